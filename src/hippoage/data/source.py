@@ -1,0 +1,46 @@
+"""Where a cohort is and how to read it: the ``data.*`` keys."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+AgeUnit = Literal["years", "months", "weeks", "days"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Columns:
+    """Headers of the columns with a meaning. ``None`` looks for the usual names.
+
+    ``"none"`` says that the table has no such column, whatever its headers suggest.
+    """
+
+    participant_id: str | None = None
+    age: str | None = None
+    sex: str | None = None
+    site: str | None = None
+    family_id: str | None = None
+    session_id: str | None = None
+    image: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SexCodes:
+    """The cells that stand for each sex, such as 2 and 1."""
+
+    female: int | str | None = None
+    male: int | str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class CohortSource:
+    """A cohort table and what is needed to understand it; see ``configs/data/table.yaml``."""
+
+    table: Path | None = None
+    sheet: str | None = None
+    images: str | None = None
+    channels: tuple[str, ...] | None = None
+    columns: Columns = field(default_factory=Columns)
+    age_unit: AgeUnit | None = None
+    sex_codes: SexCodes = field(default_factory=SexCodes)
+    mask: Path | None = None
+    cache: Path | None = None
