@@ -1,0 +1,109 @@
+"""Age from site, sex and motion alone: what a model can score without looking at a brain."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from hippoage.baselines.estimator import Estimate, Sample, predict_mean, regress_age
+from hippoage.errors import InputError
+
+_FACTORS = ("site", "scanner", "sex")
+_MOTION = re.compile(
+    r"((mean|median|avg|func)_?)*(fd|framewise_?displacement|displacement|(head_?)?motion)"
+    r"(_?(mean|median|avg|mm|power|jenkinson))*|(movement_)?relative_?rms(_mean)?",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class ConfoundAges:
+    """Held-out ages from ``columns`` alone; with no columns, each fold's training mean."""
+
+    predicted_age: NDArray[np.float64]
+    columns: tuple[str, ...]
+    mae: float
+
+
+@dataclass(frozen=True)
+class Confounds:
+    """Least squares on ``columns``; by default site, scanner, sex and any measure of motion."""
+
+    columns: tuple[str, ...] | None = None
+
+    def estimate(self, train: Sample, test: Sample, *, seed: int) -> Estimate:
+        columns = self.usable(train.table, test.table)
+        if not columns:
+            return predict_mean(train, test, "no site, sex or motion to use: predicts the mean")
+        return Estimate(_predict(train.table, test.table, columns))
+
+    def usable(self, train: pd.DataFrame, test: pd.DataFrame) -> tuple[str, ...]:
+        """The columns that vary in training, less a factor whose held-out levels are all new."""
+        named = find_confounds(train) if self.columns is None else self.columns
+        if missing := [name for name in named if name not in train or name == "age"]:
+            raise InputError(
+                f"The confound {', '.join(missing)} is not a covariate of the table. "
+                f"Choose from: {', '.join(map(str, train.columns.drop('age')))}."
+            )
+        return tuple(
+            name
+            for name in named
+            if train[name].nunique() > 1
+            and (not _is_factor(train[name]) or test[name].isin(train[name].dropna()).any())
+        )
+
+
+def find_confounds(table: pd.DataFrame) -> tuple[str, ...]:
+    """The table's columns that name a site, a scanner, sex or head motion."""
+    return tuple(
+        name
+        for name in map(str, table.columns)
+        if name.lower() in _FACTORS
+        or (_MOTION.fullmatch(name) and pd.api.types.is_numeric_dtype(table[name]))
+    )
+
+
+def predict_from_confounds(
+    table: pd.DataFrame, folds: ArrayLike, columns: Sequence[str] | None = None
+) -> ConfoundAges:
+    """Cross-validated ages for a table with ``age``, given the fold that holds out each row.
+
+    Site drops out by itself where the folds leave whole sites out.
+    """
+    numbers, baseline = np.asarray(folds), Confounds(None if columns is None else tuple(columns))
+    predicted, used = np.empty(len(table)), []
+    for number in np.unique(numbers):
+        train, test = table[numbers != number], table[numbers == number]
+        usable = baseline.usable(train, test)
+        predicted[numbers == number] = _predict(train, test, usable)
+        used.extend(usable)
+    error = np.abs(predicted - table["age"].to_numpy(dtype=np.float64)).mean()
+    return ConfoundAges(predicted, tuple(dict.fromkeys(used)), float(error))
+
+
+def _predict(
+    train: pd.DataFrame, test: pd.DataFrame, columns: Sequence[str]
+) -> NDArray[np.float64]:
+    known, unknown = (
+        np.column_stack([np.empty((len(part), 0)), *(_code(part[c], train[c]) for c in columns)])
+        for part in (train, test)
+    )
+    return regress_age(known, train["age"].to_numpy(dtype=np.float64), unknown)
+
+
+def _is_factor(values: pd.Series) -> bool:
+    return str(values.name).lower() in _FACTORS or not pd.api.types.is_numeric_dtype(values)
+
+
+def _code(values: pd.Series, training: pd.Series) -> NDArray[np.float64]:
+    """Numbers as they are and factors one-hot; a missing or unseen level is NaN throughout."""
+    if not _is_factor(training):
+        return values.to_numpy(dtype=np.float64, na_value=np.nan)[:, None]
+    levels = pd.Index(training.dropna().unique())
+    codes = levels.get_indexer(pd.Index(values))[:, None]
+    return np.where(codes < 0, np.nan, codes == np.arange(len(levels)))
