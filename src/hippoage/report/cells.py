@@ -1,0 +1,42 @@
+"""Numbers as a reader wants to see them."""
+
+from __future__ import annotations
+
+import math
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+
+
+def format_cell(value: object) -> str:
+    """Three significant digits or more, whole numbers as they are, ``n/a`` for what is missing."""
+    if value is None or value is pd.NA or value is pd.NaT:
+        return "n/a"
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, Integral) or not isinstance(value, Real):
+        return str(value)
+    number = float(value)
+    size = abs(number)
+    if math.isnan(number):
+        return "n/a"
+    if number.is_integer() and size < 1e9:
+        return str(int(number))
+    if not 1e-3 <= size < 1e9:
+        return f"{number:.2e}"
+    return f"{number:.{max(1, 2 - math.floor(math.log10(size)))}f}"
+
+
+def fixed(value: float | None, digits: int = 2, unit: str = "") -> str:
+    """A number with a fixed count of decimals and its unit, or ``n/a``."""
+    if value is None or not math.isfinite(value):
+        return "n/a"
+    return f"{round(value, digits) + 0.0:.{digits}f}{unit}"
+
+
+def format_p(p: float | None) -> str:
+    """``p = 0.031``, or ``p < 0.001``."""
+    if p is None or math.isnan(p):
+        return "p n/a"
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"

@@ -1,0 +1,167 @@
+"""One self-contained HTML page: findings and warnings first, then sections in the order given."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hippoage.io.atomic import write_text
+from hippoage.report.cells import format_cell
+from hippoage.report.figures import save_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from hippoage.io.grid import Grid
+
+Block = dict[str, Any]
+
+
+@dataclass
+class _Section:
+    title: str
+    blocks: list[Block] = field(default_factory=list)
+
+
+class Page:
+    """Collects text, tables and figures, then writes them as ``folder/report.html``.
+
+    Every string is shown as text, never as markup. ``warnings`` is read when the page is written,
+    so a list that is still growing may be passed. ``label`` is a badge beside the title, such as
+    "Simulated data".
+    """
+
+    def __init__(
+        self,
+        title: str,
+        folder: Path,
+        *,
+        warnings: Sequence[str] = (),
+        subtitle: str = "",
+        label: str = "",
+    ) -> None:
+        self.folder = Path(folder)
+        self._heading = {"title": title, "subtitle": subtitle, "label": label}
+        self._recorded_warnings = warnings
+        self._warnings: list[str] = []
+        self._findings: list[str] = []
+        self._headlines: list[Block] = []
+        self._sections = [_Section("")]
+        self._n_figures = 0
+
+    def headline(self, value: str, name: str, note: str = "") -> None:
+        """A large number at the very top, such as ``("5.2 y", "mean absolute error")``."""
+        self._headlines.append({"value": value, "name": name, "note": note})
+
+    def finding(self, text: str) -> None:
+        """A result in one sentence, listed at the top."""
+        self._findings.append(text)
+
+    def warning(self, text: str) -> None:
+        """A caution, listed at the top before those that the command recorded."""
+        self._warnings.append(text)
+
+    def section(self, title: str) -> None:
+        self._sections.append(_Section(title))
+
+    def heading(self, title: str) -> None:
+        """A heading inside the current section."""
+        self._add(kind="heading", text=title)
+
+    def text(self, text: str) -> None:
+        self._add(kind="text", text=text)
+
+    def note(self, text: str) -> None:
+        """A quiet aside, such as why an analysis was not run."""
+        self._add(kind="note", text=text)
+
+    def verdict(self, title: str, passed: bool | None, text: str) -> None:
+        """The outcome of a check; ``None`` when it could not decide."""
+        state = "undecided" if passed is None else "passed" if passed else "failed"
+        self._add(kind="verdict", title=title, state=state, text=text)
+
+    def table(self, frame: pd.DataFrame, caption: str = "", *, max_rows: int = 200) -> None:
+        """A table without its index. Rows past ``max_rows`` are counted, not shown."""
+        shown = frame.head(max_rows)
+        self._add(
+            kind="table",
+            caption=caption,
+            columns=[str(column) for column in frame.columns],
+            numeric=[pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes],
+            rows=[[format_cell(v) for v in row] for row in shown.itertuples(index=False)],
+            n_hidden=len(frame) - len(shown),
+        )
+
+    def figure(self, fig: Figure, name: str, caption: str = "") -> None:
+        """Embed a matplotlib figure, and save it for print as ``figures/NAME.png`` and ``.pdf``."""
+        png = save_figure(fig, self.folder / "figures", name)
+        self._n_figures += 1
+        self._add(
+            kind="figure",
+            number=self._n_figures,
+            name=name,
+            caption=caption,
+            width_px=round(110 * fig.get_figwidth()),
+            png=base64.b64encode(png).decode("ascii"),
+        )
+
+    def brain(
+        self,
+        data: np.ndarray,
+        grid: Grid,
+        name: str,
+        caption: str = "",
+        signed: bool = False,
+        threshold: float | None = None,
+        *,
+        unit: str = "",
+        background: np.ndarray | None = None,
+    ) -> None:
+        """Slices of one 3D map in RAS order, the brain's left on the left.
+
+        Zeros, NaNs and values whose size is under ``threshold`` show what lies beneath:
+        ``background`` (on the same grid), or else the MNI template if the grid looks like MNI's.
+        """
+        from hippoage.report.slices import draw_slices
+
+        fig = draw_slices(
+            data, grid, signed=signed, threshold=threshold, unit=unit, background=background
+        )
+        self.figure(fig, name, caption)
+
+    def write(self) -> Path:
+        """Write ``report.html`` and return its path."""
+        import jinja2
+
+        environment = jinja2.Environment(
+            loader=jinja2.FunctionLoader(_asset),
+            autoescape=True,
+            undefined=jinja2.StrictUndefined,
+            trim_blocks=True,
+            lstrip_blocks=True,
+        )
+        html = environment.get_template("page.html").render(
+            **self._heading,
+            headlines=self._headlines,
+            findings=self._findings,
+            warnings=list(dict.fromkeys([*self._warnings, *self._recorded_warnings])),
+            sections=[section for section in self._sections if section.blocks],
+        )
+        path = self.folder / "report.html"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        write_text(path, html)
+        return path
+
+    def _add(self, **block: Any) -> None:
+        self._sections[-1].blocks.append(block)
+
+
+def _asset(name: str) -> str:
+    return (resources.files("hippoage.report") / "assets" / name).read_text(encoding="utf-8")
