@@ -1,0 +1,152 @@
+"""The commands and their keys, read from `configs/`: a command's YAML is also its help."""
+
+from collections.abc import Iterator
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from hippoage.errors import InputError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the folder inside the package; a checkout has it at the top.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
+_ORDER = (
+    "demo simulate check connectivity train evaluate predict stats compare sweep fade rann signature glm bms"
+)
+
+# Bash splits words at "=", so the line is split again here and the part before "=" is cut from the answers.
+_SCRIPTS = {
+    "bash": """\
+_hippoage() {
+    local line="${COMP_LINE:0:COMP_POINT}" words
+    read -ra words <<< "$line"
+    [[ $line == *" " ]] && words+=("")
+    COMPREPLY=($(hippoage --complete "${words[@]:1}"))
+    [[ ${line##* } == *=* ]] && COMPREPLY=("${COMPREPLY[@]#*=}")
+    [[ ${COMPREPLY[0]} == *= ]] && compopt -o nospace 2>/dev/null
+    return 0
+}
+complete -o default -F _hippoage hippoage""",
+    "zsh": """\
+_hippoage() {
+    compadd -S "" -- ${(f)"$(hippoage --complete "${(@)words[2,CURRENT]}")"} || { compset -P "*="; _files }
+}
+compdef _hippoage hippoage""",
+}
+
+
+def commands() -> list[str]:
+    return [name for name in _ORDER.split() if (CONFIGS / f"{name}.yaml").is_file()]
+
+
+def overview() -> str:
+    rows = "\n".join(f"  {name:<14}{_header(CONFIGS / f'{name}.yaml')[0]}" for name in commands())
+    return (
+        f"usage: hippoage COMMAND key=value ...\n\n{rows}\n\n"
+        "hippoage COMMAND --help       its keys and an example\n"
+        "hippoage --version\n"
+        'hippoage --completion bash    shell completion (or zsh): eval "$(hippoage --completion bash)"'
+    )
+
+
+def command_help(command: str) -> str:
+    header = "\n".join(_header(CONFIGS / f"{command}.yaml"))
+    choices = "".join(f"\n  {group}={'|'.join(options)}" for group, options in groups(command).items())
+    keys = "\n".join(
+        f"{prefix}:\n" + "".join(f"  {line}\n" for line in _body(file))
+        if prefix
+        else "\n".join(_body(file)) + "\n"
+        for prefix, file in _files(CONFIGS / f"{command}.yaml")
+        if _body(file)
+    )
+    return (
+        f"usage: hippoage {command} key=value ...\n\n{header}\n\n"
+        + (f"Presets:{choices}\n\n" if choices else "")
+        + f"Keys and defaults (write a nested key with dots, as in data.table=FILE):\n\n{keys}"
+    )
+
+
+def groups(command: str, at_least: int = 2) -> dict[str, list[str]]:
+    """The config groups of a command that have so many options, with those options."""
+    found = {
+        group: sorted(file.stem for file in (CONFIGS / group).glob("*.yaml"))
+        for group, _ in _defaults(CONFIGS / f"{command}.yaml")
+        if group
+    }
+    return {group: options for group, options in found.items() if len(options) >= at_least}
+
+
+def completions(words: list[str]) -> list[str]:
+    """What the last of the words typed after `hippoage` could become."""
+    *before, word = words or [""]
+    if not before:
+        candidates = [*commands(), "--help", "--version"]
+    elif before[0] not in commands():
+        candidates = []
+    elif "=" in word:
+        candidates = [
+            f"{group}={option}" for group, options in groups(before[0]).items() for option in options
+        ]
+    else:
+        keys = [
+            key
+            for prefix, file in _files(CONFIGS / f"{before[0]}.yaml")
+            for key in dotted_keys(_content(file), f"{prefix}." if prefix else "")
+        ]
+        candidates = [f"{key}=" for key in [*keys, *groups(before[0])] if key != "defaults"]
+    return sorted({candidate for candidate in candidates if candidate.startswith(word)})
+
+
+def completion_script(shell: str) -> str:
+    if shell not in _SCRIPTS:
+        raise InputError(f'There is no completion for "{shell}". Give bash or zsh.')
+    return _SCRIPTS[shell]
+
+
+def dotted_keys(tree: dict[str, Any], prefix: str = "") -> Iterator[str]:
+    for key, value in tree.items():
+        if isinstance(value, dict) and value:
+            yield from dotted_keys(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}"
+
+
+def _content(file: Path) -> dict[str, Any]:
+    return yaml.safe_load(file.read_text(encoding="utf-8")) or {}
+
+
+def _defaults(file: Path) -> Iterator[tuple[str, str | None]]:
+    """The (group, option) entries of a file's defaults list; included top-level files have no group."""
+    for entry in _content(file).get("defaults", []):
+        if isinstance(entry, dict):
+            yield from ((name.split()[-1].split("@")[0], option) for name, option in entry.items())
+        elif entry != "_self_":
+            yield "", entry
+            yield from _defaults(CONFIGS / f"{entry}.yaml")
+
+
+def _files(file: Path) -> Iterator[tuple[str, Path]]:
+    yield "", file
+    for group, option in dict.fromkeys(_defaults(file)):
+        if isinstance(option, str):
+            yield group, CONFIGS / group / f"{option}.yaml"
+
+
+def _header(file: Path) -> list[str]:
+    lines = file.read_text(encoding="utf-8").splitlines()
+    return [line[2:] for line in takewhile(lambda line: line.startswith("#"), lines)]
+
+
+def _body(file: Path) -> list[str]:
+    """A file's keys with their comments, less a command's header and the defaults list."""
+    lines = file.read_text(encoding="utf-8").splitlines()
+    if file.stem in commands() and file.parent == CONFIGS:
+        lines = lines[len(_header(file)) :]
+    kept, in_defaults = [], False
+    for line in lines:
+        in_defaults = line.startswith("defaults:") or (in_defaults and line.startswith((" ", "-")))
+        if line.strip() and not in_defaults and "@package" not in line:
+            kept.append(line)
+    return kept

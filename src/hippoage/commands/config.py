@@ -1,0 +1,169 @@
+"""From `key=value` words to a command's typed settings, through Hydra."""
+
+import dataclasses
+import difflib
+import importlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from pydantic import TypeAdapter, ValidationError
+
+from hippoage.commands import catalogue
+from hippoage.commands.literals import alternatives, field_types, literal_value
+from hippoage.errors import InputError, Problems
+
+
+def run_command(command: str, words: Sequence[str]) -> int:
+    """Compose the settings and run. If a key is wrong, the command's `preflight` adds the inputs' problems."""
+    module = importlib.import_module(f"hippoage.commands.{command}")
+    problems = Problems()
+    settings = compose_settings(command, words, problems)
+    if problems and hasattr(module, "preflight"):
+        with problems.collect():
+            module.preflight(settings)
+    problems.raise_if_any()
+    return module.run(settings) or 0
+
+
+def compose_settings(command: str, words: Sequence[str], problems: Problems | None = None) -> Any:
+    """The `Settings` of a command: its YAML and presets, then `config=FILE`, then the other words.
+
+    Unknown keys go to `problems` if it is given; everything else that is wrong raises `InputError`.
+    """
+    schema = importlib.import_module(f"hippoage.commands.{command}").Settings
+    found = Problems() if problems is None else problems
+    pairs = [_pair(word) for word in words]
+    presets = [(key, text) for key, text in pairs if _is_group(command, key, text)]
+    tree = _compose(command, presets)
+    known = [*catalogue.dotted_keys(tree), *catalogue.groups(command)]
+    for file in (Path(text) for key, text in pairs if key == "config"):
+        _merge(tree, _read_config(file))
+    for key, text in pairs:
+        if key != "config" and (key, text) not in presets:
+            with found.collect():
+                _assign(tree, key, _value(schema, key, text))
+    _drop_unknown(tree, schema, "", found, known)
+    try:
+        settings = TypeAdapter(schema).validate_python(tree)
+    except ValidationError as error:
+        raise InputError(*found.found, *(_explain(detail) for detail in error.errors())) from None
+    if problems is None:
+        found.raise_if_any()
+    return settings
+
+
+def _pair(word: str) -> tuple[str, str]:
+    key, equals, text = word.partition("=")
+    if not equals or not key.lstrip("+") or key.startswith("-"):
+        raise InputError(f'"{word}" is not of the form key=value. See hippoage COMMAND --help for the keys.')
+    return key.lstrip("+"), text
+
+
+def _is_group(command: str, key: str, text: str) -> bool:
+    """Whether `key=text` picks a preset. A command's plain key may share a name with another's group."""
+    options = catalogue.groups(command, at_least=1).get(key)
+    if options is None or text.startswith(("{", "[")):
+        return False
+    if text not in (*options, "null"):
+        raise InputError(f"{key}={text}: there is no such {key}. Choose from {', '.join(options)}.")
+    return True
+
+
+def _compose(command: str, presets: list[tuple[str, str]]) -> dict[str, Any]:
+    OmegaConf.register_new_resolver("command", lambda: command, replace=True)
+    outer = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        with initialize_config_dir(str(catalogue.CONFIGS), version_base="1.3"):
+            config = compose(
+                command, [f"~{key}" if text == "null" else f"{key}={text}" for key, text in presets]
+            )
+        tree: Any = OmegaConf.to_container(config, resolve=True)
+        return tree
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(f"The config cannot be composed: {str(error).splitlines()[0]}") from None
+    finally:
+        GlobalHydra.instance().hydra = outer
+
+
+def _read_config(file: Path) -> dict[str, Any]:
+    try:
+        content = yaml.safe_load(file.expanduser().read_text(encoding="utf-8"))
+    except (OSError, ValueError, yaml.YAMLError) as error:
+        raise InputError(f"config={file}: cannot be read ({error}). Give a YAML file of keys.") from None
+    if not isinstance(content, dict):
+        raise InputError(f"config={file}: holds no keys. Give a YAML file such as a run's config.yaml.")
+    return content
+
+
+def _value(schema: type, key: str, text: str) -> Any:
+    found, value = literal_value(schema, key, text)
+    if found:
+        return value
+    try:
+        override = OverridesParser.create().parse_override(f"key={text}")
+    except HydraException:
+        return text
+    if override.is_sweep_override():
+        raise InputError(
+            f"{key}={text}: write a list as {key}=[{text}], or add --multirun to run each value."
+        )
+    return override.value()
+
+
+def _assign(tree: dict[str, Any], key: str, value: Any) -> None:
+    for name in reversed(key.split(".")):
+        value = {name: value}
+    _merge(tree, value)
+
+
+def _merge(tree: dict[str, Any], update: dict[str, Any]) -> None:
+    for key, value in update.items():
+        if isinstance(value, dict) and isinstance(tree.get(key), dict):
+            _merge(tree[key], value)
+        else:
+            tree[key] = value
+
+
+def _drop_unknown(
+    tree: dict[str, Any], schema: Any, prefix: str, problems: Problems, known: list[str]
+) -> None:
+    fields = field_types(schema)
+    for name, value in list(tree.items()):
+        if name not in fields:
+            for key in catalogue.dotted_keys({name: tree.pop(name)}, prefix):
+                problems.add(f"{key} is not a key of this command. {_suggestion(key, known)}")
+        elif isinstance(value, dict):
+            nested = [kind for kind in alternatives(fields[name]) if dataclasses.is_dataclass(kind)]
+            if len(nested) == 1:
+                _drop_unknown(value, nested[0], f"{prefix}{name}.", problems, known)
+
+
+def _suggestion(key: str, known: list[str]) -> str:
+    last = key.rpartition(".")[2]
+    close = (
+        difflib.get_close_matches(key, known, n=1, cutoff=0.8)
+        or [other for other in known if other.endswith((f".{last}", f"_{last}"))]
+        or difflib.get_close_matches(key, known, n=1)
+    )
+    return f"Did you mean {close[0]}?" if close else "See --help for the keys."
+
+
+def _explain(detail: Any) -> str:
+    key = ".".join(part for part in detail["loc"] if isinstance(part, str))
+    if detail["type"] == "missing" or detail["input"] is None:
+        return f"{key} has no value. Give {key}=..."
+    message = detail["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    return (
+        message
+        if isinstance(detail["input"], dict) and not key
+        else f"{key}={detail['input']}: {message.rstrip('.')}."
+    )

@@ -1,0 +1,72 @@
+"""Paths and names on the command line are taken as typed.
+
+Hydra's grammar rejects spaces, commas, brackets, accents and `=`, reads `007` as 7 and expands `${...}`.
+A key's type says whether its value is text.
+"""
+
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+
+_ITEM = re.compile(r"""\s*('[^']*'|"[^"]*"|[^,]+?)\s*(?:,|$)""")
+
+
+def literal_value(schema: type, key: str, text: str) -> tuple[bool, Any]:
+    """Whether `key` holds text or a list of text, and if so the value that `text` stands for."""
+    kinds = _kinds(schema, key)
+    if not kinds or text == "null":
+        return False, None
+    lists = [kind for kind in kinds if get_origin(kind) in (list, tuple, Sequence)]
+    if text.startswith("[") and text.endswith("]") and lists:
+        items = [item for kind in lists for item in alternatives(get_args(kind)[0])]
+        if all(_is_text(item) for item in items):
+            return True, [_text(item, items) for item in _ITEM.findall(text[1:-1].strip())]
+        return False, None
+    scalars = [kind for kind in kinds if kind not in lists]
+    if scalars and all(_is_text(kind) for kind in scalars):
+        return True, _text(text, scalars)
+    if not scalars and all(_is_text(item) for kind in lists for item in alternatives(get_args(kind)[0])):
+        return True, [_text(text, alternatives(get_args(lists[0])[0]))]
+    return False, None
+
+
+def field_types(schema: Any) -> dict[str, Any]:
+    hints = get_type_hints(schema)
+    return {field.name: hints[field.name] for field in dataclasses.fields(schema)}
+
+
+def alternatives(kind: Any) -> list[Any]:
+    """The types that an annotation allows, None aside."""
+    if get_origin(kind) is Annotated:
+        return alternatives(get_args(kind)[0])
+    if get_origin(kind) in (Union, UnionType):
+        return [inner for member in get_args(kind) for inner in alternatives(member)]
+    return [] if kind is NoneType else [kind]
+
+
+def _kinds(schema: type, key: str) -> list[Any]:
+    kinds: list[Any] = [schema]
+    for name in key.split("."):
+        members = [
+            field_types(kind).get(name) if dataclasses.is_dataclass(kind) else get_args(kind)[1]
+            for kind in kinds
+            if dataclasses.is_dataclass(kind) or get_origin(kind) in (dict, Mapping)
+        ]
+        kinds = [inner for member in members if member is not None for inner in alternatives(member)]
+    return kinds
+
+
+def _is_text(kind: Any) -> bool:
+    if get_origin(kind) is Literal:
+        return all(isinstance(option, str) for option in get_args(kind))
+    return kind in (str, Path)
+
+
+def _text(text: str, kinds: list[Any]) -> str:
+    """Less the inner quotes that Hydra's users are used to adding."""
+    if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
+        text = text[1:-1]
+    return str(Path(text).expanduser()) if Path in kinds and text.startswith("~/") else text

@@ -1,0 +1,1 @@
+"""Cohorts, their cached volumes, and folds."""

@@ -1,0 +1,69 @@
+"""The voxel grid of an image: RAS in memory, any orientation on disk."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from nibabel import affines, orientations
+
+_RAS = orientations.axcodes2ornt("RAS")
+# Headers hold float32, and tools round them further; a real shift is a good part of a voxel.
+_TOLERANCE_VOXELS = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`shape` and `affine` describe the array in RAS order; `stored_*` describe it as its file has it."""
+
+    shape: tuple[int, int, int]
+    affine: np.ndarray
+    stored_shape: tuple[int, int, int]
+    stored_affine: np.ndarray
+    space_code: int = 2
+
+    @classmethod
+    def from_affine(cls, shape: tuple[int, ...], affine: np.ndarray, space_code: int = 2) -> "Grid":
+        """The grid of a file with this shape and affine. `space_code` is NIfTI's (2 aligned, 4 MNI)."""
+        stored = (int(shape[0]), int(shape[1]), int(shape[2]))
+        affine = np.array(affine, dtype=np.float64)
+        orientation = orientations.io_orientation(affine)
+        x, y, z = (stored[axis] for axis in np.argsort(orientation[:, 0]))
+        return cls(
+            (x, y, z), affine @ orientations.inv_ornt_aff(orientation, stored), stored, affine, space_code
+        )
+
+    @property
+    def voxel_mm(self) -> np.ndarray:
+        return affines.voxel_sizes(self.affine)
+
+    def matches(self, other: "Grid") -> bool:
+        """Whether both place the same voxels at the same points, whatever their order on disk."""
+        if self.shape != other.shape:
+            return False
+        corners = np.array(list(product(*((0, size) for size in self.shape))))
+        shift_mm = affines.apply_affine(self.affine, corners) - affines.apply_affine(other.affine, corners)
+        return bool(np.abs(shift_mm).max() <= _TOLERANCE_VOXELS * self.voxel_mm.min())
+
+    def describe(self) -> str:
+        shape = "x".join(map(str, self.shape))
+        size = "x".join(f"{mm:.4g}" for mm in self.voxel_mm)
+        origin = ", ".join(f"{mm:.5g}" for mm in self.affine[:3, 3])
+        return f"{shape} voxels of {size} mm from ({origin})"
+
+    def coordinates_mm(self) -> np.ndarray:
+        """Where each voxel is, as (x, y, z, 3)."""
+        return affines.apply_affine(self.affine, np.moveaxis(np.indices(self.shape), 0, -1))
+
+    def from_stored(self, array: np.ndarray) -> np.ndarray:
+        """A view of `array` (..., i, j, k) with its last three axes in RAS order."""
+        return _reorient(array, orientations.io_orientation(self.stored_affine))
+
+    def to_stored(self, array: np.ndarray) -> np.ndarray:
+        """The inverse of `from_stored`."""
+        stored = orientations.io_orientation(self.stored_affine)
+        return _reorient(array, orientations.ornt_transform(_RAS, stored))
+
+
+def _reorient(array: np.ndarray, orientation: np.ndarray) -> np.ndarray:
+    spatial_first = np.moveaxis(array, (-3, -2, -1), (0, 1, 2))
+    return np.moveaxis(orientations.apply_orientation(spatial_first, orientation), (0, 1, 2), (-3, -2, -1))

@@ -1,0 +1,44 @@
+"""The one way between volumes and vectors of voxels."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hippoage.errors import InputError
+from hippoage.io.grid import Grid
+from hippoage.io.images import read_volume, resample
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """The voxels of `grid` where the boolean (x, y, z) array `inside` is true."""
+
+    grid: Grid
+    inside: np.ndarray
+
+    @property
+    def n_voxels(self) -> int:
+        return int(np.count_nonzero(self.inside))
+
+    def apply(self, volumes: np.ndarray) -> np.ndarray:
+        """(..., x, y, z) to (..., voxels)."""
+        flat = volumes.reshape(*volumes.shape[:-3], self.inside.size)
+        return np.compress(self.inside.ravel(), flat, axis=-1)
+
+    def unmask(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
+        """(..., voxels) to (..., x, y, z), with `fill` outside."""
+        dtype = values.dtype if fill == 0 else np.result_type(values, fill)
+        volumes = np.full((*values.shape[:-1], *self.inside.shape), fill, dtype=dtype)
+        volumes[..., self.inside] = values
+        return volumes
+
+
+def read_mask(path: Path, grid: Grid) -> Mask:
+    """The non-zero voxels of an image, brought to `grid`."""
+    inside = np.nan_to_num(resample(read_volume(path), grid, order=0)) != 0
+    if not inside.any():
+        raise InputError(
+            f"{path}: the mask has no voxel on the images' grid. Give a mask in the images' space."
+        )
+    return Mask(grid, inside)

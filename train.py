@@ -1,0 +1,3 @@
+from hippoage.cli import main
+
+raise SystemExit(main(command="train"))
