@@ -1,0 +1,53 @@
+"""`hippoage simulate`: a cohort with planted truth."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import pandas as pd
+from pydantic import Field
+
+from hippoage import simulate
+from hippoage.commands.output import OutputSettings, open_output
+from hippoage.errors import Problems
+from hippoage.io.progress import show_table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(OutputSettings):
+    """A key left at `None` takes the default of the kind's own function."""
+
+    kind: Literal["fc", "bold", "task"] = "fc"
+    n: Annotated[int, Field(ge=1)] | None = None
+    voxel_mm: Annotated[float, Field(ge=1, le=16)] | None = None
+    seed: Annotated[int, Field(ge=0)] = 0
+    effect: Annotated[float, Field(ge=0, le=5)] = 1.0
+    cohort: Literal["young", "ageing"] | None = None
+    twins: Annotated[float, Field(ge=0, le=1)] | None = None
+    sites: Annotated[int, Field(ge=1)] | None = None
+    orientation: Literal["RAS", "LAS"] | None = None
+
+
+def run(settings: Settings) -> None:
+    make = getattr(simulate, f"simulate_{settings.kind}")
+    arguments = _arguments(settings, make)
+    with open_output(settings, writes=["participants.tsv", "images", "truth"]) as output:
+        table = make(output.path, **arguments)
+    people = pd.read_csv(table, sep="\t")["participant_id"].nunique()
+    summary = {"kind": settings.kind, "people": people, "table": str(table)}
+    show_table("Simulated cohort", pd.DataFrame([summary]))
+
+
+def _arguments(settings: Settings, make: Callable[..., Path]) -> dict[str, Any]:
+    given = {
+        key: value
+        for key, value in asdict(settings).items()
+        if value is not None and key not in ("kind", "output", "overwrite")
+    }
+    problems = Problems()
+    for key in sorted(given.keys() - inspect.signature(make).parameters.keys()):
+        problems.add(f"{key} does not apply to kind={settings.kind}. Leave it out.")
+    problems.raise_if_any()
+    return given

@@ -1,0 +1,6 @@
+"""Cohorts with planted truth."""
+
+from hippoage.simulate.fc import simulate_fc
+from hippoage.simulate.regions import DEFAULT_REGIONS, Region
+
+__all__ = ["DEFAULT_REGIONS", "Region", "simulate_fc"]
