@@ -1,0 +1,110 @@
+"""A voxelwise test with its correction for many comparisons, in one call."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, get_args
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from hippoage.stats.clusters import label_clusters
+from hippoage.stats.corrections import bonferroni, fdr, permutation_p
+from hippoage.stats.design import Design
+from hippoage.stats.linear import Tail, VoxelFit, fit_voxels, oriented
+from hippoage.stats.null_maps import Method
+from hippoage.stats.permutation import Null, Progress, lattice_for, permute
+from hippoage.stats.tfce import enhance
+
+Correction = Literal["fdr", "bonferroni", "max_t", "cluster", "tfce", "none"]
+PERMUTED = ("max_t", "cluster", "tfce")
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """One value a voxel. Under cluster correction, `p_corrected` is that of the voxel's cluster."""
+
+    fit: VoxelFit
+    p_corrected: NDArray[np.float64]
+    significant: NDArray[np.bool_]
+    null: Null | None = None
+
+    @property
+    def z_thresholded(self) -> NDArray[np.float64]:
+        """z where significant, 0 elsewhere."""
+        return np.where(self.significant, self.fit.z, 0.0)
+
+
+def infer(
+    data: NDArray[Any],
+    design: Design,
+    inside: NDArray[np.bool_] | None = None,
+    *,
+    correction: Correction = "fdr",
+    alpha: float = 0.05,
+    tail: Tail = "two",
+    cluster_p: float = 0.001,
+    connectivity: int = 26,
+    n_permutations: int = 5000,
+    seed: int = 0,
+    method: Method = "freedman_lane",
+    scratch: Path | None = None,
+    progress: Progress = iter,
+) -> Inference:
+    """Fit `design` to `data`, (rows, voxels), and keep the voxels with corrected p <= `alpha`.
+
+    Clusters form where the uncorrected p of the chosen `tail` is at most `cluster_p`. The other
+    arguments are those of `permute`.
+    """
+    if correction not in get_args(Correction):
+        raise ValueError(f"correction is {correction!r}; choose from {get_args(Correction)}.")
+    fit = fit_voxels(data, design, tail)
+    directed = np.where(oriented(fit.t, tail) > 0, fit.t, 0)
+    run = partial(
+        permute,
+        data,
+        design,
+        inside,
+        n_permutations=n_permutations,
+        seed=seed,
+        tail=tail,
+        connectivity=connectivity,
+        method=method,
+        scratch=scratch,
+        progress=progress,
+    )
+    null = None
+    if correction == "max_t":
+        null = run()
+        # Null maps are float32. On this bounded scale a tie with the observed map stays a tie.
+        observed = _bounded(oriented(fit.t, tail), fit.df) - 1e-5
+        p = permutation_p(observed, _bounded(null.max_t, fit.df))
+    elif correction == "cluster":
+        threshold = -float(special.stdtrit(fit.df, cluster_p / (2 if tail == "two" else 1)))
+        null = run(cluster_thresholds=[threshold])
+        signs = np.where(np.abs(directed) >= threshold, np.sign(directed), 0)
+        sizes = _cluster_sizes(signs, np.asarray(inside, dtype=bool), connectivity)
+        p = permutation_p(sizes, null.max_size[threshold])
+    elif correction == "tfce":
+        null = run(tfce=True)
+        scores = enhance(directed[None], lattice_for(data, inside, connectivity))[0]
+        p = permutation_p(scores * (1 - 1e-4), np.asarray(null.max_tfce))
+    else:
+        p = fit.p if correction == "none" else (fdr if correction == "fdr" else bonferroni)(fit.p)
+    p = np.where(np.isnan(fit.t), np.nan, p)
+    return Inference(fit, p, p <= alpha, null)
+
+
+def _bounded(t: NDArray[np.float64], df: float) -> NDArray[np.float64]:
+    return np.asarray(t / np.sqrt(min(df, 100) + t**2))
+
+
+def _cluster_sizes(signs: NDArray[Any], inside: NDArray[np.bool_], connectivity: int) -> NDArray[np.intp]:
+    """For each voxel the size of its cluster, 0 if it is in none."""
+    volume = np.zeros(inside.shape, dtype=np.int8)
+    volume[inside] = signs
+    labels = label_clusters(volume, connectivity)[inside]
+    return np.where(labels > 0, np.bincount(labels)[labels], 0)

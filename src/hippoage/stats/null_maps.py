@@ -1,0 +1,151 @@
+"""The t maps of a batch of permutations, from matrix products alone.
+
+Shuffling the maps' residuals gives the same t as shuffling the design the opposite way, so the
+residuals are computed once and stay put, and each permutation is a few rows of weights.
+"""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hippoage.stats.design import Design
+from hippoage.stats.linear import nuisance_residuals, voxel_chunks
+from hippoage.stats.sandwich import family_sums, rows_by_size
+from hippoage.stats.shuffles import Shuffles
+
+Method = Literal["freedman_lane", "smith", "plain"]
+Floats = NDArray[np.float32]
+
+_IN_MEMORY_BYTES = 2**24
+_BATCH_VALUES = 2**24
+_WEIGHT_VALUES = 2**21
+_PAIRS_PER_ROW = 8  # beyond this, summing each family directly beats one product over pairs
+
+
+@contextmanager
+def unit_residuals(data: NDArray[Any], design: Design, scratch: Path | None) -> Iterator[list[Floats]]:
+    """Chunks (rows, voxels) of residuals of length 1, or 0 if untestable; on disk when large."""
+    chunks = (_unit_length(data[:, columns], design) for columns in voxel_chunks(data.shape))
+    if data.size * 4 <= _IN_MEMORY_BYTES:
+        yield list(chunks)
+        return
+    with tempfile.TemporaryFile(dir=scratch) as file:
+        ends = np.cumsum([file.write(chunk.data) // 4 for chunk in chunks])
+        file.flush()
+        stored = np.asarray(np.memmap(file, dtype=np.float32, mode="r"))
+        yield [part.reshape(len(data), -1) for part in np.split(stored, ends[:-1])]
+
+
+def _unit_length(chunk: NDArray[Any], design: Design) -> Floats:
+    residuals, total = nuisance_residuals(chunk, design)
+    residuals *= np.nan_to_num(total**-0.5)
+    return residuals.astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class NullMaps:
+    """Turns row orders and signs into t maps."""
+
+    residuals: list[Floats]
+    design: Design
+    shuffles: Shuffles
+    method: Method
+
+    @property
+    def n_voxels(self) -> int:
+        return sum(chunk.shape[1] for chunk in self.residuals)
+
+    @property
+    def batch_size(self) -> int:
+        """As many permutations as fit in a fixed amount of memory."""
+        weights = self._weights(self.design).size * (1 if self.design.sandwich is None else 2)
+        return int(np.clip(min(_BATCH_VALUES // self.n_voxels, _WEIGHT_VALUES // weights), 4, 512))
+
+    def t_maps(self, orders: NDArray[np.intp], signs: NDArray[np.float64]) -> Floats:
+        """(permutations, voxels)."""
+        weights = np.ascontiguousarray(self._rearranged(orders, signs), dtype=np.float32)
+        statistic = self._ordinary if self.design.sandwich is None else self._robust
+        maps = np.empty((len(orders), self.n_voxels), dtype=np.float32)
+        start = 0
+        for score, variance in statistic(weights):
+            np.sqrt(np.maximum(variance, 1e-12, out=variance), out=variance)
+            np.divide(score, variance, out=maps[:, start : start + score.shape[1]])
+            start += score.shape[1]
+        return maps
+
+    def _weights(self, design: Design) -> NDArray[np.float64]:
+        """(terms, rows): the design's basis, then what its robust variance needs."""
+        # A term is left out where its product with the residuals is zero in every permutation.
+        terms = np.arange(design.basis.shape[1])
+        if self.method != "freedman_lane":
+            terms = terms[:1]
+        elif not self.shuffles.flips:
+            terms = np.delete(terms, 1)
+        basis, sandwich = design.basis, design.sandwich
+        if sandwich is None:
+            return basis[:, terms].T
+        # With b = Q'r and C = scores Q, the variance |scores r - C b|^2 is |scores r|^2 - b'D'r.
+        overlap = sandwich.scores @ basis
+        cross = 2 * (sandwich.scores.T @ overlap) - basis @ (overlap.T @ overlap)
+        return np.vstack([basis[:, terms].T, cross[:, terms].T, sandwich.weights])
+
+    def _rearranged(self, orders: NDArray[np.intp], signs: NDArray[np.float64]) -> NDArray[Any]:
+        """(terms, permutations, rows)."""
+        design, weights = self.design, self._weights(self.design)
+        if self.method == "freedman_lane":
+            return weights.astype(np.float32)[:, orders] * signs.astype(np.float32)
+        tested = design.residual if self.method == "smith" else design.tested - design.tested.mean()
+        designs = (replace(design, tested=shuffled) for shuffled in tested[orders] * signs)
+        return np.stack([self._weights(one) if one.tolerance > 1e-10 else 0 * weights for one in designs], 1)
+
+    def _ordinary(self, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
+        for chunk in self.residuals:
+            products = _multiply(weights, chunk)
+            variance = np.einsum("kbv,kbv->bv", products, products)
+            np.subtract(1, variance, out=variance)
+            variance /= np.float32(self.design.df)
+            yield products[0], variance
+
+    def _robust(self, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
+        for chunk, squares in zip(self.residuals, self._family_squares(weights[-1]), strict=True):
+            along, cross = np.split(_multiply(weights[:-1], chunk), 2)
+            yield along[0], squares - np.einsum("kbv,kbv->bv", along, cross)
+
+    def _family_squares(self, weights: Floats) -> Iterator[Floats]:
+        """For each chunk, (permutations, voxels): the sum over families of (a_g' r_g)^2."""
+        families = self.shuffles.units[0]
+        if self.shuffles.flips and self.method == "freedman_lane":
+            weights = weights[:1]  # the square forgets the sign
+        sizes = np.bincount(families)
+        if len(weights) == 1 or (sizes * (sizes + 1)).sum() / 2 > _PAIRS_PER_ROW * len(families):
+            sums = [family_sums(one, families) for one in weights]
+            for chunk in self.residuals:
+                yield np.array([np.square(one @ chunk).sum(axis=0) for one in sums])
+            return
+        first, second = _related_pairs(families)
+        paired = weights[:, first] * weights[:, second] * (1 + (first != second)).astype(np.float32)
+        for chunk in self.residuals:
+            products = chunk[first]
+            products *= chunk[second]
+            yield paired @ products
+
+
+def _multiply(weights: Floats, chunk: Floats) -> Floats:
+    return (weights.reshape(-1, len(chunk)) @ chunk).reshape(*weights.shape[:2], -1)
+
+
+def _related_pairs(families: NDArray[np.intp]) -> NDArray[np.intp]:
+    """(2, pairs): every two rows of a family once, and each row with itself."""
+    pairs = [
+        np.array([rows[:, side].ravel() for side in np.triu_indices(rows.shape[1])])
+        for rows in rows_by_size(families)
+    ]
+    return np.hstack(pairs)

@@ -1,0 +1,36 @@
+"""How much two sets of voxels overlap."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+def dice(a: ArrayLike, b: ArrayLike) -> float:
+    """``2 |A and B| / (|A| + |B|)``; NaN when both are empty."""
+    first, second = np.asarray(a, dtype=bool), np.asarray(b, dtype=bool)
+    if first.shape != second.shape:
+        raise ValueError(f"The masks have different shapes, {first.shape} and {second.shape}.")
+    total = int(first.sum()) + int(second.sum())
+    return 2 * int((first & second).sum()) / total if total else float("nan")
+
+
+def top_share(values: ArrayLike, share: float = 0.2, within: ArrayLike | None = None) -> NDArray[np.bool_]:
+    """The highest `share` of the finite values that lie `within`.
+
+    Values tied across the cut are all left out: choosing among them by position would make two
+    unrelated maps with flat backgrounds overlap.
+    """
+    if not 0 < share <= 1:
+        raise ValueError(f"share is {share}; it must be above 0 and at most 1.")
+    numbers = np.asarray(values, dtype=np.float64)
+    eligible = np.isfinite(numbers) & (True if within is None else np.asarray(within, dtype=bool))
+    pool = numbers[eligible]
+    below = len(pool) - round(share * len(pool))
+    return eligible & (numbers > np.partition(pool, below - 1)[below - 1]) if below else eligible
+
+
+def top_overlap(a: ArrayLike, b: ArrayLike, share: float = 0.2, within: ArrayLike | None = None) -> float:
+    """Dice of the two maps' top `share`, where both are finite. Unrelated maps give `share`."""
+    both = np.isfinite(a) & np.isfinite(b) & (True if within is None else np.asarray(within, bool))
+    return dice(top_share(a, share, both), top_share(b, share, both))

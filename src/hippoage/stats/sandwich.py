@@ -1,0 +1,70 @@
+"""Cluster-robust variance of one coefficient, for relatives and repeated scans.
+
+This is the bias-reduced estimator CR2 with Satterthwaite degrees of freedom (Bell and McCaffrey,
+2002). It assumes nothing about the correlation within a family. With ``Q`` an orthonormal basis
+of the design, ``w`` its tested column and ``e`` the residuals::
+
+    a_g = (I - Q_g Q_g')^(-1/2) w_g        var(w'y) = sum over families g of (a_g' e_g)^2
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """Everything about the estimator that depends on the design alone.
+
+    Attributes:
+        weights: (rows,) the vectors ``a_g``.
+        scores: (families, rows) sparse; ``scores @ e`` gives each ``a_g' e_g``.
+        estimable: False when one family alone determines a part of the effect.
+    """
+
+    weights: NDArray[np.float64]
+    scores: sparse.csr_array
+    df: float
+    estimable: bool
+
+
+def build_sandwich(basis: NDArray[np.float64], families: NDArray[np.intp]) -> Sandwich:
+    """CR2 for the first column of `basis`, in time and memory linear in the rows."""
+    weights = basis[:, 0].copy()
+    unseen = 0.0
+    for rows in rows_by_size(families):
+        vectors, values, _ = np.linalg.svd(basis[rows], full_matrices=False)
+        along = np.einsum("gmk,gm->gk", vectors, basis[rows, 0])
+        left = 1 - values**2
+        fitted_exactly = left < 1e-9
+        unseen += float((along[fitted_exactly] ** 2).sum())
+        stretch = np.where(fitted_exactly, 0, np.maximum(left, 1e-9) ** -0.5)
+        weights[rows] += np.einsum("gmk,gk->gm", vectors, (stretch - 1) * along)
+    scores = family_sums(weights, families)
+    df = _satterthwaite(np.bincount(families, weights**2), scores @ basis)
+    return Sandwich(weights, scores, df, estimable=unseen < 1e-6)
+
+
+def family_sums(weights: NDArray[np.floating], families: NDArray[np.intp]) -> sparse.csr_array:
+    """(families, rows): the matrix that adds up the weighted rows of each family."""
+    return sparse.csr_array((weights, (families, np.arange(len(families)))))
+
+
+def rows_by_size(families: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
+    """For each family size m, the row numbers of those families as (families, m)."""
+    order = np.argsort(families, kind="stable")
+    sizes = np.bincount(families)[families[order]]
+    for size in np.unique(sizes):
+        yield order[sizes == size].reshape(-1, size)
+
+
+def _satterthwaite(lengths: NDArray[np.float64], overlap: NDArray[np.float64]) -> float:
+    """``tr(M)^2 / tr(M^2)`` for ``M = diag(lengths) - overlap overlap'``, never forming M."""
+    explained = (overlap**2).sum(axis=1)
+    squared = lengths @ lengths - 2 * lengths @ explained + ((overlap.T @ overlap) ** 2).sum()
+    return float((lengths - explained).sum() ** 2 / squared) if squared > 0 else 1.0
