@@ -1,0 +1,138 @@
+"""SPM's "AR(1)" noise model: one correlation matrix a run, pooled over responsive voxels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import linalg, special
+
+from hippoage.firstlevel.normal_gamma import sum_squares
+from hippoage.firstlevel.regressors import Floats, high_pass
+
+_COEFFICIENT = 0.2
+_EPSILON = math.exp(-8)
+_LAGS = 6
+_RESPONSIVE_P = 0.001
+_CHUNK_VOXELS = 1024
+
+
+@dataclass(frozen=True)
+class FilteredRun:
+    """A run's high-passed series (volumes, voxels), and the cosines that were removed."""
+
+    series: Floats
+    drift: Floats
+
+    @classmethod
+    def of(cls, series: Floats, drift: Floats) -> FilteredRun:
+        # Voxel by voxel in memory, because every later step takes whole voxels.
+        filtered = (series.T @ drift) @ drift.T
+        return cls(np.subtract(series.T, filtered, out=filtered).T, drift)
+
+    @cached_property
+    def squares_about_mean(self) -> Floats:
+        return np.asarray(self.series.var(axis=0) * len(self.series))
+
+
+@dataclass(frozen=True)
+class SerialCorrelation:
+    """One entry a run. The matrices' diagonals average 1 over all runs together."""
+
+    matrices: tuple[Floats, ...]
+    weights: tuple[Floats, ...] = ()
+    """The two ReML hyperparameters."""
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def white(cls, designs: Sequence[Floats], *warnings: str) -> SerialCorrelation:
+        return cls(tuple(np.eye(len(design)) for design in designs), warnings=warnings)
+
+    @property
+    def lag_one(self) -> float:
+        return float(np.mean([matrix[0, 1] / matrix[0, 0] for matrix in self.matrices]))
+
+
+def estimate_correlation(runs: Sequence[FilteredRun], designs: Sequence[Floats]) -> SerialCorrelation:
+    """Estimate the noise's correlation under unfiltered designs that include a constant.
+
+    SPM pools unfiltered series. The result is the same, as the drifts are fixed effects here.
+    """
+    warnings = []
+    variance, responsive = _least_squares(runs, designs)
+    if not responsive.any():
+        warnings.append("no voxel responds to the design, so all give the serial correlation")
+        responsive = variance > 0
+    voxels = np.flatnonzero(responsive)
+    weights, matrices = [], []
+    try:
+        for run, design in zip(runs, designs, strict=True):
+            bases = _bases(len(design))
+            pooled = _pooled_covariance(run.series, voxels, variance)
+            weights.append(_reml(pooled, np.hstack([design, run.drift]), bases))
+            matrices.append(np.tensordot(weights[-1], bases, 1))
+            linalg.cholesky(matrices[-1])
+    except (linalg.LinAlgError, ValueError):
+        failure = "the serial correlation is not positive definite, so noise is taken as white"
+        return SerialCorrelation.white(designs, *warnings, failure)
+    scale = np.concatenate([np.diag(matrix) for matrix in matrices]).mean()
+    return SerialCorrelation(tuple(m / scale for m in matrices), tuple(weights), tuple(warnings))
+
+
+def _least_squares(
+    runs: Sequence[FilteredRun], designs: Sequence[Floats]
+) -> tuple[Floats, NDArray[np.bool_]]:
+    """Each voxel's residual variance, and whether the columns beside the constants explain it."""
+    explained, total = np.zeros((2, runs[0].series.shape[1]))
+    n_tested = df = 0
+    for run, design in zip(runs, designs, strict=True):
+        basis = linalg.orth(high_pass(design - design.mean(axis=0), run.drift))
+        explained += sum_squares(basis.T @ run.series)
+        total += run.squares_about_mean
+        n_tested += basis.shape[1]
+        df += len(design) - basis.shape[1] - 1
+    variance = (total - explained) / df
+    critical = special.fdtri(n_tested, df, 1 - _RESPONSIVE_P)
+    return variance, (variance > 0) & (explained > critical * n_tested * variance)
+
+
+def _pooled_covariance(series: Floats, voxels: NDArray[np.intp], variance: Floats) -> Floats:
+    pooled = np.zeros((len(series), len(series)))
+    for start in range(0, len(voxels), _CHUNK_VOXELS):
+        chunk = voxels[start : start + _CHUNK_VOXELS]
+        scaled = series.T[chunk]
+        scaled *= variance[chunk, None] ** -0.5
+        pooled += scaled.T @ scaled
+    return pooled / max(len(voxels), 1)
+
+
+def _bases(n_volumes: int) -> Floats:
+    """An AR(1) correlation minus and plus its change with the coefficient: (2, n, n)."""
+    lag = np.arange(min(_LAGS, n_volumes))
+    level = _COEFFICIENT**lag
+    slope = _COEFFICIENT * ((_COEFFICIENT + _EPSILON) ** lag - level) / _EPSILON
+    rows = np.pad([level - slope, level + slope], ((0, 0), (0, n_volumes - lag.size)))
+    return np.stack([linalg.toeplitz(row) for row in rows])
+
+
+def _reml(pooled: Floats, fixed: Floats, bases: Floats) -> Floats:
+    """Fisher scoring for the weights of the two bases, with SPM's prior and stopping rule."""
+    fixed = linalg.orth(fixed)
+    weights = np.array([1.0, 0.0])
+    for _ in range(32):
+        inverse = np.linalg.inv(np.tensordot(weights, bases, 1))
+        weighted = inverse @ fixed
+        residual = inverse - weighted @ np.linalg.solve(fixed.T @ weighted, weighted.T)
+        products = residual @ bases
+        misfit = residual @ pooled - np.eye(len(pooled))
+        gradient = np.einsum("aij,ji->a", products, misfit) / 2 - _EPSILON * weights
+        information = np.einsum("aij,bji->ab", products, products) / 2 + _EPSILON * np.eye(2)
+        step = np.linalg.solve(information, gradient)
+        weights = weights + step
+        if gradient @ step < 0.1:
+            break
+    return weights
