@@ -1,0 +1,192 @@
+"""BIDS file names, inherited sidecars, and the runs in a folder of fMRIPrep derivatives."""
+
+import json
+import logging
+import os
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hippoage.errors import InputError
+from hippoage.io.bold import RunFiles
+
+log = logging.getLogger(__name__)
+
+_NIFTI = (".nii.gz", ".nii")
+_NESTINGS = (".", "fmriprep", "derivatives/fmriprep", "derivatives", "derivatives/*", "*")
+
+
+@dataclass(frozen=True)
+class BidsName:
+    """`sub-01_task-rest_bold.nii.gz` has two entities, the suffix `bold` and the extension `.nii.gz`."""
+
+    path: Path
+    entities: dict[str, str]
+    suffix: str
+    extension: str
+
+    @classmethod
+    def parse(cls, path: Path) -> "BidsName":
+        *pairs, last = path.name.split("_")
+        suffix, dot, extension = last.partition(".")
+        entities = {key: value for key, _, value in (pair.partition("-") for pair in pairs)}
+        return cls(path, entities, suffix, dot + extension)
+
+    def applies_to(self, other: "BidsName", *ignored: str) -> bool:
+        return all(other.entities.get(k) == v for k, v in self.entities.items() if k not in ignored)
+
+
+def read_sidecar(path: Path) -> dict[str, Any]:
+    """An image's JSON metadata. By BIDS inheritance, nearer and more specific files win."""
+    name = BidsName.parse(path)
+    files = [
+        sidecar.path
+        for folder in reversed(list(_levels(path)))
+        for sidecar in sorted(_names(folder, "*.json"), key=lambda found: len(found.entities))
+        if sidecar.suffix == name.suffix and "sub" in name.entities and sidecar.applies_to(name)
+    ]
+    own = path.with_name(Path(path.name.removesuffix(".gz")).stem + ".json")
+    metadata: dict[str, Any] = {}
+    for file in [*files, *([own] if own.is_file() else [])]:
+        metadata |= read_json(file)
+    return metadata
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError) as error:
+        raise InputError(f"{path}: cannot be read as JSON ({error}). Repair it.") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: holds no JSON object. Repair it.")
+    return content
+
+
+def find_bids_runs(
+    root: Path, *, task: str | None = None, space: str | None = None, res: str | None = None
+) -> list[RunFiles]:
+    """The preprocessed runs of one space and resolution; none if `root` is not BIDS."""
+    names = _preprocessed(root)
+    if not names:
+        return []
+    tasks = {name.entities.get("task", "") for name in names}
+    wanted = {task} if task else {found for found in tasks if "rest" in found.lower()}
+    if not wanted and len(tasks) == 1:
+        log.warning(f"{root}: no task is named rest, so task-{min(tasks)} is used.")
+        wanted = tasks
+    if not wanted & tasks:
+        raise InputError(
+            f"{root}: has no run of task {task or 'rest'}. Set data.task to one of {', '.join(sorted(tasks))}."
+        )
+    names = [name for name in names if name.entities.get("task", "") in wanted]
+    standard = [name for name in names if name.entities.get("space", "").startswith("MNI")]
+    if not standard and space is None:
+        raise InputError(
+            f"{root}: no run is in an MNI space, so people's maps would not line up. "
+            "Run fMRIPrep with an MNI output space, or name another with data.space."
+        )
+    chosen = _choose(root, names if space else standard, "space", space, ("MNI152NLin6Asym",))
+    chosen = _choose(root, chosen, "res", res, ("2", "02"))
+    if lost := sorted({_acquisition(name) for name in names} - {_acquisition(name) for name in chosen}):
+        log.warning(f"{len(lost)} runs are left out for want of that space and resolution, as is {lost[0]}.")
+    return [_run_files(name) for name in chosen]
+
+
+def _preprocessed(root: Path) -> list[BidsName]:
+    raw = False
+    for nesting in _NESTINGS:
+        names = [
+            name
+            for visit in ("", "ses-*/")
+            for name in _names(root, f"{nesting}/sub-*/{visit}func/sub-*_bold.nii*")
+            if name.extension in _NIFTI and name.entities.get("part", "mag") == "mag"
+        ]
+        raw = raw or bool(names)
+        names = [name for name in names if name.entities.get("desc", "preproc") == "preproc"]
+        names = [name for name in names if {"space", "desc"} & name.entities.keys()]
+        datasets = sorted({str(list(_levels(name.path))[-1]) for name in names})
+        if len(datasets) > 1:
+            raise InputError(
+                f"{root}: holds several datasets ({', '.join(datasets)}). Give one as data.root."
+            )
+        if names:
+            # A run that is there both zipped and unzipped counts once.
+            return list({tuple(name.entities.items()): name for name in names}.values())
+    if raw:
+        raise InputError(
+            f"{root}: its runs are not preprocessed (no desc-preproc_bold file). Give fMRIPrep's output folder."
+        )
+    return []
+
+
+def _choose(
+    root: Path, names: list[BidsName], entity: str, wanted: str | None, preferred: Sequence[str]
+) -> list[BidsName]:
+    """Keep one value of an entity: the one asked for, else the commonest."""
+    counts = Counter(name.entities.get(entity, "native") for name in names)
+    options = ", ".join(sorted(counts))
+    if wanted is None:
+        wanted = max(sorted(counts), key=lambda value: (counts[value], value in preferred))
+        if len(counts) > 1:
+            log.warning(f"{root}: has runs with {entity} {options}. Using {wanted}; data.{entity} chooses.")
+    kept = [name for name in names if name.entities.get(entity, "native").lstrip("0") == wanted.lstrip("0")]
+    if not kept:
+        raise InputError(f"{root}: has no run with {entity}-{wanted}. Set data.{entity} to one of {options}.")
+    return kept
+
+
+def _acquisition(name: BidsName) -> str:
+    spatial = ("space", "cohort", "res", "desc", "echo")
+    return "_".join(f"{key}-{value}" for key, value in name.entities.items() if key not in spatial)
+
+
+def _run_files(bold: BidsName) -> RunFiles:
+    folder, session = bold.path.parent, bold.entities.get("ses")
+    func = _names(folder, "sub-*")
+    anat = _names(folder.parent / "anat", "sub-*")
+    anat += _names(folder.parents[1] / "anat", "sub-*") if session else []
+    # Anatomy without a space entity is in T1w space, and must never be laid over an MNI run.
+    space = bold.entities.get("space")
+    aligned = [name for name in func if name.entities.get("space") == space]
+    aligned += [name for name in anat if name.entities.get("space", "T1w") == space]
+    images = [name for name in aligned if name.extension in _NIFTI]
+    tables = [name for name in func if name.extension == ".tsv"]
+    return RunFiles(
+        participant_id=f"sub-{bold.entities['sub']}",
+        session_id=session and f"ses-{session}",
+        bold=bold.path,
+        segmentation=_companion(bold, images, ("aseg", "aparcaseg"), ("dseg",)),
+        mask=_companion(bold, images, ("brain",), ("mask",)),
+        confounds=_companion(bold, tables, ("confounds",), ("timeseries", "regressors")),
+    )
+
+
+def _companion(
+    bold: BidsName, names: list[BidsName], descriptions: Sequence[str], suffixes: Sequence[str]
+) -> Path | None:
+    fitting = [
+        name
+        for name in names
+        if name.suffix in suffixes
+        and name.entities.get("desc") in descriptions
+        and name.applies_to(bold, "desc", "res")
+    ]
+
+    def closeness(name: BidsName) -> tuple[bool, int, bool]:
+        same_res = name.entities.get("res") == bold.entities.get("res")
+        return same_res, len(name.entities), name.entities["desc"] == descriptions[0]
+
+    return max(fitting, key=closeness).path if fitting else None
+
+
+def _levels(path: Path) -> Iterator[Path]:
+    """The folders from an image's own up to its dataset's root."""
+    folders = Path(os.path.abspath(path)).parents[:4]  # noqa: PTH100 (links into an annex must not be followed)
+    subject = next((i for i, folder in enumerate(folders) if folder.name.startswith("sub-")), -1)
+    yield from folders[: subject + 2]
+
+
+def _names(folder: Path, pattern: str) -> list[BidsName]:
+    return [BidsName.parse(path) for path in sorted(folder.glob(pattern)) if not path.name.startswith(".")]

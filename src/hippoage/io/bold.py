@@ -1,0 +1,118 @@
+"""4D runs, read a few frames at a time so that a run is never in memory whole."""
+
+import math
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, isal_zlib
+
+from hippoage.errors import InputError
+from hippoage.io.grid import Grid
+from hippoage.io.images import grid_of, open_image, reading
+
+_BLOCK_BYTES = 4 * 2**20
+_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6, "unknown": 1.0}
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunFiles:
+    """A run and the files that go with it."""
+
+    participant_id: str
+    bold: Path
+    session_id: str | None = None
+    segmentation: Path | None = None
+    mask: Path | None = None
+    confounds: Path | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Bold:
+    """A run whose header has been read. `header_tr_s` is in seconds if `tr_has_unit`, else as stored."""
+
+    path: Path
+    grid: Grid
+    n_frames: int
+    header_tr_s: float
+    tr_has_unit: bool
+    image: Any
+
+    def frames(self) -> Iterator[np.ndarray]:
+        """Each frame as a flat array in the file's own order (see `flatten`), valid until the next.
+
+        A damaged file raises `InputError`, at the latest after its last frame.
+        """
+        proxy = self.image.dataobj
+        with reading(self.path):
+            if type(proxy) is not nib.arrayproxy.ArrayProxy or proxy.order != "F":
+                yield from (np.ravel(proxy[:, :, :, t], order="F") for t in range(self.n_frames))
+                return
+            for block in self._blocks():
+                for frame in block:
+                    yield frame if (proxy.slope, proxy.inter) == (1, 0) else frame * proxy.slope + proxy.inter
+
+    def flatten(self, volume: np.ndarray) -> np.ndarray:
+        """A RAS volume in the order of `frames`."""
+        return self.grid.to_stored(volume).ravel(order="F")
+
+    def unflatten(self, frame: np.ndarray) -> np.ndarray:
+        """The inverse of `flatten`."""
+        return self.grid.from_stored(frame.reshape(self.grid.stored_shape, order="F"))
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        """The next block is inflated on a second thread while the caller works on this one."""
+        proxy, voxels = self.image.dataobj, math.prod(self.grid.shape)
+        size = min(self.n_frames, max(1, _BLOCK_BYTES // (voxels * proxy.dtype.itemsize)))
+        buffers = np.empty((2, size, voxels), proxy.dtype)
+        starts = range(0, self.n_frames, size)
+        zipped = str(proxy.file_like).lower().endswith((".gz", ".mgz"))
+        opener = igzip.open if zipped else nib.openers.ImageOpener
+
+        def read(index: int) -> np.ndarray:
+            block = buffers[index % 2, : self.n_frames - starts[index]]
+            if file.readinto(block.view(np.uint8).reshape(-1).data) != block.nbytes:
+                raise EOFError
+            return block
+
+        try:
+            with opener(proxy.file_like, "rb") as file, ThreadPoolExecutor(1) as pool:
+                file.seek(proxy.offset)
+                coming = pool.submit(read, 0)
+                for index in range(1, len(starts)):
+                    block, coming = coming.result(), pool.submit(read, index)
+                    yield block
+                yield coming.result()
+                file.read(2**20)  # Only at its end does gzip check its checksum.
+        except EOFError:
+            raise InputError(
+                f"{self.path}: is truncated: it ends before its {self.n_frames} frames do. Copy it again."
+            ) from None
+        except (isal_zlib.error, igzip.BadGzipFile) as error:
+            raise InputError(f"{self.path}: is corrupt ({error}). Copy it again.") from None
+
+
+def open_bold(path: Path) -> Bold:
+    """Check a run's header."""
+    image = open_image(path)
+    shape = tuple(map(int, image.shape))
+    if len(shape) < 4 or shape[3] < 2 or math.prod(shape[4:]) != 1:
+        raise InputError(f"{path}: its shape is {shape}, which is no time series. Give a 4D run.")
+    if image.get_data_dtype().kind not in "iuf":
+        raise InputError(f"{path}: holds {image.get_data_dtype()} values. Give a run of real numbers.")
+    return Bold(Path(path), grid_of(image), shape[3], *_header_tr(image.header), image)
+
+
+def _header_tr(header: Any) -> tuple[float, bool]:
+    zooms = header.get_zooms()
+    step, unit = float(zooms[3]) if len(zooms) > 3 else 0.0, "unknown"
+    if isinstance(header, nib.Nifti1Header):
+        unit = nib.nifti1.unit_codes.label.get(int(header["xyzt_units"]) & 56, "unknown")
+    elif isinstance(header, nib.freesurfer.mghformat.MGHHeader):
+        unit = "msec"
+    # Rounding undoes float32: 0.72, not 0.7200000286.
+    return float(f"{step * _SECONDS.get(unit, 0.0):.6g}"), unit != "unknown"
