@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 from nibabel import affines, orientations
 
+Box = tuple[slice, slice, slice]
 _RAS = orientations.axcodes2ornt("RAS")
 # Headers hold float32, and tools round them further; a real shift is a good part of a voxel.
 _TOLERANCE_VOXELS = 0.02
@@ -35,6 +36,11 @@ class Grid:
     @property
     def voxel_mm(self) -> np.ndarray:
         return affines.voxel_sizes(self.affine)
+
+    @property
+    def box(self) -> Box:
+        """The box that holds every voxel."""
+        return (slice(0, self.shape[0]), slice(0, self.shape[1]), slice(0, self.shape[2]))
 
     def matches(self, other: "Grid") -> bool:
         """Whether both place the same voxels at the same points, whatever their order on disk."""

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hippoage.errors import InputError
-from hippoage.io.grid import Grid
+from hippoage.io.grid import Box, Grid
 from hippoage.io.images import read_volume, resample
 
 
@@ -42,3 +42,13 @@ def read_mask(path: Path, grid: Grid) -> Mask:
             f"{path}: the mask has no voxel on the images' grid. Give a mask in the images' space."
         )
     return Mask(grid, inside)
+
+
+def bounding_box(inside: np.ndarray, margin: int = 0) -> Box:
+    """The smallest box around the true voxels, grown by `margin` within the array; one voxel if none is true."""
+    sides = []
+    for axis, size in enumerate(inside.shape):
+        hit = np.flatnonzero(inside.any(axis=tuple({0, 1, 2} - {axis})))
+        first, last = (int(hit[0]), int(hit[-1])) if len(hit) else (0, 0)
+        sides.append(slice(max(0, first - margin), min(size, last + 1 + margin)))
+    return (sides[0], sides[1], sides[2])

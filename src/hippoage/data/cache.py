@@ -1,0 +1,224 @@
+"""A cohort's images, read and checked once, then served from a memory-mapped cache."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from hippoage.data.cohort import Cohort
+from hippoage.data.entries import Entry, cache_entry, cache_folder
+from hippoage.errors import InputError, Problems
+from hippoage.io.grid import Box, Grid
+from hippoage.io.mask import Mask, read_mask
+from hippoage.io.progress import track
+
+Rows = Sequence[int] | np.ndarray
+_BRAIN_SHARE = 0.05
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Volumes:
+    """The scans of a cohort, row for row, on one RAS grid. `mask` is the user's, if they gave one."""
+
+    grid: Grid
+    channels: tuple[str, ...]
+    entries: tuple[tuple[Entry, ...], ...]
+    mask: Mask | None = None
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    @property
+    def grids(self) -> list[Grid]:
+        """Each scan's own grid, which differs from `grid` in its order on disk at most."""
+        return [scan[0].grid for scan in self.entries]
+
+    @property
+    def fingerprints(self) -> list[tuple[str, ...]]:
+        """For each scan, a hash of each channel's voxel values."""
+        return [tuple(mark for entry in scan for mark in entry.fingerprints) for scan in self.entries]
+
+    def subset(self, rows: Rows) -> "Volumes":
+        return replace(self, entries=tuple(self.entries[row] for row in rows))
+
+    def scan(self, row: int, box: Box | None = None) -> np.ndarray:
+        """A fresh (channels, x, y, z) array with 0 for NaN: the whole grid, or the part in `box`."""
+        box = box or self.grid.box
+        scan = np.zeros((len(self.channels), *(side.stop - side.start for side in box)), dtype=np.float32)
+        channel = 0
+        for entry in self.entries[row]:
+            values = entry.values()
+            target, source = _overlap(box, entry.box)
+            scan[(slice(channel, channel + len(values)), *target)] = values[(slice(None), *source)]
+            channel += len(values)
+        return scan
+
+    def brain(self, rows: Rows) -> Mask:
+        """The user's mask, else the voxels that are non-zero in at least 5% of these scans."""
+        if self.mask is not None:
+            return self.mask
+        count = np.zeros(self.grid.shape, dtype=np.int32)
+        for row in rows:
+            count += self.scan(row).any(axis=0)
+        return Mask(self.grid, count >= max(1, min(_BRAIN_SHARE * len(rows), count.max())))
+
+    def finite(self, rows: Rows) -> Mask:
+        """The voxels, of the user's mask if there is one, where each of these scans has a number."""
+        inside = np.ones(self.grid.shape, dtype=bool) if self.mask is None else self.mask.inside.copy()
+        for entry in (entry for row in rows for entry in self.entries[row] if entry.has_missing):
+            inside &= entry.finite()
+        return Mask(self.grid, inside)
+
+    def mean(self, rows: Rows) -> np.ndarray:
+        """(channels, x, y, z)."""
+        total = np.zeros((len(self.channels), *self.grid.shape))
+        for row in rows:
+            total += self.scan(row)
+        return (total / len(rows)).astype(np.float32)
+
+    def matrix(self, rows: Rows, mask: Mask) -> np.ndarray:
+        """(rows, channels, voxels of `mask`)."""
+        values = np.empty((len(rows), len(self.channels), mask.n_voxels), dtype=np.float32)
+        voxels = np.flatnonzero(mask.inside)
+        for position, row in enumerate(rows):
+            values[position] = self.scan(row).reshape(len(self.channels), -1).take(voxels, axis=1)
+        return values
+
+
+def cache_volumes(
+    cohort: Cohort, *, mask: Path | None = None, folder: Path | None = None, strict: bool = True
+) -> Volumes:
+    """Read and check every image of `cohort`, and raise all that is wrong with them at once.
+
+    `strict=False` lets constant and repeated images pass, as maps that we computed ourselves may be.
+    """
+    problems = Problems()
+    entries = _read_all(cohort, cache_folder(folder), problems)
+    if not entries:
+        raise InputError(*problems.found or [f"{cohort.path}: no scan is left to read."])
+    grid = _one_grid(cohort, entries, problems)
+    scans = {
+        row: tuple(entries[path] for path in paths)
+        for row, paths in enumerate(cohort.images)
+        if all(path in entries for path in paths)
+    }
+    channels = _channels(cohort, scans, problems)
+    brain = None
+    if mask is not None:
+        with problems.collect():
+            brain = read_mask(mask, grid)
+    if strict:
+        _check_content(cohort, entries, brain, problems)
+        _check_distinct(cohort, scans, problems)
+    problems.raise_if_any()
+    if infinite := [path for path, entry in entries.items() if entry.has_infinite]:
+        log.warning(f"{len(infinite)} images, such as {infinite[0]}, hold infinite values, read as missing.")
+    return Volumes(grid, channels, tuple(scans.values()), brain)
+
+
+def _read_all(cohort: Cohort, folder: Path, problems: Problems) -> dict[Path, Entry]:
+    def read(path: Path) -> Entry | InputError:
+        try:
+            return cache_entry(path, folder)
+        except InputError as error:
+            return error
+
+    paths = list(dict.fromkeys(path for scan in cohort.images for path in scan))
+    results: dict[Path, Entry | InputError] = {}
+    with ThreadPoolExecutor(4) as pool:
+        # In slices, since a future for every image of a large cohort would outweigh its entries.
+        done = (
+            result
+            for start in range(0, len(paths), 256)
+            for result in pool.map(read, paths[start : start + 256])
+        )
+        results.update(zip(paths, track(done, "Reading images", len(paths)), strict=True))
+    for row, path in _cells(cohort):
+        if isinstance(error := results[path], InputError):
+            problems.add(f"{cohort.where(row)}: {error}")
+    return {path: entry for path, entry in results.items() if isinstance(entry, Entry)}
+
+
+def _cells(cohort: Cohort) -> Iterable[tuple[int, Path]]:
+    return ((row, path) for row, scan in enumerate(cohort.images) for path in scan)
+
+
+def _one_grid(cohort: Cohort, entries: dict[Path, Entry], problems: Problems) -> Grid:
+    """The grid that most images have; the others are the problem."""
+    counts = Counter(entry.grid for entry in entries.values())
+    candidates = [grid for grid, _ in counts.most_common(8)]
+    usual = max(candidates, key=lambda grid: sum(n for other, n in counts.items() if other.matches(grid)))
+    odd = {grid for grid in counts if not grid.matches(usual)}
+    for row, path in _cells(cohort):
+        if path in entries and entries[path].grid in odd:
+            problems.add(
+                f"{cohort.where(row)}: {path} is on another grid ({entries[path].grid.describe()}) than the other "
+                f"images ({usual.describe()}). Register or resample it to theirs, or leave the row out."
+            )
+    return usual
+
+
+def _channels(cohort: Cohort, scans: dict[int, tuple[Entry, ...]], problems: Problems) -> tuple[str, ...]:
+    """The channels' names, where a 4D image gives `NAME_0`, `NAME_1`, ..."""
+    depths = {row: tuple(len(entry.fingerprints) for entry in scan) for row, scan in scans.items()}
+    if not depths:
+        return cohort.channels
+    usual = Counter(depths.values()).most_common(1)[0][0]
+    for row in (row for row, depth in depths.items() if depth != usual):
+        problems.add(
+            f"{cohort.where(row)}: its images hold {list(depths[row])} volumes, where the other rows' hold "
+            f"{list(usual)}. Give every row the same channels."
+        )
+    return tuple(
+        name if depth == 1 else f"{name}_{index}"
+        for name, depth in zip(cohort.channels, usual, strict=True)
+        for index in range(depth)
+    )
+
+
+def _check_content(cohort: Cohort, entries: dict[Path, Entry], mask: Mask | None, problems: Problems) -> None:
+    for row, path in _cells(cohort):
+        entry = entries.get(path)
+        if entry is not None and any(entry.constant):
+            fault = "is empty or constant"
+        elif entry is not None and mask is not None and _is_blank_inside(entry, mask):
+            fault = "is empty inside the mask"
+        else:
+            continue
+        problems.add(f"{cohort.where(row)}: {path} {fault}. Make it again, or leave the row out.")
+
+
+def _is_blank_inside(entry: Entry, mask: Mask) -> bool:
+    if entry.grid.shape != mask.grid.shape:
+        return False
+    return not entry.values()[:, mask.inside[entry.box]].any(axis=1).all()
+
+
+def _check_distinct(cohort: Cohort, scans: dict[int, tuple[Entry, ...]], problems: Problems) -> None:
+    first: dict[str, int] = {}
+    for row, scan in scans.items():
+        marks = [mark for entry in scan if not any(entry.constant) for mark in entry.fingerprints]
+        earlier = min((first.setdefault(mark, row) for mark in marks), default=row)
+        if earlier != row:
+            problems.add(
+                f"{cohort.where(row)}: has the same image as {cohort.where(earlier)}, voxel for voxel. "
+                "Correct the path, or leave the repeated row out."
+            )
+
+
+def _overlap(first: Box, second: Box) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """What two boxes share, counted from the corner of each."""
+    starts = [max(a.start, b.start) for a, b in zip(first, second, strict=True)]
+    stops = [max(start, min(a.stop, b.stop)) for start, a, b in zip(starts, first, second, strict=True)]
+
+    def within(box: Box) -> tuple[slice, ...]:
+        return tuple(
+            slice(a - side.start, b - side.start) for a, b, side in zip(starts, stops, box, strict=True)
+        )
+
+    return within(first), within(second)

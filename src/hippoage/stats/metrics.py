@@ -1,0 +1,50 @@
+"""How well ages were predicted."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """Errors in years, over the `n` scans whose age is known. What cannot be estimated is NaN."""
+
+    n: int
+    mae: float
+    rmse: float
+    r2: float
+    pearson: float
+    spearman: float
+    coverage: float
+    baseline_mae: float
+    corrected_mae: float
+    interval_width: float
+
+
+def score(predictions: pd.DataFrame, training_mean: np.ndarray) -> Metrics:
+    """Score rows with the columns of `predictions.tsv`; `training_mean` is each row's model's mean age."""
+    known = predictions["age"].notna().to_numpy()
+    rows = predictions.loc[known, ["age", "predicted_age", "corrected_age", "lower", "upper"]].astype(float)
+    error = rows.predicted_age - rows.age
+    bounded = rows.dropna(subset=["lower", "upper"])
+    return Metrics(
+        n=len(rows),
+        mae=float(error.abs().mean()),
+        rmse=math.sqrt((error**2).mean()),
+        r2=float(1 - (error**2).mean() / rows.age.var(ddof=0)) if rows.age.nunique() > 1 else math.nan,
+        pearson=_correlation(rows.age, rows.predicted_age),
+        spearman=_correlation(rows.age.rank(), rows.predicted_age.rank()),
+        coverage=float(bounded.age.between(bounded.lower, bounded.upper).mean()),
+        baseline_mae=float((rows.age - np.asarray(training_mean)[known]).abs().mean()),
+        # All or nothing: the folds that could be corrected are the ones that went well.
+        corrected_mae=float((rows.corrected_age - rows.age).abs().mean(skipna=False)),
+        interval_width=float((bounded.upper - bounded.lower).mean()),
+    )
+
+
+def _correlation(first: pd.Series, second: pd.Series) -> float:
+    if len(first) < 3 or first.nunique() < 2 or second.nunique() < 2:
+        return math.nan
+    return float(np.corrcoef(first, second)[0, 1])
