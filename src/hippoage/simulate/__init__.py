@@ -2,5 +2,6 @@
 
 from hippoage.simulate.fc import simulate_fc
 from hippoage.simulate.regions import DEFAULT_REGIONS, Region
+from hippoage.simulate.task import simulate_task
 
-__all__ = ["DEFAULT_REGIONS", "Region", "simulate_fc"]
+__all__ = ["DEFAULT_REGIONS", "Region", "simulate_fc", "simulate_task"]
