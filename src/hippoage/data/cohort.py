@@ -1,26 +1,43 @@
 """A cohort: who was scanned, how old they were, and where the images are."""
 
-from __future__ import annotations
-
+import logging
 import os
+import re
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from hippoage.data.columns import age_like
+from hippoage.data.ids import name_scans, person_of, related_groups
+from hippoage.data.image_paths import ImagePaths, find_images, require_images
+from hippoage.data.people import People, open_table, read_people, unused_name
+from hippoage.data.repeats import merge_copies, scan_marks, settle_repeats, sharing
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
-from hippoage.io.atomic import safe_name
-from hippoage.io.tables import Table, read_table
+from hippoage.io.cells import name_key
+from hippoage.io.tables import Table, listing
 
-__all__ = ["Cohort", "CohortSource", "read_cohort"]
+__all__ = ["Cohort", "CohortSource", "carry_covariates", "read_cohort"]
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """One row a scan."""
+    """One row a scan.
+
+    `table` has ``participant_id`` and ``age`` in years, then ``sex`` (F or M), ``site``, ``family_id`` and
+    ``session_id`` where any row has them, then the covariates. `images` has, for each row, a path for each of
+    `channels`. `excluded` has ``participant_id``, ``row`` and ``reason``. `raw` is the file as read, `rows`
+    this cohort's positions in it, and `headers` maps our column names to its own.
+    """
 
     table: pd.DataFrame
     channels: tuple[str, ...]
@@ -28,6 +45,7 @@ class Cohort:
     excluded: pd.DataFrame
     raw: Table
     rows: NDArray[np.int64]
+    headers: dict[str, str]
 
     def __len__(self) -> int:
         return len(self.table)
@@ -36,31 +54,54 @@ class Cohort:
     def path(self) -> Path:
         return self.raw.path
 
+    @cached_property
+    def groups(self) -> NDArray[np.int64]:
+        """A number for each row, shared by a person's scans and their family, whatever the order of rows."""
+        return related_groups(self.table)
+
+    @cached_property
+    def people(self) -> tuple[str, ...]:
+        """Each row's person: the same for ``sub-01``, ``01`` and ``01_MR2``."""
+        return tuple(map(person_of, self.table["participant_id"]))
+
+    @cached_property
+    def scan_names(self) -> tuple[str, ...]:
+        """A safe file stem for each row, all different even where the file system ignores case."""
+        sessions = self.table.get("session_id", [None] * len(self))
+        order = [
+            "\n".join(f"{path.parent.name}/{path.name}" for path in paths) + f"\n{row:08d}" * (not paths)
+            for row, paths in zip(self.rows, self.images, strict=True)
+        ]
+        labels = [session if isinstance(session, str) else None for session in sessions]
+        return name_scans(list(self.table["participant_id"]), labels, order)
+
     def where(self, row: int) -> str:
-        return f"{self.raw.where(self.rows[row])} ({self.table.participant_id[row]})"
+        return f"{self.raw.where(self.rows[row])} ({self.table['participant_id'].iloc[row]})"
+
+    def column(self, name: str) -> str:
+        """The column of `table` that a user means by `name`: ours, or the file's header, in any case."""
+        ours = {name_key(header): role for role, header in self.headers.items()}
+        ours |= {name_key(column): column for column in reversed(self.table.columns)}
+        column = name if name in self.table else ours.get(name_key(name), name)
+        if name_key(column) == "sex" and "sex" not in self.table and "sex_as_given" in self.table:
+            return "sex_as_given"
+        if column not in self.table:
+            columns = listing(list(self.table), 30)
+            raise InputError(f'{self.path.name}: has no values for "{name}". Choose from {columns}.')
+        return column
 
     def paths(self, column: str) -> list[Path | None]:
+        """The files that a column names, as absolute paths; None for an empty cell."""
         paths = self.raw.paths(column)
         return [paths[row] for row in self.rows]
 
-    def subset(self, rows: ArrayLike) -> Cohort:
-        kept = np.arange(len(self))[np.asarray(rows)]
+    def subset(self, rows: ArrayLike) -> Self:
+        """The cohort of some rows, given as positions or as a boolean for each row."""
+        kept = np.arange(len(self))[np.asarray(rows)] if np.size(rows) else np.arange(0)
         table = self.table.iloc[kept].reset_index(drop=True)
-        images = tuple(self.images[row] for row in kept)
-        return replace(self, table=table, images=images, rows=self.rows[kept])
-
-    @property
-    def groups(self) -> NDArray[np.int64]:
-        keys = self.table.participant_id
-        if "family_id" in self.table:
-            keys = ("family " + self.table.family_id).fillna(keys)
-        return pd.factorize(keys, sort=True)[0]
-
-    @property
-    def scan_names(self) -> tuple[str, ...]:
-        ids = self.table.participant_id
-        visits = ids.groupby(ids).cumcount()
-        return tuple(safe_name(f"{i}_{n}" if n else i) for i, n in zip(ids, visits, strict=True))
+        return replace(
+            self, table=table, images=tuple(self.images[row] for row in kept), rows=self.rows[kept]
+        )
 
 
 def read_cohort(
@@ -68,19 +109,163 @@ def read_cohort(
     *,
     need_age: bool = True,
     need_images: bool = True,
+    distinct_by: Sequence[str] = (),
     problems: Problems | None = None,
+    key: str = "data",
 ) -> Cohort:
-    """Read a cohort table."""
-    if not isinstance(source, CohortSource):
-        source = CohortSource(table=Path(source))
-    if source.table is None:
-        raise InputError("No cohort table was given. Set data.table=participants.tsv.")
-    raw = read_table(source.table)
-    columns = [c for c in raw.frame if c == "image" or c.startswith("image_")]
-    table = raw.typed().drop(columns=columns)
-    table["age"] = raw.numbers("age") if "age" in table else np.nan
-    paths = [raw.paths(column) for column in columns]
-    images = tuple(tuple(Path(os.fspath(p[row] or "")) for p in paths) for row in range(len(raw)))
-    channels = tuple(column.removeprefix("image_") for column in columns)
-    excluded = pd.DataFrame(columns=["participant_id", "row", "reason"])
-    return Cohort(table, channels, images, excluded, raw, np.arange(len(raw)))
+    """Read and check a cohort table. No image is opened.
+
+    Rows without a needed age or image are excluded, with a warning. Without `need_age` such an age is NaN;
+    without `need_images` such a row has ``()`` for its images. `distinct_by` names further columns that tell
+    a person's scans apart. Faults of single rows go to `problems`, if given, and the other rows are returned.
+    `key` is the config group that messages name.
+    """
+    source = source if isinstance(source, CohortSource) else CohortSource(table=Path(source))
+    people, images = _read(source, need_age=need_age, need_images=need_images, key=key)
+    table, faults = people.table, Problems() if problems is None else problems
+    files = [tuple(paths[row] for paths in images.files.values()) for row in range(len(table))]
+    reasons = _image_reasons(images, skip_missing=source.skip_missing) if need_images else {}
+    reasons |= (people.age_reasons if need_age else {}) | people.id_reasons
+    rows = [row for row in range(len(table)) if row not in reasons]
+    frame = people.frame.drop(columns=list(images.columns), errors="ignore")
+    # Phenotype tables are published with repeats. In a table that lists images, one is a mistake.
+    if source.images or not need_images:
+        repeats = settle_repeats(
+            table, frame, rows, [files, *scan_marks(table, people.roles, distinct_by)], key=key
+        )
+        frame, reasons = merge_copies(frame, repeats), reasons | repeats.conflicts
+        rows = [row for row in rows if row not in reasons and row not in repeats.copies]
+    rows = _without_shared_images(people, files, rows, faults, within_person=need_images)
+    if not rows:
+        raise InputError(_nobody_left(people, reasons, key))
+    cohort = Cohort(
+        table=frame.iloc[rows].reset_index(drop=True),
+        channels=tuple(images.files),
+        images=tuple(() if None in files[row] else tuple(filter(None, files[row])) for row in rows),
+        excluded=_excluded(people, reasons),
+        raw=table,
+        rows=np.array(rows, dtype=np.int64),
+        headers=people.roles,
+    )
+    _report(cohort, people, source, need_images=need_images, key=key)
+    if problems is None:
+        faults.raise_if_any()
+    return cohort
+
+
+def carry_covariates(results: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """`results`, followed by the other columns of a cohort's `table`, row for row.
+
+    A covariate named like a result, such as ``fold`` or ``gap``, is kept as ``gap_as_given``.
+    """
+    own = [column for column in ("participant_id", "age") if column in results]
+    others = table.drop(columns=own, errors="ignore").reset_index(drop=True)
+    names = {column: unused_name(column, {*results, *others}) for column in others if column in results}
+    return pd.concat([results.reset_index(drop=True), others.rename(columns=names)], axis=1)
+
+
+def _read(source: CohortSource, *, need_age: bool, need_images: bool, key: str) -> tuple[People, ImagePaths]:
+    table, problems = open_table(source, key=key), Problems()
+    people, images = None, ImagePaths({}, ())
+    with problems.collect():
+        people = read_people(table, source, need_age=need_age, key=key)
+    with problems.collect():
+        if people or not source.images:
+            images = find_images(
+                table, source, people.roles if people else {}, people.ids if people else [], key=key
+            )
+            if need_images:
+                require_images(table, images, source, key=key)
+    if people is None or problems:
+        raise InputError(*problems.found)
+    return people, images
+
+
+def _image_reasons(images: ImagePaths, *, skip_missing: bool) -> dict[int, str]:
+    reasons = {}
+    for channel, paths in images.files.items():
+        label = "image" if channel == "image" else f"image_{channel}"
+        for row, path in enumerate(paths):
+            if path is None:
+                reasons[row] = f"{label} is missing (n/a)"
+            elif skip_missing and not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on long names)
+                reasons[row] = f'{label} is "{path}", which does not exist'
+    return reasons
+
+
+def _without_shared_images(
+    people: People,
+    files: list[tuple[Path | None, ...]],
+    rows: list[int],
+    problems: Problems,
+    *,
+    within_person: bool,
+) -> list[int]:
+    ids, table, repeated = people.ids, people.table, set()
+    for first, *others in sharing(files, (row for row in rows if files[row] and None not in files[row])):
+        for row in (row for row in others if within_person or ids[row] != ids[first]):
+            fault = (
+                "is a repeated row, with the same id and image as"
+                if ids[row] == ids[first]
+                else "has the same image as"
+            )
+            problems.add(
+                f"{table.where(row)} ({ids[row]}): {fault} row {table.row_numbers[first]} ({ids[first]}), "
+                f"{files[row][0]}. Delete one of the rows, or correct the path."
+            )
+            repeated.add(row)
+    return [row for row in rows if row not in repeated]
+
+
+def _excluded(people: People, reasons: dict[int, str]) -> pd.DataFrame:
+    ids = people.ids
+    records = [(ids[row], people.table.row_numbers[row], reasons[row]) for row in sorted(reasons)]
+    return pd.DataFrame(records, columns=["participant_id", "row", "reason"])
+
+
+def _summary(reasons: Sequence[str]) -> str:
+    """How often each kind of reason occurs, with its first instance."""
+    kinds = [re.sub(r'".*"|[\d.]+', "", reason) for reason in reasons]
+    counts = Counter(kinds).most_common(4)
+    return "; ".join(
+        reasons[kinds.index(kind)] + f" ({count} such rows)" * (count > 1) for kind, count in counts
+    )
+
+
+def _nobody_left(people: People, reasons: dict[int, str], key: str) -> str:
+    table = people.table
+    summary = _summary([reasons[row] for row in sorted(reasons)])
+    if len(people.age_reasons) < len(table):
+        return f"{table.path.name}: no row is usable: {summary}. Correct these rows, or the {key} keys."
+    others = [column for column in age_like(table) if column != people.roles.get("age")]
+    remedy = f", or set {key}.columns.age to one of {listing(others)}" if others else ""
+    return (
+        f'{table.path.name}: no row has a usable age in "{people.roles.get("age")}": {summary}. '
+        f"Give each person's exact age in years{remedy}."
+    )
+
+
+def _report(cohort: Cohort, people: People, source: CohortSource, *, need_images: bool, key: str) -> None:
+    name = cohort.path.name
+    if len(cohort.excluded):
+        log.warning(
+            f"{name}: excluded {len(cohort.excluded)} of {len(cohort.raw)} rows: "
+            f"{_summary(list(cohort.excluded['reason']))}. `hippoage check` lists them in excluded.tsv."
+        )
+    if unread := [people.age_reasons[row] for row in cohort.rows if row in people.age_reasons]:
+        (log.warning if "age_as_given" in cohort.table else log.info)(
+            f"{name}: age is unknown in {len(unread)} rows: {_summary(unread)}."
+        )
+    if (ids := cohort.table["participant_id"].nunique()) > len(set(cohort.people)):
+        log.info(
+            f"{name}: {ids} ids are {len(set(cohort.people))} people, as some differ only by sub- or by a "
+            "visit. A person's scans stay together."
+        )
+    if "sex" in cohort.table and len(cohort) > len(set(cohort.people)):
+        sexes = cohort.table["sex"].groupby(np.array(cohort.people)).nunique()
+        if mixed := list(sexes.index[sexes > 1]):
+            log.warning(f"{name}: sex differs between the rows of {listing(mixed, 5)}. Check these ids.")
+    if source.images and need_images:
+        absent = sum(not all(map(os.path.exists, paths)) for paths in cohort.images)
+        if 0 < absent < len(cohort):
+            log.warning(f"{name}: {absent} rows have no image. {key}.skip_missing=true leaves them out.")

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from hippoage.io.cells import DecimalMark
+
 AgeUnit = Literal["years", "months", "weeks", "days"]
 
 
@@ -33,12 +35,15 @@ class SexCodes:
 
 @dataclass(frozen=True, kw_only=True)
 class CohortSource:
-    """A cohort table and what is needed to understand it; see ``configs/data/table.yaml``."""
+    """A cohort table and what is needed to understand it; ``configs/data/table.yaml`` explains each field."""
 
     table: Path | None = None
     sheet: str | None = None
+    encoding: str | None = None
+    decimal: DecimalMark | None = None
     images: str | None = None
     channels: tuple[str, ...] | None = None
+    skip_missing: bool = False
     columns: Columns = field(default_factory=Columns)
     age_unit: AgeUnit | None = None
     sex_codes: SexCodes = field(default_factory=SexCodes)

@@ -1,0 +1,76 @@
+"""`hippoage check`: the cohort as understood, and all that is wrong with it."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from hippoage.commands.output import OutputSettings, open_output
+from hippoage.data.cache import Volumes, cache_volumes
+from hippoage.data.cohort import Cohort, CohortSource, read_cohort
+from hippoage.data.image_paths import holds_files
+from hippoage.errors import Problems
+from hippoage.io.progress import show_table
+from hippoage.io.tables import write_table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(OutputSettings):
+    data: CohortSource
+    images: bool = True
+    ages: bool = True
+
+
+def run(settings: Settings) -> None:
+    problems, volumes = Problems(), None
+    cohort = read_cohort(
+        settings.data, need_age=settings.ages, need_images=settings.images, problems=problems
+    )
+    if settings.images:
+        with problems.collect():
+            volumes = cache_volumes(cohort, mask=settings.data.mask, folder=settings.data.cache)
+    problems.raise_if_any()
+    images = [path for paths in cohort.images for path in paths] if settings.images else []
+    inputs = [cohort.path, settings.data.mask, *images]
+    with open_output(settings, writes=["cohort.tsv", "excluded.tsv"], inputs=inputs) as output:
+        write_table(output.path / "cohort.tsv", _as_understood(cohort))
+        write_table(output.path / "excluded.tsv", cohort.excluded)
+        output.details["columns"] = cohort.headers
+    show_table(f"The cohort, as written to {output.path / 'cohort.tsv'}", _summary(cohort, volumes))
+
+
+def _as_understood(cohort: Cohort) -> pd.DataFrame:
+    """A cohort table that every command reads with no further keys, wherever it is kept."""
+    table = cohort.table.copy()
+    if "sex" in cohort.headers and "sex" not in table:
+        table.insert(2, "sex", None)
+    for column in table:
+        if column in cohort.raw.frame and column not in cohort.headers and holds_files(cohort.raw, column):
+            table[column] = cohort.paths(column)
+    for index, channel in enumerate(cohort.channels):
+        name = "image" if channel == "image" else f"image_{channel}"
+        table[name] = [paths[index] if paths else None for paths in cohort.images]
+    return table
+
+
+def _summary(cohort: Cohort, volumes: Volumes | None) -> pd.DataFrame:
+    table, ages = cohort.table, cohort.table["age"].dropna()
+    facts: dict[str, object] = {
+        "rows": len(cohort.raw),
+        "usable": len(cohort),
+        "excluded": len(cohort.excluded),
+    }
+    if merged := len(cohort.raw) - len(cohort) - len(cohort.excluded):
+        facts["merged"] = merged
+    facts["people"] = len(set(cohort.people))
+    if "family_id" in table:
+        facts["families"] = len(set(cohort.groups))
+    if len(ages):
+        facts["age"] = f"{ages.min():.1f} to {ages.max():.1f} years, mean {ages.mean():.1f}"
+    if "sex" in table:
+        counts = table["sex"].fillna("unknown").value_counts().sort_index()
+        facts["sex"] = ", ".join(f"{count} {sex}" for sex, count in counts.items())
+    if "site" in table:
+        facts["sites"] = table["site"].nunique()
+    facts["channels"] = ", ".join(cohort.channels if volumes is None else volumes.channels) or "none"
+    facts["images"] = "not checked" if volumes is None else volumes.grid.describe()
+    return pd.DataFrame({"what": list(facts), "found": [str(fact) for fact in facts.values()]})

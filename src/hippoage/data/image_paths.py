@@ -1,0 +1,90 @@
+"""Each row's images, from the table's columns or from a pattern."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hippoage.data.pattern import Pattern
+from hippoage.data.source import CohortSource
+from hippoage.errors import InputError
+from hippoage.io.cells import is_file_name, name_key
+from hippoage.io.tables import Table, listing
+
+log = logging.getLogger(__name__)
+
+_IMAGE_HEADER = re.compile(r"(image)(?:[_ .-]+(.+))?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class ImagePaths:
+    """`files` has, for each channel, a path or None for each row. `columns` are the headers of images."""
+
+    files: dict[str, list[Path | None]]
+    columns: tuple[str, ...]
+
+
+def find_images(
+    table: Table, source: CohortSource, roles: dict[str, str], ids: Sequence[str | None], *, key: str
+) -> ImagePaths:
+    """The images that the source names; none is opened. A lone ``image`` is the channel called ``image``."""
+    headers = _image_columns(table)
+    columns = tuple(headers.values())
+    if source.images:
+        pattern = Pattern(source.images, table, roles, ids, key=key)
+        return ImagePaths(pattern.files(source.channels), columns)
+    if source.columns.image:
+        headers = {} if source.columns.image == "none" else {"image": table.require(source.columns.image)}
+        columns = (*columns, *headers.values())
+    if source.channels and headers:
+        headers = _pick(table, headers, source.channels, key)
+    return ImagePaths({channel: table.paths(header) for channel, header in headers.items()}, columns)
+
+
+def require_images(table: Table, images: ImagePaths, source: CohortSource, *, key: str) -> None:
+    if not images.files:
+        others = [column for column in table.frame if holds_files(table, column)]
+        named = f", set {key}.columns.image to one of {listing(others)}" if others else ""
+        raise InputError(
+            f"{table.path.name}: has no image column. Add image (or image_left, image_right, ...){named}, or "
+            f"give a pattern such as {key}.images='fc/{{participant_id}}_{{channel}}.nii.gz'."
+        )
+    if "image" in images.files and len(images.files) > 1 and not source.channels:
+        raise InputError(
+            f"{table.path.name}: has both an image column and columns for channels. "
+            f"Set {key}.channels to those you mean, from {listing(list(images.files))}."
+        )
+
+
+def holds_files(table: Table, column: str) -> bool:
+    return any(is_file_name(cell) for cell in table.cells(column) if cell)
+
+
+def _image_columns(table: Table) -> dict[str, str]:
+    headers: dict[str, str] = {}
+    for column in table.frame:
+        if not (match := _IMAGE_HEADER.fullmatch(column)):
+            continue
+        prefix, channel = match.groups()
+        # image_id and image_quality are covariates.
+        if channel is None or holds_files(table, column) or not any(table.cells(column)):
+            # In IMAGE_LEFT the capitals are the header's style; in image_T1w they are the channel's name.
+            name = "image" if channel is None else channel if prefix == "image" else channel.lower()
+            if name in headers or "(column " in name:
+                raise InputError(
+                    f'{table.path.name}: "{column}" repeats an image column. Rename or delete it.'
+                )
+            headers[name] = column
+    return headers
+
+
+def _pick(table: Table, headers: dict[str, str], channels: Sequence[str], key: str) -> dict[str, str]:
+    known = {name_key(name): channel for channel, header in headers.items() for name in (header, channel)}
+    picked = [channel if channel in headers else known.get(name_key(channel), "") for channel in channels]
+    if "" in picked or len(set(picked)) < len(picked):
+        raise InputError(
+            f"{table.path.name}: {key}.channels asks for {listing(list(channels))}, but the table has "
+            f"{listing(list(headers))}. Name each at most once."
+        )
+    return {channel: headers[channel] for channel in picked}

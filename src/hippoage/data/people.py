@@ -1,0 +1,153 @@
+"""A table read as people: ids, ages, sex and covariates, for every row and before any is left out."""
+
+import logging
+import re
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from hippoage.data.ages import read_ages
+from hippoage.data.columns import ROLES, is_expected, match_columns, require_no_id
+from hippoage.data.sex import read_sex
+from hippoage.data.source import CohortSource
+from hippoage.errors import InputError, Problems
+from hippoage.io.cells import UNKNOWN, is_number, name_key
+from hippoage.io.tables import Table, listing, read_table
+
+log = logging.getLogger(__name__)
+
+_MISSING_CODE = re.compile(r"-999+([.,]0+)?")
+_SUMMARY_ROWS = frozenset({"total", "totals", "sum", "mean", "average", "median", "grandtotal"})
+
+
+@dataclass(frozen=True, eq=False)
+class People:
+    """`frame` has a row for each row of `table`. `roles` maps our column names to the table's headers."""
+
+    table: Table
+    roles: dict[str, str]
+    frame: pd.DataFrame
+    id_reasons: dict[int, str]
+    age_reasons: dict[int, str]
+
+    @property
+    def ids(self) -> list[str | None]:
+        return [name if isinstance(name, str) else None for name in self.frame["participant_id"]]
+
+
+def open_table(source: CohortSource, *, key: str) -> Table:
+    if source.table is None:
+        raise InputError(f"No cohort table was given. Set {key}.table, as in {key}.table=participants.tsv.")
+    expected = partial(is_expected, named=source.columns)
+    table = read_table(
+        source.table,
+        sheet=source.sheet,
+        encoding=source.encoding,
+        decimal=source.decimal,
+        expected=expected,
+        key=key,
+    )
+    if not len(table):
+        raise InputError(f"{table.path.name}: has a header but no rows. Add one row for each scan.")
+    return table
+
+
+def read_people(table: Table, source: CohortSource, *, need_age: bool, key: str) -> People:
+    """Give the columns with a meaning our names and forms, and carry the others along."""
+    roles = match_columns(table, source.columns, need_age=need_age, key=key)
+    if renamed := [f'{role} is "{header}"' for role, header in roles.items() if header != role]:
+        log.info(f"{table.path.name}: {', '.join(renamed)}.")
+    problems, age_reasons = Problems(), {}
+    if (
+        "participant_id" not in roles
+        and not source.columns.participant_id
+        and "{row" not in (source.images or "")
+    ):
+        with problems.collect():
+            require_no_id(table, roles, need_age=need_age, key=key)
+    ids = _ids(table, roles.get("participant_id"))
+    columns = {"participant_id": pd.Series(ids, dtype="str"), "age": pd.Series(np.full(len(table), np.nan))}
+    if "age" in roles:
+        with problems.collect():
+            ages = read_ages(table, roles["age"], unit=source.age_unit, key=key)
+            columns["age"], age_reasons = pd.Series(ages.years), ages.reasons
+    problems.raise_if_any()
+    coded = _without_missing_codes(table, keep={roles.get("age"), roles.get("participant_id")})
+    columns |= _labels(coded, roles, source, key)
+    if not need_age and age_reasons and table.frame[roles["age"]][list(age_reasons)].notna().any():
+        columns["age_as_given"] = table.frame[roles["age"]]
+    columns |= _covariates(coded, roles, taken={*ROLES, *columns}, key=key)
+    return People(table, roles, pd.DataFrame(columns), _id_reasons(ids), age_reasons)
+
+
+def unused_name(name: str, taken: set[str]) -> str:
+    """The name under which a user's column is kept when ours has taken its own."""
+    while name in taken:
+        name = f"{name}_as_given"
+    return name
+
+
+def _ids(table: Table, column: str | None) -> list[str | None]:
+    if column:
+        return table.cells(column)
+    return [f"row-{row + 1:0{len(str(len(table)))}d}" for row in range(len(table))]
+
+
+def _id_reasons(ids: list[str | None]) -> dict[int, str]:
+    reasons = {row: "participant_id is missing" for row, name in enumerate(ids) if name is None}
+    for row in range(max(len(ids) - 5, 1), len(ids)):
+        if name_key(ids[row] or "") in _SUMMARY_ROWS:
+            reasons[row] = f'"{ids[row]}" is a summary of the rows above, not a person'
+    return reasons
+
+
+def _without_missing_codes(table: Table, keep: set[str | None]) -> Table:
+    """As a covariate, -9999 would decide every regression."""
+    frame, counts = table.frame.copy(), {}
+    for column in (column for column in frame if column not in keep):
+        codes = [cell for cell in set(table.cells(column)) if cell and _MISSING_CODE.fullmatch(cell)]
+        if codes:
+            is_code = frame[column].isin(codes)
+            frame[column], counts[column] = frame[column].mask(is_code), int(is_code.sum())
+    if counts:
+        log.info(
+            f"{table.path.name}: -999 or -9999 was read as missing in {sum(counts.values())} cells of "
+            f"{listing(list(counts), 3)}."
+        )
+    return replace(table, frame=frame)
+
+
+def _labels(table: Table, roles: dict[str, str], source: CohortSource, key: str) -> dict[str, pd.Series]:
+    """Sex, site, family and session, as text. One that no row has is left out."""
+    labels = {}
+    if "sex" in roles:
+        sexes = read_sex(table, roles["sex"], codes=source.sex_codes, key=key)
+        labels["sex"] = sexes.labels
+        if sexes.unread:
+            labels["sex_as_given"] = table.cells(roles["sex"])
+    for role in ("site", "family_id", "session_id"):
+        cells = table.cells(roles[role]) if role in roles else []
+        labels[role] = [None if cell is None or cell.casefold() in UNKNOWN else cell for cell in cells]
+    return {name: pd.Series(cells, dtype="str") for name, cells in labels.items() if any(cells)}
+
+
+def _covariates(table: Table, roles: dict[str, str], taken: set[str], key: str) -> dict[str, pd.Series]:
+    others = replace(table, frame=table.frame.drop(columns=list(roles.values()))).typed()
+    covariates = {}
+    for column, values in others.items():
+        covariates[unused_name(column, taken | set(others) - {column})] = values
+        if values.dtype.kind not in "if":
+            _question_text(table, column, key)
+    return covariates
+
+
+def _question_text(table: Table, column: str, key: str) -> None:
+    """A measure that stays text would enter a model as categories."""
+    cells = {cell for cell in table.cells(column) if cell and cell.casefold() not in UNKNOWN}
+    if all(map(is_number, cells)) and any("," in cell for cell in cells):
+        log.warning(
+            f'{table.path.name}: "{column}" was kept as text, as a comma or point in it may be decimal '
+            f"or for thousands. Set {key}.decimal=comma or {key}.decimal=point."
+        )

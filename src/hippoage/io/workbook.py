@@ -1,0 +1,95 @@
+"""Excel workbooks, old and new, as rows of text."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from datetime import datetime, time
+from pathlib import Path
+from typing import Any
+
+from hippoage.errors import InputError
+from hippoage.io.cells import clean
+from hippoage.io.sheet import Row, Sheet, check_size, trimmed
+
+_XLSX, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+def is_workbook(path: Path) -> bool:
+    """Judged by content: many a ``.xls`` is text, and many a ``.csv`` a workbook."""
+    with path.open("rb") as file:
+        return file.read(4) in (_XLSX, _XLS)
+
+
+def read_workbook(path: Path) -> list[Sheet]:
+    """The visible sheets. A formula gives the value that was saved with it."""
+    content = path.read_bytes()
+    try:
+        with warnings.catch_warnings():
+            # openpyxl warns of styles and extensions that do not affect values.
+            warnings.simplefilter("ignore")
+            return list((_xlsx if content.startswith(_XLSX) else _xls)(path, content))
+    except InputError:
+        raise
+    except Exception as error:  # Damage surfaces as any of a dozen types from the zip, XML and BIFF parsers.
+        raise InputError(
+            f"{path.name}: not a readable xlsx or xls workbook; it may be damaged, have a password or be in "
+            f"another format ({error}). Save it again as xlsx or CSV."
+        ) from None
+
+
+def _xlsx(path: Path, content: bytes) -> Iterator[Sheet]:
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        check_size(path, size_bytes=sum(member.file_size for member in archive.infolist()))
+    for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
+        if sheet.sheet_state == "visible":
+            # The declared size is often wrong, in either direction.
+            sheet.reset_dimensions()
+            rows = ([_text(cell.value, cell.number_format) for cell in row] for row in sheet.iter_rows())
+            yield _sheet(path, sheet.title, rows)
+
+
+def _xls(path: Path, content: bytes) -> Iterator[Sheet]:
+    import xlrd
+
+    book = xlrd.open_workbook(
+        file_contents=content, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
+    )
+
+    def text(cell: Any) -> str:
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return ""
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return _text(xlrd.xldate_as_datetime(cell.value, book.datemode), None)
+        style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+        value = bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+        return _text(value, style and style.format_str)
+
+    for sheet in book.sheets():
+        if sheet.visibility == 0:
+            yield _sheet(path, sheet.name, ([*map(text, row)] for row in sheet.get_rows()))
+
+
+def _sheet(path: Path, name: str, rows: Iterable[list[str]]) -> Sheet:
+    kept, seen = [], 0
+    for number, cells in enumerate(rows, start=1):
+        seen += len(cells) + 1
+        check_size(path, rows=len(kept), cells=seen)
+        if filled := trimmed(cells):
+            kept.append(Row(number, filled))
+    return Sheet(kept, name=name)
+
+
+def _text(value: object, number_format: str | None) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, datetime):
+        return value.date().isoformat() if value.time() == time() else value.isoformat(sep=" ")
+    if isinstance(value, int | float) and not isinstance(value, bool) and value % 1 == 0:
+        # An id shown as 007 is stored as 7 with the format 000.
+        digits = len(number_format) if number_format and re.fullmatch("0+", number_format) else 1
+        return f"{int(value):0{digits}d}"
+    return clean(str(value))
