@@ -1,0 +1,114 @@
+"""The study's people, one row each: age group, cohort, cross-validation group and covariates."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from hippoage.baselines.fade.halves import AGE_GROUPS, age_groups, draw_halves
+from hippoage.baselines.fade.maps import UNNAMED
+from hippoage.data.cohort import Cohort
+from hippoage.errors import InputError, Problems
+from hippoage.io.tables import Table
+
+logger = logging.getLogger(__name__)
+
+SCORE_COLUMN = re.compile(r"(?:(?P<contrast>.+)_)?(?P<score>fade|same)(?:_(?P<reference>.+)_ref)?")
+"""``novelty_same`` is a person's score, and ``novelty_same_half_1_ref`` the same against another reference."""
+
+
+def score_column(contrast: str, score: str, reference: str | None = None) -> str:
+    prefix = "" if contrast == UNNAMED else f"{contrast}_"
+    return f"{prefix}{score}_{reference}_ref" if reference else f"{prefix}{score}"
+
+
+def list_people(cohort: Cohort, *, young_below: float = 50, older_from: float = 60) -> pd.DataFrame:
+    """Each person at their first visit, indexed by ``participant_id``.
+
+    Columns that differ between the rows of that visit describe a map, not a person, and are left
+    out. ``age_group`` comes from age, or from the table's own column where age is missing.
+    """
+    if young_below > older_from:
+        raise InputError(f"young_below={young_below:g} exceeds older_from={older_from:g}. Lower it.")
+    table = cohort.table.sort_values("age", kind="stable")
+    if "session_id" in table:
+        visit = table.groupby(["participant_id", "session_id"], dropna=False).ngroup()
+        table = table[visit == visit.groupby(table["participant_id"]).transform("first")]
+    by_person = table.sort_index().groupby("participant_id", sort=False)
+    varies = (by_person.nunique() > 1).any()
+    per_map = [c for c in varies.index if varies[c] and c not in ("age", "cv_group")]
+    people = by_person.first().drop(columns=per_map)
+    people = people.drop(columns=[c for c in people if c in ("contrast", "task") or c.startswith("t_map")])
+    derived = age_groups(people["age"], young_below, older_from)
+    if "age_group" in people:
+        given = people["age_group"].astype("string").str.lower()
+        derived = derived.fillna(given.where(given.isin(AGE_GROUPS)))
+    return people.assign(age_group=derived.astype(object))
+
+
+def is_replication(people: pd.DataFrame, label: str) -> pd.Series:
+    """Who has ``label`` in the ``cohort`` column, provided that somebody does not."""
+    marked = people.get("cohort", pd.Series("", index=people.index)).astype(str) == label
+    return marked & (not marked.all())
+
+
+def assign_halves(cohort: Cohort, people: pd.DataFrame, replication: pd.Series, seed: int) -> pd.Series:
+    """The table's own ``cv_group`` if it has one, else a balanced draw within each cohort."""
+    families = pd.Series(cohort.groups).groupby(cohort.table["participant_id"]).first()[people.index]
+    if "cv_group" in people:
+        _check_given_halves(cohort)
+        return pd.to_numeric(people["cv_group"]).astype(int)
+    halves = pd.Series(0, index=people.index)
+    for part in (~replication, replication):
+        if part.any():
+            halves[part] = draw_halves(people[part], families[part].to_numpy(), seed=seed)
+    return halves
+
+
+def _check_given_halves(cohort: Cohort) -> None:
+    given, problems = pd.to_numeric(cohort.table["cv_group"], errors="coerce"), Problems()
+    remedy = "Correct it, or remove the column to have the groups drawn."
+    straddles = given.groupby(cohort.groups).transform("nunique") > 1
+    for row in np.flatnonzero(~given.isin([1, 2]) | straddles):
+        cause = "differs within this person or family" if straddles[row] else "is neither 1 nor 2"
+        problems.add(f"{cohort.where(int(row))}: cv_group {cause}. {remedy}")
+    problems.raise_if_any()
+
+
+def read_scores(table: Table, id_column: str = "participant_id") -> pd.DataFrame:
+    """Scores computed earlier, as one row a person with `SCORE_COLUMN` names."""
+    person, contrast = table.find(id_column, "participant_id"), table.find("contrast")
+    columns = [name for name in table.frame if SCORE_COLUMN.fullmatch(name)]
+    if not person or not columns:
+        raise InputError(
+            f"{table.path.name}: no scores found. Give participant_id, with fade and same "
+            "or with CONTRAST_fade and CONTRAST_same."
+        )
+    problems = Problems()
+    for row in np.flatnonzero(table.frame.duplicated([person, contrast] if contrast else [person])):
+        problems.add(f"{table.where(int(row))}: repeats {table.frame[person][row]}. Keep one visit a person.")
+    problems.raise_if_any()
+    scores = pd.DataFrame({name: table.numbers(name) for name in columns}, index=table.frame[person])
+    if contrast is None:
+        return scores
+    parts = scores.groupby(table.frame[contrast].to_numpy(), sort=False)
+    return pd.concat([part.add_prefix(f"{name}_") for name, part in parts], axis=1)
+
+
+def join(people: pd.DataFrame, extra: pd.DataFrame, source: str) -> pd.DataFrame:
+    """``people`` with the columns of ``extra``, which is indexed by ``participant_id`` too."""
+    if not people.index.isin(extra.index).any():
+        raise InputError(f"{source}: none of its participant_id values is in data.table. Use the same ids.")
+    if len(unknown := extra.index.difference(people.index)):
+        logger.warning(f"{source}: left out, as they are not in data.table: {few(unknown)}.")
+    return people.drop(columns=extra.columns, errors="ignore").join(extra)
+
+
+def few(names: Iterable[str]) -> str:
+    """The first few distinct names, and how many more there are."""
+    distinct = list(dict.fromkeys(map(str, names)))
+    return ", ".join(distinct[:4]) + (f" and {len(distinct) - 4} more" if len(distinct) > 4 else "")
