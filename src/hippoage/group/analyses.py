@@ -1,0 +1,147 @@
+"""Every group analysis that a cohort allows, and the reason for each that it does not."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from hippoage.group.accuracy import age_bias, compare_errors_by_sex, errors_by
+from hippoage.group.gap import check_covariates, gap_associations
+from hippoage.group.inputs import InputAnalyses, analyse_input, pair_channels
+from hippoage.group.people import People, attempt
+from hippoage.group.regions import Regions, Selection
+from hippoage.group.saliency import Overlap, SaliencyAnalyses, analyse_saliency, overlaps
+from hippoage.io.atlas import Atlas
+from hippoage.io.mask import Mask
+
+if TYPE_CHECKING:
+    from hippoage.data.cache import Volumes
+
+
+@dataclass(frozen=True, eq=False)
+class GroupAnalyses:
+    """`tables` is keyed by the name of each table's file; `skipped` says why an analysis is absent."""
+
+    people: People
+    mask: Mask
+    tables: dict[str, pd.DataFrame]
+    inputs: tuple[InputAnalyses, ...]
+    saliency: tuple[SaliencyAnalyses, ...]
+    overlaps: tuple[Overlap, ...]
+    skipped: dict[str, str]
+
+
+def analyse_group(
+    predictions: pd.DataFrame,
+    groups: np.ndarray,
+    volumes: Volumes,
+    maps: Mapping[str, Sequence[Path]],
+    *,
+    scratch: Path,
+    mask: Mask | None = None,
+    atlas: Atlas | None = None,
+    regions: Selection | None = None,
+    covariates: Sequence[str] | None = None,
+    adjust_for: Sequence[str] = (),
+) -> GroupAnalyses:
+    """Analyse held-out `predictions`, the `volumes` they came from and each saliency method's `maps`.
+
+    All have the same rows in the same order, as has `groups`, whose equal values mark the scans of
+    one person or family. `mask` defaults to the volumes' brain. `regions` names unions of the
+    atlas's regions to use in place of them all. Maps are stacked in a temporary file in `scratch`.
+    """
+    people, rows = People(predictions.reset_index(drop=True), np.asarray(groups)), np.arange(len(predictions))
+    if any(len(paths) != len(people) for paths in (groups, *maps.values())):
+        raise ValueError(f"groups and each method's maps need {len(people)} rows, as the predictions have.")
+    check_covariates(predictions, "covariates", covariates or ())
+    check_covariates(predictions, "adjust_for", adjust_for)
+    skipped: dict[str, str] = {}
+    tables = _prediction_tables(people, covariates, adjust_for, skipped)
+
+    mask = volumes.brain(rows) if mask is None else mask
+    # A missing input is 0 to the network, but must not count as a measurement.
+    measured = Mask(mask.grid, mask.inside & volumes.finite(rows).inside)
+    parcels = _regions(atlas, regions, measured, skipped)
+    inputs = tuple(
+        analyse_input(
+            name,
+            pair,
+            volumes,
+            people,
+            mask=measured,
+            atlas=atlas,
+            regions=parcels,
+            scratch=scratch,
+            skipped=skipped,
+        )
+        for name, pair in pair_channels(volumes.channels).items()
+    )
+    saliency = tuple(
+        analyse_saliency(method, paths, people, mask=mask, atlas=atlas, scratch=scratch, skipped=skipped)
+        for method, paths in maps.items()
+    )
+    shared: list[Overlap] = []
+    for method in saliency:
+        with attempt(f"overlaps of {method.method}", skipped):
+            shared += [overlap for measure in inputs for overlap in overlaps(method, measure, measured)]
+    if not saliency:
+        skipped["analyses of saliency"] = "No saliency method was asked for."
+    tables |= _map_tables(inputs, saliency, shared, parcels, measured)
+    return GroupAnalyses(people, mask, tables, inputs, saliency, tuple(shared), skipped)
+
+
+def _prediction_tables(
+    people: People, covariates: Sequence[str] | None, adjust_for: Sequence[str], skipped: dict[str, str]
+) -> dict[str, pd.DataFrame]:
+    tables = {"errors_by_age": errors_by(people, "age", people.age_bands(5))}
+    for column in ("sex", "site"):
+        with attempt(f"analyses by {column}", skipped):
+            tables[f"errors_by_{column}"] = errors_by(people, column, people.levels(column))
+    with attempt("sex difference in error", skipped):
+        tables["errors_sex_test"] = compare_errors_by_sex(people)
+    with attempt("age bias", skipped):
+        tables["age_bias"] = age_bias(people)
+    with attempt("gap against covariates", skipped):
+        tables["gap_associations"] = gap_associations(people, covariates, adjust_for, skipped)
+    return tables
+
+
+def _regions(
+    atlas: Atlas | None, selection: Selection | None, mask: Mask, skipped: dict[str, str]
+) -> Regions | None:
+    if atlas is None:
+        skipped["regional fits"] = "No atlas was given (atlas=FILE)."
+        return None
+    regions = Regions.of(atlas.on(mask.grid), mask, selection)
+    if regions.outside:
+        names = ", ".join(regions.outside[:8]) + (", ..." if len(regions.outside) > 8 else "")
+        skipped[f"regional fits of {len(regions.outside)} regions"] = f"No voxel analysed lies in {names}."
+    return regions
+
+
+def _map_tables(
+    inputs: Sequence[InputAnalyses],
+    saliency: Sequence[SaliencyAnalyses],
+    shared: Sequence[Overlap],
+    regions: Regions | None,
+    mask: Mask,
+) -> dict[str, pd.DataFrame]:
+    tables = {}
+    if shared:
+        columns = ["method", "input", "against", "dice", "chance"]
+        tables["overlap"] = pd.DataFrame(
+            [[getattr(one, key) for key in columns] for one in shared], columns=columns
+        )
+    if fits := {measure.name: measure.polynomials for measure in inputs if measure.polynomials is not None}:
+        tables["regional_fits"] = pd.concat(fits, names=["input"]).reset_index("input").reset_index(drop=True)
+    if regions is not None and regions.voxels and saliency:
+        tables["regional_saliency"] = pd.DataFrame(
+            {"region": list(regions.voxels), "n_voxels": [len(voxels) for voxels in regions.voxels.values()]}
+            | {method.method: regions.means(mask.apply(method.mean)) for method in saliency}
+        )
+    return tables

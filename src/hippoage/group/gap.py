@@ -1,0 +1,108 @@
+"""The corrected brain-age gap against covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hippoage.errors import Problems
+from hippoage.group.accuracy import age_terms
+from hippoage.group.people import MIN_PER_GROUP, People, Skipped, attempt, estimate
+from hippoage.stats import fdr
+
+_NO_COVARIATES = (
+    *("participant_id", "family_id", "session_id", "fold", "age", "predicted_age", "corrected_age"),
+    *("gap", "corrected_gap", "lower", "upper"),
+)
+_MAX_LEVELS = 40
+
+
+def check_covariates(table: pd.DataFrame, key: str, names: Sequence[str]) -> None:
+    """Refuse `names` that are not covariates of `table`; `key` is the setting that gave them."""
+    offered = [
+        str(column) for column in table.columns if column not in (*_NO_COVARIATES[:2], *_NO_COVARIATES[4:])
+    ]
+    problems = Problems()
+    for name in names:
+        if name not in offered:
+            remedy = f"Choose from: {', '.join(offered)}." if offered else "The table has none."
+            why = "age is always adjusted for" if name == "age" else f"the table has no covariate {name!r}"
+            problems.add(f"{key}: {why}. {remedy}")
+    problems.raise_if_any()
+
+
+def gap_associations(
+    people: People, covariates: Sequence[str] | None, adjust_for: Sequence[str], skipped: dict[str, str]
+) -> pd.DataFrame:
+    """``corrected_gap ~ covariate + age + age^2 + adjust_for``, one covariate at a time.
+
+    The bias correction was fitted on other people, so it leaves some dependence on age here, and
+    anything that changes with age would inherit that. `covariates=None` takes every column that can
+    be tested. The FDR is over all rows of the result.
+    """
+    if not np.isfinite(people.numbers("corrected_gap")).any():
+        raise Skipped("The age bias could not be corrected, so there is no corrected gap.")
+    rows: list[dict[str, Any]] = []
+    for name in _testable(people.table) if covariates is None else dict.fromkeys(covariates):
+        with attempt(f"gap against {name}", skipped):
+            rows.extend(_associate(people, name, [other for other in adjust_for if other != name], skipped))
+    if not rows:
+        raise Skipped("There is no covariate to test.")
+    table = pd.DataFrame(rows)
+    return table.assign(p_fdr=fdr(table["p"]))
+
+
+def _testable(table: pd.DataFrame) -> list[str]:
+    return [
+        name
+        for name in map(str, table.columns)
+        if name not in _NO_COVARIATES
+        and table[name].nunique() > 1
+        and not (_is_factor(table[name]) and table[name].nunique() > _MAX_LEVELS and name != "site")
+    ]
+
+
+def _is_factor(values: pd.Series) -> bool:
+    return values.name in ("site", "fold") or values.dtype.kind not in "iuf"
+
+
+def _associate(
+    people: People, name: str, adjust_for: list[str], skipped: dict[str, str]
+) -> Iterator[dict[str, Any]]:
+    needed = people.table[["corrected_gap", name, *adjust_for]].replace([np.inf, -np.inf], np.nan)
+    known = people.subset(needed.notna().all(axis=1).to_numpy())
+    if known.table[name].nunique() < 2:
+        raise Skipped("It does not vary among the people who have a corrected gap.")
+    nuisance = age_terms(known)
+    for other in adjust_for:
+        nuisance[other] = (
+            known.table[other].astype(str) if _is_factor(known.table[other]) else known.table[other]
+        )
+    for contrast, variable in _contrasts(known, name, skipped).items():
+        with attempt(f"gap against {name} ({contrast})", skipped):
+            fit = estimate(known.numbers("corrected_gap"), known.design(variable, nuisance))
+            yield {"covariate": name, "contrast": contrast, "n_people": known.n_people, **asdict(fit)}
+
+
+def _contrasts(people: People, name: str, skipped: dict[str, str]) -> dict[str, np.ndarray]:
+    """A number's slope, the difference of two levels, or each of more levels against the rest."""
+    is_number = not _is_factor(people.table[name])
+    if is_number and people.table[name].nunique() > 2:
+        return {"per unit": people.numbers(name)}
+    levels = people.levels(name)
+    small = [level for level, rows in levels.items() if people.subset(rows).n_unrelated < MIN_PER_GROUP]
+    reason = f"Fewer than {MIN_PER_GROUP} unrelated people have the value {', '.join(small[:8])}."
+    if len(small) == len(levels) or (small and len(levels) == 2):
+        raise Skipped(reason)
+    if is_number:
+        return {"per unit": people.numbers(name)}
+    if len(levels) == 2:
+        first, second = levels
+        return {f"{first} minus {second}": levels[first]}
+    if small:
+        skipped[f"gap against {name} ({len(small)} of its levels)"] = reason
+    return {f"{level} minus the rest": rows for level, rows in levels.items() if level not in small}

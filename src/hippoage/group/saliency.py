@@ -1,0 +1,119 @@
+"""One method's saliency maps: their means, their sex differences and what they overlap."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from hippoage.errors import InputError
+from hippoage.group.inputs import InputAnalyses
+from hippoage.group.means import Means
+from hippoage.group.people import People, Skipped, attempt
+from hippoage.group.voxelwise import VoxelTest, compare_sexes, sex_design
+from hippoage.io.atlas import Atlas
+from hippoage.io.images import read_volume
+from hippoage.io.mask import Mask
+from hippoage.io.progress import track
+from hippoage.stats import dice, top_share
+from hippoage.stats.scratch import spooled
+
+TOP_SHARE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class SaliencyAnalyses:
+    """`means` holds a 3D map for each row of `strata` (`stratum`, `by`, `level`, `n_scans`, `n_people`)."""
+
+    method: str
+    strata: pd.DataFrame
+    means: dict[str, np.ndarray]
+    sex_tests: dict[str, VoxelTest]
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.means["all"]
+
+
+@dataclass(frozen=True, eq=False)
+class Overlap:
+    """The most salient voxels against another set. `labels`: 1 salient, 2 in the other set, 3 both.
+
+    `chance` is the Dice that sets of these sizes would have if unrelated.
+    """
+
+    method: str
+    input: str
+    against: str
+    dice: float
+    chance: float
+    labels: np.ndarray
+
+
+def analyse_saliency(
+    method: str,
+    paths: Sequence[Path],
+    people: People,
+    *,
+    mask: Mask,
+    atlas: Atlas | None,
+    scratch: Path,
+    skipped: dict[str, str],
+) -> SaliencyAnalyses:
+    """`paths` has one map for each row of `people`. Each is read once."""
+    table, strata = _strata(people)
+    means = Means(people, strata, mask.grid.shape)
+    tested, design = np.zeros(len(people), dtype=bool), None
+    with attempt("sex differences in saliency", skipped):
+        tested, design = sex_design(people)
+
+    def read() -> Iterator[np.ndarray]:
+        for row, path in enumerate(track(paths, f"Averaging {method}")):
+            volume = read_volume(path)
+            if not volume.grid.matches(mask.grid):
+                raise InputError(f"{path}: is not on the grid of the model's inputs. Export the maps again.")
+            means.add(row, volume.data)
+            yield mask.apply(volume.data) if tested[row] else np.empty(0)
+
+    sex_tests = {}
+    with spooled(read(), int(tested.sum()) * mask.n_voxels, scratch) as values:
+        if design is not None:
+            with attempt(f"sex differences in {method}", skipped):
+                sex_tests = compare_sexes(values.reshape(len(design), -1), design, mask, atlas)
+    return SaliencyAnalyses(method, table, means.result(), sex_tests)
+
+
+def overlaps(saliency: SaliencyAnalyses, measure: InputAnalyses, mask: Mask) -> list[Overlap]:
+    """The top 20% of mean saliency against the strongest inputs, and against the age regression."""
+    salient = top_share(saliency.mean, TOP_SHARE, mask.inside)
+    if not salient.any():
+        raise Skipped("The mean map is flat, so it has no top voxels.")
+    others = {"top_mean": top_share(np.abs(measure.mean), TOP_SHARE, mask.inside)}
+    if measure.age_test is not None:
+        others["top_age_effect"] = top_share(np.abs(measure.age_test.z), TOP_SHARE, mask.inside)
+        others["significant_age_effect"] = measure.age_test.significant
+    found = []
+    for against, other in others.items():
+        a, b = int(salient.sum()), int(other.sum())
+        scores = (dice(salient, other), 2 * a * b / (mask.n_voxels * (a + b))) if b else (np.nan, np.nan)
+        found.append(
+            Overlap(saliency.method, measure.name, against, *scores, (salient + 2 * other).astype(np.uint8))
+        )
+    return found
+
+
+def _strata(people: People) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    kinds = {"all": {"all": np.ones(len(people), dtype=bool)}, "age": people.age_bands(10)}
+    with suppress(Skipped):
+        kinds["sex"] = people.levels("sex")
+    strata, table = {}, []
+    for by, levels in kinds.items():
+        for level, rows in levels.items():
+            name = "all" if by == "all" else f"{by}_{level}"
+            strata[name] = rows
+            table.append((name, by, level, int(rows.sum()), people.subset(rows).n_people))
+    return pd.DataFrame(table, columns=["stratum", "by", "level", "n_scans", "n_people"]), strata

@@ -1,0 +1,81 @@
+"""The inputs against age, and saliency between the sexes, at every voxel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hippoage.group.people import People, Skipped
+from hippoage.io.atlas import Atlas
+from hippoage.io.mask import Mask
+from hippoage.stats import Design, VoxelFit, bonferroni, cluster_table, fdr, fit_voxels, label_clusters
+
+ALPHA = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class VoxelTest:
+    """3D maps, 0 where nothing was tested.
+
+    `z_corrected` is the corrected p turned to z, with the sign of the effect: it passes 1.96
+    (1.645 for a one-sided test) just where `significant` is true.
+    """
+
+    effect: np.ndarray
+    z: np.ndarray
+    z_corrected: np.ndarray
+    significant: np.ndarray
+    clusters: pd.DataFrame
+    n_tested: int
+
+    @property
+    def z_thresholded(self) -> np.ndarray:
+        return np.where(self.significant, self.z, 0)
+
+
+def regress_on_age(data: np.ndarray, people: People, mask: Mask, atlas: Atlas | None) -> VoxelTest:
+    """Two-sided and Bonferroni-corrected; `effect` is the change a year. `data` is (rows, voxels)."""
+    fit = _fit(data, people.design(people.numbers("age")))
+    return _as_maps(fit.effect, fit.z, bonferroni(fit.p), 2, mask, atlas)
+
+
+def sex_design(people: People) -> tuple[np.ndarray, Design]:
+    """The rows of known sex, and for them ``map ~ female + age + fold``."""
+    female, male = people.sexes()
+    known = people.subset(female | male)
+    # Each fold has its own network, whose maps differ from the others' whoever is in it.
+    folds = known.table["fold"].astype(str).fillna("none")
+    covariates = pd.DataFrame({"age": known.numbers("age"), "fold": folds})
+    return female | male, known.design(female[female | male], covariates)
+
+
+def compare_sexes(data: np.ndarray, design: Design, mask: Mask, atlas: Atlas | None) -> dict[str, VoxelTest]:
+    """Two one-sided tests, each with its own FDR; in each, positive means the named direction."""
+    fit = _fit(data, design)
+    return {
+        name: _as_maps(sign * fit.effect, sign * fit.z, fdr(special.ndtr(-sign * fit.z)), 1, mask, atlas)
+        for name, sign in (("female_over_male", 1), ("male_over_female", -1))
+    }
+
+
+def _fit(data: np.ndarray, design: Design) -> VoxelFit:
+    fit = fit_voxels(data, design)
+    if np.isnan(fit.t).all():
+        raise Skipped("No voxel has a value in every scan and differs between them.")
+    return fit
+
+
+def _as_maps(
+    effect: np.ndarray, z: np.ndarray, p_corrected: np.ndarray, tails: int, mask: Mask, atlas: Atlas | None
+) -> VoxelTest:
+    # Where p underflows, the correction is negligible beside z itself.
+    corrected = np.sign(z) * np.clip(-special.ndtri(p_corrected / tails), 0, np.abs(z))
+    effect_map, z_map, corrected_map = (
+        mask.unmask(np.nan_to_num(values).astype(np.float32)) for values in (effect, z, corrected)
+    )
+    significant = mask.unmask(p_corrected <= ALPHA)
+    clusters = cluster_table(z_map, label_clusters(np.sign(z_map) * significant), mask.grid, atlas)
+    return VoxelTest(effect_map, z_map, corrected_map, significant, clusters, int(np.isfinite(z).sum()))
