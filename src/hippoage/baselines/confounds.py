@@ -86,9 +86,7 @@ def predict_from_confounds(
     return ConfoundAges(predicted, tuple(dict.fromkeys(used)), float(error))
 
 
-def _predict(
-    train: pd.DataFrame, test: pd.DataFrame, columns: Sequence[str]
-) -> NDArray[np.float64]:
+def _predict(train: pd.DataFrame, test: pd.DataFrame, columns: Sequence[str]) -> NDArray[np.float64]:
     known, unknown = (
         np.column_stack([np.empty((len(part), 0)), *(_code(part[c], train[c]) for c in columns)])
         for part in (train, test)

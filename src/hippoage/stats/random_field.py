@@ -114,6 +114,8 @@ def fwe_threshold(
         k, nu = df
         share = special.betaincinv(nu / 2, k / 2, alpha / n_voxels)
         bonferroni = nu * (1 - share) / (k * share)
+        if nu + k <= 3:  # Such a field has no density in three dimensions.
+            return FweThreshold(math.inf, float(bonferroni))
     else:
         bonferroni = -special.stdtrit(df, alpha / n_voxels)
 

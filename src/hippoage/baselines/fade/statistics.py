@@ -156,8 +156,12 @@ def _numbers(young: pd.Series, older: pd.Series) -> list[dict[str, object]]:
     for label, x in (("young", a), ("older", b)):
         row |= {f"{label}_n": len(x), f"{label}_mean": x.mean(), f"{label}_sd": x.std(ddof=1)}
     if young.name == "age":
-        t, p = stats.ttest_ind_from_stats(*(v for x in (a, b) for v in (x.mean(), x.std(ddof=1), len(x))))
-        return [row | {"test": "pooled t", "statistic": t, "p": p}]
+        moments = [value for x in (a, b) for value in (x.mean(), x.std(ddof=1), len(x))]
+        tests = {
+            "pooled t": stats.ttest_ind_from_stats(*moments),
+            "Welch t": stats.ttest_ind_from_stats(*moments, equal_var=False),
+        }
+        return [row | {"test": name, "statistic": t, "p": p} for name, (t, p) in tests.items()]
     u, p = stats.mannwhitneyu(a, b, method="asymptotic")
     z = np.sign(u - len(a) * len(b) / 2) * stats.norm.isf(p / 2)
     return [row | {"test": "Mann-Whitney z", "statistic": z, "p": p}]

@@ -1,0 +1,110 @@
+"""Methods side by side: errors with intervals, paired differences, and what their gaps and maps share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from hippoage.baselines.crossvalidation import HeldOut
+from hippoage.stats import dice, top_share
+
+Array = NDArray[np.float64]
+
+YARDSTICKS = ("cnn", "mean", "confounds")
+TOP_SHARE = 0.2
+
+
+def bootstrap_means(values: Array, groups: NDArray[np.integer], *, draws: int, seed: int) -> Array:
+    """(draws, columns) means of (scans, columns), with whole families drawn with replacement."""
+    _, member, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    totals = np.column_stack([np.bincount(member, column) for column in values.T])
+    rng, means = np.random.default_rng(seed), np.empty((draws, values.shape[1]))
+    for draw in range(draws):
+        times = np.bincount(rng.integers(len(sizes), size=len(sizes)), minlength=len(sizes))
+        means[draw] = times @ totals / (times @ sizes)
+    return means
+
+
+def compare_errors(
+    results: Mapping[str, HeldOut],
+    age: Array,
+    groups: NDArray[np.integer],
+    *,
+    draws: int = 2000,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """A row a method: its error, and its paired difference from each of `YARDSTICKS` that is present.
+
+    Intervals are 95% percentile intervals over families, the same draws serving every method.
+    """
+    gaps = np.column_stack([result.predicted_age - age for result in results.values()])
+    names, errors = list(results), np.abs(gaps)
+    drawn = bootstrap_means(errors, groups, draws=draws, seed=seed)
+    table = pd.DataFrame({"method": names, "n": len(age), "mae": errors.mean(axis=0)})
+    table["mae_lower"], table["mae_upper"] = np.percentile(drawn, [2.5, 97.5], axis=0)
+    table["rmse"] = np.sqrt((gaps**2).mean(axis=0))
+    table["r2"] = 1 - table["rmse"] ** 2 / age.var() if np.ptp(age) else np.nan
+    table["pearson"] = [_pearson(result.predicted_age, age) for result in results.values()]
+    for other in (name for name in YARDSTICKS if name in results):
+        column, differences = f"minus_{other}", drawn - drawn[:, [names.index(other)]]
+        # A method that fell back on the mean must not beat it by a rounding error.
+        table[column] = (table["mae"] - table["mae"][names.index(other)]).round(9)
+        table[f"{column}_lower"], table[f"{column}_upper"] = np.percentile(
+            differences, [2.5, 97.5], axis=0
+        ).round(9)
+    table["flags"] = ["; ".join(result.flags) or None for result in results.values()]
+    return table
+
+
+def correlate_measures(
+    results: Mapping[str, HeldOut], age: Array, folds: NDArray[np.integer]
+) -> pd.DataFrame:
+    """Pearson's r between all methods' gaps and scores, plain and with age and fold regressed out.
+
+    Every method's gap falls with age, so plain r is high even between methods that share nothing.
+    """
+    measures = {}
+    for name, result in results.items():
+        measures[f"{name}:gap"] = result.predicted_age - age
+        measures |= {f"{name}:{score}": result.scores[score].to_numpy(np.float64) for score in result.scores}
+    design = np.column_stack([age, folds[:, None] == np.unique(folds)])
+    rows = []
+    for a, b in combinations(measures, 2):
+        pair = np.column_stack([measures[a], measures[b]])
+        known = np.isfinite(pair).all(axis=1)
+        if known.sum() > design.shape[1] + 2:
+            pair = pair[known]
+            rest = pair - design[known] @ np.linalg.lstsq(design[known], pair, rcond=None)[0]
+            explained = (rest.std(axis=0) <= 1e-7 * pair.std(axis=0)).any()
+            rows.append((a, b, len(pair), _pearson(*pair.T), np.nan if explained else _pearson(*rest.T)))
+    return pd.DataFrame(rows, columns=["first", "second", "n", "r", "r_given_age"])
+
+
+def importance(signed_map: NDArray[np.floating]) -> NDArray[np.floating]:
+    """One unsigned volume from a method's (channels, x, y, z) map."""
+    return np.abs(signed_map).mean(axis=0)
+
+
+def overlap_maps(maps: Mapping[str, NDArray[np.floating]], inside: NDArray[np.bool_]) -> pd.DataFrame:
+    """Dice between the top fifths of unsigned volumes, and what chance gives for sets of those sizes.
+
+    A map that uses less than a fifth of the brain keeps only the voxels that it uses.
+    """
+    top = {name: top_share(values, TOP_SHARE, inside) & (values > 0) for name, values in maps.items()}
+    rows = []
+    for a, b in combinations(maps, 2):
+        sizes = int(top[a].sum()), int(top[b].sum())
+        chance = 2 * sizes[0] * sizes[1] / inside.sum() / sum(sizes) if sum(sizes) else np.nan
+        r = _pearson(maps[a][inside], maps[b][inside])
+        rows.append((a, b, *sizes, dice(top[a], top[b]), chance, r))
+    return pd.DataFrame(
+        rows, columns=["first", "second", "first_voxels", "second_voxels", "dice", "chance", "r"]
+    )
+
+
+def _pearson(a: NDArray[np.floating], b: NDArray[np.floating]) -> float:
+    return float(np.corrcoef(a, b)[0, 1]) if np.ptp(a) and np.ptp(b) else np.nan

@@ -1,0 +1,159 @@
+"""Ridge regression of age on every voxel, in time and memory that grow linearly with people.
+
+The dual system ``(K + penalty) a = age`` is solved by Lanczos iteration. Its basis does not depend
+on the penalty, so one run serves them all, and the inner folds share each pass over the data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from hippoage.baselines.estimator import Estimate, Sample, predict_mean
+from hippoage.data.splits import split
+from hippoage.errors import InputError
+
+Array = NDArray[np.float64]
+
+# Penalties are in units of the mean squared length of a centred scan, so that no unit matters.
+PENALTIES = np.logspace(-4, 6, 41)
+# Up to here it is quicker to form the (people, people) products once than to pass over the data each step.
+_MAX_GRAM_ROWS = 3000
+_CHECK_EVERY = 8
+
+
+@dataclass(frozen=True)
+class RidgeFit:
+    """``weights`` (features,) apply to centred data. ``penalty`` is in the units of `PENALTIES`."""
+
+    weights: Array
+    penalty: float
+    converged: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ridge:
+    """Voxels keep their own variances; each channel as a whole is scaled to unit variance."""
+
+    inner_folds: Annotated[int, Field(ge=2)] = 5
+    penalty: Annotated[float, Field(gt=0)] | None = None
+
+    def estimate(self, train: Sample, test: Sample, *, seed: int) -> Estimate:
+        data = train.matrix()
+        centre = data.mean(axis=0, dtype=np.float64).astype(np.float32)
+        data -= centre
+        variance = np.einsum("ncv,ncv->cv", data, data, dtype=np.float64) / len(data)
+        if not variance.any() or not np.ptp(train.age):
+            return predict_mean(train, test, "nothing varies in the training part: predicts the mean")
+        scale = np.sqrt(variance.mean(axis=1, keepdims=True))
+        scale[scale == 0] = np.inf
+        data /= scale.astype(np.float32)
+        inner = [] if self.penalty else self._inner_tests(train, seed)
+        penalties = PENALTIES if inner else np.array([self.penalty or 1.0])
+        fit = fit_ridge(data.reshape(len(data), -1), train.age, inner, penalties)
+        weights = fit.weights.reshape(centre.shape) / scale
+        predicted = [(block - centre).reshape(len(block), -1) @ weights.ravel() for block in test.blocks()]
+        flags = {
+            "too few families to choose a penalty: used 1": not inner and not self.penalty,
+            "the solver stopped early, which acts as a larger penalty": not fit.converged,
+        }
+        return Estimate(
+            train.age.mean() + np.concatenate(predicted),
+            map=weights * np.sqrt(variance),
+            flags=tuple(flag for flag, raised in flags.items() if raised),
+        )
+
+    def _inner_tests(self, train: Sample, seed: int) -> list[NDArray[np.intp]]:
+        folds = min(self.inner_folds, len(np.unique(train.groups)))
+        try:
+            return [fold.test for fold in split(train.table, train.groups, folds=folds, seed=seed)]
+        except InputError:
+            return []
+
+
+def fit_ridge(
+    data: NDArray[np.float32],
+    age: Array,
+    inner_tests: Sequence[NDArray[np.intp]],
+    penalties: Array = PENALTIES,
+) -> RidgeFit:
+    """Fit centred (scans, features) data, at the penalty with the least squared error in the inner folds."""
+    unit = float(np.einsum("nv,nv->n", data, data).mean(dtype=np.float64))
+    member = np.ones((len(inner_tests) + 1, len(age)), bool)
+    for used, held_out in zip(member[1:], inner_tests, strict=True):
+        used[held_out] = False
+    small = len(age) <= _MAX_GRAM_ROWS
+    tolerance, most_steps = (1e-4, 600) if small else (1e-2, 120)
+    for systems in _lanczos(_kernel(data, unit, small), age, member, most_steps):
+        solved = [system.solve(penalties) for system in systems]
+        errors = np.zeros(len(penalties))
+        for system, (coordinates, _), used in zip(systems[1:], solved[1:], member[1:], strict=True):
+            fitted = coordinates @ system.images
+            fitted += age[used].mean() - fitted[:, used].mean(axis=1, keepdims=True)
+            errors += ((fitted - age)[:, ~used] ** 2).sum(axis=1)
+        best = int(errors.argmin())
+        # A smaller penalty converges later, and must have had its chance to win.
+        converged = all(residual[max(best - 1, 0)] < tolerance for _, residual in solved)
+        if converged:
+            break
+    dual = solved[0][0][best] @ systems[0].basis / unit
+    weights = np.zeros(data.shape[1])
+    # In double precision: at a small penalty the dual weights are large and nearly cancel.
+    for start in range(0, len(data), 64):
+        weights += dual[start : start + 64] @ data[start : start + 64]
+    return RidgeFit(weights, float(penalties[best]), converged)
+
+
+def _kernel(data: NDArray[np.float32], unit: float, small: bool) -> Callable[[Array], Array]:
+    """The product of (systems, scans) vectors with ``K = data data' / unit``."""
+    if small:
+        gram = (data @ data.T).astype(np.float64) / unit
+        return lambda vectors: vectors @ gram
+    return lambda vectors: (data @ (vectors.astype(np.float32) @ data).T).T.astype(np.float64) / unit
+
+
+@dataclass(frozen=True)
+class _System:
+    """One training set's problem in its Lanczos ``basis`` (steps, scans); ``images`` is ``basis K``."""
+
+    basis: Array
+    images: Array
+    length: float
+    remainder: float
+
+    def solve(self, penalties: Array) -> tuple[Array, Array]:
+        """Each penalty's solution in the basis, and the relative size of its residual."""
+        values, vectors = np.linalg.eigh(self.basis @ self.images.T)
+        coordinates = vectors[0] / (np.maximum(values, 0) + penalties[:, None]) @ vectors.T
+        return self.length * coordinates, self.remainder * np.abs(coordinates[:, -1])
+
+
+def _lanczos(
+    kernel: Callable[[Array], Array], age: Array, member: NDArray[np.bool_], most_steps: int
+) -> Iterator[list[_System]]:
+    """Ever longer bases for the training sets that the rows of ``member`` mark, each centred on itself."""
+
+    def centred(vectors: Array) -> Array:
+        return (vectors - vectors.mean(axis=1, where=member, keepdims=True)) * member
+
+    steps = min(most_steps, len(age))
+    basis, images = np.zeros((2, len(member), steps, len(age)))
+    following = centred(np.tile(age, (len(member), 1)))
+    lengths = remainders = np.linalg.norm(following, axis=1)
+    for step in range(1, steps + 1):
+        # A basis that has run out of directions goes on with zeros.
+        basis[:, step - 1] = following / np.where(remainders > 1e-7, remainders, np.inf)[:, None]
+        following = images[:, step - 1] = kernel(basis[:, step - 1])
+        for _ in range(2):
+            following = centred(following)
+            overlaps = basis[:, :step] @ following[:, :, None]
+            following = following - (overlaps.transpose(0, 2, 1) @ basis[:, :step])[:, 0]
+        remainders = np.linalg.norm(following, axis=1)
+        if step == steps or step % (_CHECK_EVERY * (1 + step // 64)) == 0:
+            parts = zip(basis[:, :step], images[:, :step], lengths, remainders, strict=True)
+            yield [_System(*part) for part in parts]
