@@ -18,7 +18,7 @@ from hippoage.firstlevel.modulators import (
 )
 from hippoage.firstlevel.normal_gamma import NormalGamma, accuracy, likelihood, log_evidence, update
 from hippoage.firstlevel.regressors import drift_basis, haemodynamic_response, high_pass
-from hippoage.firstlevel.scaling import analysis_mask, global_signal
+from hippoage.firstlevel.scaling import mask_run
 from hippoage.firstlevel.selected_maps import selected_models
 from hippoage.firstlevel.trials import Trials
 from hippoage.stats.random_field import count_resels, estimate_fwhm, smoothness_images
@@ -85,13 +85,13 @@ def test_modulators(load):
 def test_first_level_fit(load):
     ref, design = load("first_level"), load("design")
     bold, x, drift = np.moveaxis(ref["bold"], -1, 0), design["X"], design["dct"]
-    signal = global_signal(bold)
-    inside = analysis_mask(bold, 0.8 * signal)
+    masked = mask_run(bold.reshape(206, -1))
+    signal, inside = masked.global_signal, np.isin(np.arange(990), masked.voxels).reshape(11, 10, 9)
     close(signal, ref["global_signal"], 1e-8)
     close(100 / signal.mean(), ref["scale"], 1e-8)
     assert_array_equal(inside, ref["mask"])
 
-    y = bold[:, inside] * (100 / signal.mean())
+    y = masked.values * (100 / signal.mean())
     fit = fit_glm([y], [x], [drift])
     correlation = fit.correlation.matrices[0]
     close(fit.correlation.weights[0], ref["reml_h"], 1e-5)

@@ -50,6 +50,11 @@ class Design:
     """What the user should know of how the trials were used."""
 
     @property
+    def names(self) -> list[str]:
+        confounds = (f"confound_{number + 1}" for number in range(self.confounds.shape[1]))
+        return [*(column.name for column in self.task), *confounds, "constant"]
+
+    @property
     def matrix(self) -> Floats:
         """(volumes, columns)"""
         # Rounding would leave a constant confound as a tiny copy of the constant column.

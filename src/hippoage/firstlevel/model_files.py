@@ -1,5 +1,6 @@
 """Reading model files: those that ship in ``configs/firstlevel``, or the user's own."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -7,11 +8,13 @@ import yaml
 from pydantic import ValidationError
 
 from hippoage.errors import InputError
-from hippoage.firstlevel.models import ModelSpace
+from hippoage.firstlevel.models import Comparison, ModelSpace
 
 _PACKAGE = Path(__file__).parents[1]
 _CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
 _MAX_ENTRIES = 200_000
+
+SHIPPED = {path.stem: path for path in sorted((_CONFIGS / "firstlevel").glob("*.yaml"))}
 
 
 class _TextLoader(yaml.SafeLoader):
@@ -38,12 +41,11 @@ class _TextLoader(yaml.SafeLoader):
 
 def model_file(source: str | Path) -> Path:
     """The file that a shipped name, such as ``fade``, or a path stands for."""
-    shipped = {path.stem: path for path in sorted((_CONFIGS / "firstlevel").glob("*.yaml"))}
-    if isinstance(source, str) and source in shipped:
-        return shipped[source]
+    if isinstance(source, str) and source in SHIPPED:
+        return SHIPPED[source]
     path = Path(source).expanduser()
     if not path.is_file():
-        raise InputError(f"{source}: no such model file. Give a YAML file, or one of {', '.join(shipped)}.")
+        raise InputError(f"{source}: no such model file. Give a YAML file, or one of {', '.join(SHIPPED)}.")
     return path
 
 
@@ -65,6 +67,33 @@ def read_models(source: str | Path) -> ModelSpace:
         return ModelSpace.model_validate(content)
     except ValidationError as error:
         raise InputError(*(f"{path}: {_explain(detail)}" for detail in error.errors())) from None
+
+
+def choose_comparisons(
+    space: ModelSpace, names: Sequence[str] | None = None, between: Sequence[str] | None = None
+) -> ModelSpace:
+    """Keep the named comparisons, add one ``between`` models or families, and drop the models not needed.
+
+    With neither, everything stays; a file that lists no comparisons has all its models compared.
+    """
+    if not names and not between and space.comparisons:
+        return space
+    if unknown := [name for name in names or () if name not in space.comparisons]:
+        raise InputError(
+            f"There is no comparison {unknown[0]}. The model file has {list(space.comparisons)}."
+        )
+    chosen = {name: space.comparisons[name] for name in names or ()}
+    if between or not chosen:
+        sides = tuple(dict.fromkeys(space.models if not between or list(between) == ["all"] else between))
+        known = [*space.models, *space.families]
+        if len(sides) < 2 or not set(sides) <= set(known):
+            raise InputError(f"Cannot compare {', '.join(sides)}. Give two or more of {', '.join(known)}.")
+        chosen["all" if set(sides) == set(space.models) else "chosen"] = Comparison(between=sides)
+    needed = space.needed_by(*(side for comparison in chosen.values() for side in comparison.sides))
+    families = {name: f for name, f in space.families.items() if set(space.weights(name)) <= set(needed)}
+    return ModelSpace(
+        models={name: space.models[name] for name in needed}, families=families, comparisons=chosen
+    )
 
 
 def _check_size(content: Any, path: Path) -> None:

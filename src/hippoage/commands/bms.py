@@ -1,0 +1,161 @@
+"""`hippoage bms`: cross-validated model evidence for each person, and model selection in groups."""
+
+import logging
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import pandas as pd
+from pydantic import Field
+
+from hippoage.commands.output import open_output
+from hippoage.commands.task_settings import TaskSettings
+from hippoage.errors import InputError
+from hippoage.firstlevel.comparisons import ComparisonResult, ComparisonTask, summarise, write_comparison
+from hippoage.firstlevel.evidence_maps import write_evidence_maps
+from hippoage.firstlevel.evidence_store import (
+    EvidenceOptions,
+    EvidencePlan,
+    StoredEvidence,
+    finished_evidence,
+    refuse_other_options,
+    write_evidence,
+)
+from hippoage.firstlevel.groups import assign_groups, comparison_tasks
+from hippoage.firstlevel.model_files import choose_comparisons, model_file, read_models
+from hippoage.firstlevel.models import ModelSpace
+from hippoage.firstlevel.notes import Note, report_notes
+from hippoage.firstlevel.study import plan_evidences
+from hippoage.firstlevel.workers import attempt_all, run_all
+from hippoage.io.atomic import atomic_path
+from hippoage.io.progress import show_table
+from hippoage.io.tables import write_table
+from hippoage.report.bms import write_bms_report
+
+_LOG = logging.getLogger(__name__)
+_TABLES = ["comparisons.tsv", "tests.tsv", "evidence.tsv", "not_estimable.tsv", "notes.tsv"]
+_WRITES = [*_TABLES, "people", "comparisons", "report.html", "figures"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(TaskSettings):
+    models: str = "fade"
+    comparisons: tuple[str, ...] | None = None
+    between: tuple[str, ...] | None = None
+    group: str | None = None
+    split_age: float | None = None
+    strict: bool = False
+    discard: Annotated[int, Field(ge=0)] | None = None
+    extent: Annotated[int, Field(ge=1)] = 10
+    alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    person_maps: bool = True
+
+
+def run(settings: Settings) -> None:
+    space = choose_comparisons(read_models(settings.models), settings.comparisons, settings.between)
+    cohort, options = settings.read_runs(), settings.options(EvidenceOptions)
+    groups = assign_groups(cohort.table, settings.group, settings.split_age)
+    plans = plan_evidences(cohort.participants, space.models, options)
+    inputs = [model_file(settings.models), *cohort.files]
+    if not settings.overwrite:
+        # Before the folder is claimed, so that a refusal leaves the finished run's record as it was.
+        refuse_other_options(settings.output / "people", options)
+    with open_output(settings, writes=_WRITES, inputs=inputs, rerun=True) as output:
+        folder = output.path.absolute()
+        not_estimable = _not_estimable(plans)
+        write_table(folder / "not_estimable.tsv", not_estimable)
+        stored = _evidences(plans, folder / "people", options, settings.jobs)
+        write_table(folder / "notes.tsv", report_notes([*cohort.notes, *_notes(plans, stored)]))
+        wanted = stored if settings.person_maps else {}
+        write_table(
+            folder / "evidence.tsv", _person_maps(plans, wanted, space, cohort.table, folder, settings.jobs)
+        )
+        results = _compare(
+            comparison_tasks(space, cohort.table, groups, plans, stored), space, folder, settings
+        )
+        selections, tests = summarise(results)
+        write_table(folder / "comparisons.tsv", selections)
+        write_table(folder / "tests.tsv", tests)
+        simulated = "simulated" in cohort.table
+        write_bms_report(folder, space, results, not_estimable, options, output.warnings, simulated)
+    shown = selections.filter(
+        ["comparison", "group", "n_people", "model", "selected_voxels", "selected_share"]
+    )
+    show_table(f"Selected models, mapped in {output.path / 'report.html'}", shown)
+
+
+def _not_estimable(plans: list[EvidencePlan]) -> pd.DataFrame:
+    rows = [
+        (plan.participant.participant_id, *entry) for plan in plans for entry in plan.not_estimable.items()
+    ]
+    frame = pd.DataFrame(rows, columns=["participant_id", "model", "reason"])
+    if rows:
+        counts = ", ".join(f"{model} for {n}" for model, n in frame["model"].value_counts(sort=False).items())
+        _LOG.warning(
+            "Not estimable: %s of %d people, who are left out of the comparisons that need it. "
+            "See not_estimable.tsv.",
+            *(counts, len(plans)),
+        )
+    return frame
+
+
+def _evidences(
+    plans: list[EvidencePlan], folder: Path, options: EvidenceOptions, jobs: int | None
+) -> dict[int, StoredEvidence]:
+    """By row of the table, for everyone with an estimable model."""
+    found = {row: finished_evidence(plan, folder, options) for row, plan in enumerate(plans) if plan.designs}
+    finished = {row: stored for row, stored in found.items() if stored is not None}
+    waiting = [row for row in found if row not in finished]
+    if finished:
+        _LOG.info("Skipping %d of %d people, whose evidence is finished.", len(finished), len(found))
+    work = partial(write_evidence, folder=folder, options=options)
+    computed = run_all(work, [plans[row] for row in waiting], "Model evidence", jobs)
+    return dict(sorted((finished | dict(zip(waiting, computed, strict=True))).items()))
+
+
+def _notes(plans: list[EvidencePlan], stored: dict[int, StoredEvidence]) -> list[Note]:
+    return [note for plan in plans for note in plan.notes] + [
+        Note(plans[row].participant.participant_id, plans[row].participant.name, f"in some models, {text}")
+        for row, evidence in stored.items()
+        for text in evidence.warnings
+    ]
+
+
+def _person_maps(
+    plans: list[EvidencePlan],
+    stored: dict[int, StoredEvidence],
+    space: ModelSpace,
+    people: pd.DataFrame,
+    folder: Path,
+    jobs: int | None,
+) -> pd.DataFrame:
+    items = [(evidence, list(plans[row].designs)) for row, evidence in stored.items()]
+    written = run_all(partial(write_evidence_maps, space=space), items, "Evidence maps", jobs)
+    maps = pd.DataFrame(
+        [(one.kind, one.name, one.image.relative_to(folder).as_posix()) for some in written for one in some],
+        index=[row for row, some in zip(stored, written, strict=True) for _ in some],
+        columns=["kind", "model", "image"],
+    )
+    others = people.drop(columns=["participant_id", *maps], errors="ignore")
+    return people[["participant_id"]].join(maps, how="inner").join(others)
+
+
+def _compare(
+    tasks: list[ComparisonTask], space: ModelSpace, folder: Path, settings: Settings
+) -> list[ComparisonResult]:
+    with atomic_path(folder / "comparisons") as scratch:
+        work = partial(
+            write_comparison, folder=scratch, space=space, extent=settings.extent, alpha=settings.alpha
+        )
+        outcomes = attempt_all(work, tasks, "Comparing", settings.jobs)
+        failures = [
+            f"Comparison {task.name} is not made in group {task.group}: {str(outcome).rstrip('.')}."
+            for task, outcome in zip(tasks, outcomes, strict=True)
+            if isinstance(outcome, InputError)
+        ]
+        if len(failures) == len(tasks):
+            raise InputError(*failures)
+    for failure in failures:
+        _LOG.warning("%s", failure)
+    return [outcome for outcome in outcomes if not isinstance(outcome, InputError)]

@@ -1,0 +1,114 @@
+"""`hippoage glm`: contrast and t maps from task runs."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+import pandas as pd
+
+from hippoage.commands.output import open_output
+from hippoage.commands.task_settings import TaskSettings
+from hippoage.errors import InputError
+from hippoage.firstlevel.contrast_maps import GlmResult, write_contrast_maps
+from hippoage.firstlevel.model_files import SHIPPED, model_file, read_models
+from hippoage.firstlevel.models import Model
+from hippoage.firstlevel.notes import report_notes
+from hippoage.firstlevel.participant import Conventions
+from hippoage.firstlevel.study import Contrasts, plan_contrasts
+from hippoage.firstlevel.workers import run_all
+from hippoage.io.progress import show_table
+from hippoage.io.tables import write_table
+from hippoage.report.glm import summarise_contrasts, write_glm_report
+
+_WRITES = ["participants.tsv", "qc.tsv", "notes.tsv", "maps", "report.html", "figures"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(TaskSettings):
+    model: str | None = None
+    models: str | None = None
+    contrasts: dict[str, str | dict[str, float]] | list[str] | str | None = None
+    not_estimable: Literal["error", "skip"] = "error"
+    betas: bool = False
+
+
+def run(settings: Settings) -> None:
+    path, name, model = _chosen_model(settings.models, settings.model)
+    cohort, conventions = settings.read_runs(), settings.options(Conventions)
+    skip = settings.not_estimable == "skip"
+    plans = plan_contrasts(cohort.participants, model, _named(settings.contrasts), conventions, skip=skip)
+    notes = [*cohort.notes, *(note for plan in plans for note in plan.notes)]
+    people = cohort.table[[bool(plan.contrasts) for plan in plans]].reset_index(drop=True)
+    plans = [plan for plan in plans if plan.contrasts]
+    with open_output(settings, writes=_WRITES, inputs=[path, *cohort.files]) as output:
+        folder = output.path.absolute()
+        fit = partial(
+            write_contrast_maps, folder=folder / "maps", conventions=conventions, betas=settings.betas
+        )
+        results = run_all(fit, plans, "Fitting", settings.jobs)
+        write_table(folder / "notes.tsv", report_notes([*notes, *(n for one in results for n in one.notes)]))
+        write_table(folder / "participants.tsv", _table_of_maps(people, results, folder))
+        quality = _quality(people, results)
+        write_table(folder / "qc.tsv", quality)
+        write_glm_report(folder, name, plans, results, quality, output.warnings, "simulated" in people)
+    show_table(
+        f"Contrasts of {name}, listed in {output.path / 'participants.tsv'}", summarise_contrasts(results)
+    )
+
+
+def _chosen_model(models: str | None, name: str | None) -> tuple[Path, str, Model]:
+    """Alone, `model` may be a file, a shipped file's name, or a model in one of those."""
+    if models is None and name is not None:
+        models = next((shipped for shipped in SHIPPED if name in read_models(shipped).models), None)
+        if models is None and name not in SHIPPED and not Path(name).expanduser().is_file():
+            known = [model for shipped in SHIPPED for model in read_models(shipped).models]
+            raise InputError(
+                f"model={name}: no such file or model. Give a YAML file, or one of {', '.join(known)}."
+            )
+        models, name = (name, None) if models is None else (models, name)
+    source = models or "trial_types"
+    space = read_models(source)
+    name = name or space.default or (next(iter(space.models)) if len(space.models) == 1 else None)
+    if name is None or name not in space.models:
+        problem = f"has no model {name}" if name else "has several models"
+        raise InputError(f"{source}: {problem}. Set model= to one of {', '.join(space.models)}.")
+    return model_file(source), name, space.models[name]
+
+
+def _named(contrasts: Contrasts | list[str] | str | None) -> Contrasts | None:
+    if isinstance(contrasts, str):
+        return {contrasts: contrasts}
+    return {text: text for text in contrasts} if isinstance(contrasts, list) else contrasts
+
+
+def _table_of_maps(people: pd.DataFrame, results: list[GlmResult], folder: Path) -> pd.DataFrame:
+    """One row a person and contrast."""
+    maps = pd.DataFrame(
+        {
+            "contrast": one.contrast,
+            "image": one.image.relative_to(folder).as_posix(),
+            "t_map": one.t_map.relative_to(folder).as_posix(),
+        }
+        for result in results
+        for one in result.maps
+    )
+    rows = people.loc[people.index.repeat([len(result.maps) for result in results])].reset_index(drop=True)
+    if "task" in rows:
+        if rows["task"].nunique() > 1:
+            maps["contrast"] = (rows["task"].astype("string") + "_").fillna("") + maps["contrast"]
+        # `rann` would take several contrasts of one task for repeats of it.
+        if any(len(result.maps) > 1 for result in results):
+            rows = rows.rename(columns={"task": "bold_task"})
+    others = rows.drop(columns=["participant_id", *maps], errors="ignore")
+    return pd.concat([rows["participant_id"], maps, others], axis=1)
+
+
+def _quality(people: pd.DataFrame, results: list[GlmResult]) -> pd.DataFrame:
+    return people.filter(["participant_id", "session_id", "task"]).assign(
+        n_runs=[result.n_runs for result in results],
+        n_voxels=[result.n_voxels for result in results],
+        df=[result.df for result in results],
+        lag_one=[result.lag_one for result in results],
+        residual_sd=[result.residual_sd for result in results],
+    )

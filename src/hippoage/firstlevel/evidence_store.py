@@ -1,0 +1,205 @@
+"""Each person's model evidences: computed from one reading of the runs, kept, and not computed twice."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hippoage.errors import InputError, Problems
+from hippoage.firstlevel.design import Design, NotEstimableError, why_not_estimable
+from hippoage.firstlevel.evidence import out_of_sample_evidence, split_run
+from hippoage.firstlevel.fit import residual_df
+from hippoage.firstlevel.models import Model
+from hippoage.firstlevel.notes import Note
+from hippoage.firstlevel.participant import Conventions, Participant
+from hippoage.firstlevel.regressors import Floats, high_pass
+from hippoage.firstlevel.serial import FilteredRun, SerialCorrelation, estimate_correlation
+from hippoage.io.atomic import atomic_path, write_json
+from hippoage.io.images import image_files, read_volume, write_volume
+from hippoage.io.mask import Mask
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvidenceOptions(Conventions):
+    strict: bool = False
+    discard: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class EvidencePlan:
+    """One design a run for each model that is estimable, and the reason for each that is not."""
+
+    participant: Participant
+    designs: dict[str, list[Design]]
+    not_estimable: dict[str, str]
+    notes: list[Note]
+
+
+@dataclass(frozen=True)
+class StoredEvidence:
+    """A person's folder: ``evidence.npy`` (models, voxels of ``mask.nii.gz``) and ``record.json``."""
+
+    folder: Path
+    fingerprints: dict[str, str]
+    """Of the inputs behind each model, in the order of the array's rows."""
+    options: dict[str, Any]
+    warnings: list[str]
+
+    def mask(self) -> Mask:
+        volume = read_volume(self.folder / "mask.nii.gz")
+        return Mask(volume.grid, volume.data > 0)
+
+    def read(self, models: Sequence[str], voxels: NDArray[np.intp] | slice = slice(None)) -> Floats:
+        """(models, voxels), touching only that part of the file."""
+        values = np.load(self.folder / "evidence.npy", mmap_mode="r").view(np.ndarray)
+        rows = {model: row for row, model in enumerate(self.fingerprints)}
+        return np.array([values[rows[model]][voxels] for model in models], dtype=np.float64)
+
+
+def model_evidence(
+    runs: Sequence[FilteredRun], designs: Sequence[Floats], options: EvidenceOptions
+) -> tuple[Floats, SerialCorrelation]:
+    """One model's evidence in each voxel, under the serial correlation that this model implies."""
+    correlation = SerialCorrelation.white(designs)
+    if options.serial_correlation:
+        correlation = estimate_correlation(runs, designs)
+    folds = out_of_sample_evidence(
+        [run.series for run in runs],
+        [high_pass(design, run.drift) for design, run in zip(designs, runs, strict=True)],
+        [np.linalg.inv(matrix) for matrix in correlation.matrices],
+        strict=options.strict,
+        discard=options.discard,
+    )
+    return folds.sum(axis=0), correlation
+
+
+def plan_evidence(
+    participant: Participant, models: Mapping[str, Model], options: EvidenceOptions
+) -> EvidencePlan:
+    """Build every design and find those that are not estimable, without reading a voxel."""
+    plan, problems = EvidencePlan(participant, {}, {}, []), Problems()
+    person, first = participant.participant_id, participant.runs[0].label
+    if len({run.confounds.shape[1] for run in participant.runs}) > 1:
+        raise InputError(f"{first}: this person's runs differ in their confounds. Give all the same ones.")
+    for name, model in models.items():
+        with problems.collect():
+            try:
+                designs = participant.designs(model, options)
+                if reason := why_not_estimable(designs) or _why_too_short(participant, designs, options):
+                    raise NotEstimableError(reason)
+            except NotEstimableError as error:
+                plan.not_estimable[name] = str(error)
+                continue
+            plan.designs[name] = designs
+            for run, design in zip(participant.runs, designs, strict=True):
+                plan.notes.extend(Note(person, run.label, text) for text in design.notes)
+            plan.notes.extend(Note(person, first, text) for text in _untrained_columns(designs, options))
+    problems.raise_if_any()
+    return plan
+
+
+def open_evidence(folder: Path) -> StoredEvidence | None:
+    """What a person's folder holds; None if it is missing or damaged."""
+    try:
+        record = json.loads((folder / "record.json").read_text(encoding="utf-8"))
+        if record["format_version"] <= FORMAT_VERSION:
+            stored = StoredEvidence(folder, record["fingerprints"], record["options"], record["warnings"])
+            shape = np.load(folder / "evidence.npy", mmap_mode="r").shape
+            return stored if shape == (len(stored.fingerprints), stored.mask().n_voxels) else None
+    except (OSError, EOFError, ValueError, KeyError, TypeError):
+        return None
+    raise InputError(f"{folder}: was written by a newer hippoage. Upgrade, or give another output=.")
+
+
+def refuse_other_options(folder: Path, options: EvidenceOptions) -> None:
+    """Raise an error if the people under ``folder`` were done with other options."""
+    stored = next(filter(None, map(open_evidence, sorted(folder.glob("[!.]*")))), None)
+    changes = [
+        f"{key}={json.dumps(stored.options.get(key))} (now {json.dumps(value)})"
+        for key, value in asdict(options).items()
+        if stored and stored.options.get(key) != value
+    ]
+    if changes:
+        raise InputError(
+            f"{folder}: holds evidence computed with {', '.join(changes)}, and the two cannot be mixed. "
+            "Give another output=, or overwrite=true to replace it."
+        )
+
+
+def finished_evidence(plan: EvidencePlan, folder: Path, options: EvidenceOptions) -> StoredEvidence | None:
+    """The stored evidence, if it covers the plan's models and came from the same inputs and options."""
+    stored = open_evidence(folder / plan.participant.name)
+    if stored is None or stored.options != asdict(options):
+        return None
+    return stored if _fingerprints(plan).items() <= stored.fingerprints.items() else None
+
+
+def write_evidence(plan: EvidencePlan, folder: Path, options: EvidenceOptions) -> StoredEvidence:
+    """Read the runs once, and store the evidence of all the plan's models."""
+    participant, fingerprints = plan.participant, _fingerprints(plan)
+    mask, series = participant.read_series(options)
+    runs = [FilteredRun.of(series.pop(0), run.drift(options)) for run in participant.runs]
+    values, warnings = np.empty((len(plan.designs), mask.n_voxels), dtype=np.float32), list[str]()
+    for row, designs in enumerate(plan.designs.values()):
+        values[row], correlation = model_evidence(runs, [design.matrix for design in designs], options)
+        warnings += [text for text in correlation.warnings if text not in warnings]
+    stored = StoredEvidence(folder / participant.name, fingerprints, asdict(options), warnings)
+    with atomic_path(stored.folder) as partial:
+        write_volume(partial / "mask.nii.gz", mask.inside, mask.grid)
+        np.save(partial / "evidence.npy", values)
+        record = {"fingerprints": fingerprints, "options": stored.options, "warnings": warnings}
+        write_json(partial / "record.json", {"format_version": FORMAT_VERSION, **record})
+    return stored
+
+
+def _why_too_short(participant: Participant, designs: list[Design], options: EvidenceOptions) -> str | None:
+    try:
+        if len(designs) == 1:
+            split_run(*designs[0].matrix.shape, discard=options.discard)
+        for run, design in zip(participant.runs, designs, strict=True):
+            residual_df(design.matrix, run.drift(options))
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _untrained_columns(designs: list[Design], options: EvidenceOptions) -> list[str]:
+    """A column that only one fold has is scored under the flat prior, which costs 11 log units or more."""
+    if len(designs) > 1:
+        folds = [design.matrix for design in designs]
+    else:
+        matrix = designs[0].matrix
+        folds = [matrix[half] for half in split_run(*matrix.shape, discard=options.discard)]
+    present = np.sum([fold.any(axis=0) for fold in folds], axis=0)
+    return [
+        f"{column.name} occurs in only one half or run, which lowers the evidence of its models"
+        for column, count in zip(designs[0].task, present, strict=False)
+        if count < 2
+    ]
+
+
+def _fingerprints(plan: EvidencePlan) -> dict[str, str]:
+    """Images count by size and time, since hashing them would be a second reading."""
+    inputs = [
+        (file.name, file.stat().st_size, file.stat().st_mtime_ns, run.tr_s)
+        for run in plan.participant.runs
+        for image in (run.bold, *run.masks)
+        for file in image_files(image)
+    ]
+    fingerprints = {}
+    for name, designs in plan.designs.items():
+        digest = hashlib.sha256(repr(inputs).encode())
+        for design in designs:
+            # Rounded, so that another machine's last digits do not count as a change.
+            digest.update((design.matrix.round(7) + 0.0).tobytes())
+        fingerprints[name] = digest.hexdigest()
+    return fingerprints
