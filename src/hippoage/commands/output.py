@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 import platform
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -41,6 +42,21 @@ class Output:
     details: dict[str, Any]
 
 
+def check_output(settings: Any, *, writes: Sequence[str], inputs: Iterable[Path | None] = ()) -> None:
+    """Raise now what `open_output` would, for a command that works for long before it writes."""
+    folder = Path(settings.output)
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(
+            f"{folder}: cannot be written, as {nearest} is a file or read-only. Give another output=."
+        )
+    earlier = _earlier_record(folder / "run.json", _command(settings))
+    present = _present(folder, [*writes, "config.yaml", "run.json"], earlier)
+    _protect_inputs(present, [Path(path) for path in inputs if path is not None])
+    if not settings.overwrite:
+        _refuse_finished(folder, present, earlier)
+
+
 @contextmanager
 def open_output(
     settings: Any,
@@ -56,21 +72,22 @@ def open_output(
     With `rerun`, the command takes up what it wrote before, finished or not.
     Jobs that share a folder each name their `part`, and get a lock and a record of their own.
     """
-    folder, command = Path(settings.output), type(settings).__module__.rpartition(".")[2]
+    folder, command = Path(settings.output), _command(settings)
     files = list(dict.fromkeys(Path(path).absolute() for path in inputs if path is not None))
     record_path = folder / (f"run-{part}.json" if part else "run.json")
     config_path = folder / (f"config-{part}.yaml" if part else "config.yaml")
     with ExitStack() as stack:
         stack.enter_context(_locked(folder, part))
         earlier = _earlier_record(record_path, command)
-        names = dict.fromkeys([*writes, *earlier.get("writes", []), config_path.name, record_path.name])
-        present = [folder / name for name in names if _is_inside(name) and (folder / name).exists()]
+        present = _present(folder, [*writes, config_path.name, record_path.name], earlier)
         _protect_inputs(present, files)
         taken_up = rerun and (bool(earlier) or any(folder.glob("run-*.json")) or part is not None)
         if settings.overwrite and not part:
             stack.enter_context(_set_aside(folder, present, restore=not rerun))
         elif not taken_up:
-            _clear_unfinished(folder, present, earlier)
+            _refuse_finished(folder, present, earlier)
+            for path in present:
+                remove(path)
         output = Output(folder, stack.enter_context(recording_warnings()), {})
         record = {
             "format_version": FORMAT_VERSION,
@@ -130,6 +147,16 @@ def _earlier_record(path: Path, command: str) -> dict[str, Any]:
     return record
 
 
+def _command(settings: Any) -> str:
+    return type(settings).__module__.rpartition(".")[2]
+
+
+def _present(folder: Path, writes: Sequence[str], earlier: dict[str, Any]) -> list[Path]:
+    """What is there already, of all that this run and the earlier one write."""
+    names = dict.fromkeys([*writes, *earlier.get("writes", [])])
+    return [folder / name for name in names if _is_inside(name) and (folder / name).exists()]
+
+
 def _is_inside(name: str) -> bool:
     """A record may come from anyone, and what it lists gets deleted."""
     return bool(Path(name).parts) and not Path(name).is_absolute() and ".." not in Path(name).parts
@@ -142,14 +169,12 @@ def _protect_inputs(present: list[Path], inputs: list[Path]) -> None:
             raise InputError(f"{file}: is an input, and the output would replace it. Give another output=.")
 
 
-def _clear_unfinished(folder: Path, present: list[Path], earlier: dict[str, Any]) -> None:
+def _refuse_finished(folder: Path, present: list[Path], earlier: dict[str, Any]) -> None:
     if present and earlier.get("finished") is not False:
         held = "a finished run" if earlier else ", ".join(path.name for path in present)
         raise InputError(
             f"{folder}: already holds {held}. Give another output=, or overwrite=true to replace it."
         )
-    for path in present:
-        remove(path)
 
 
 @contextmanager

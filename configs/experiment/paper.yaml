@@ -1,0 +1,27 @@
+# @package _global_
+# The settings of Sun et al. Early stopping watches the reported fold, so the error is optimistic.
+# The paper does not state its dropout rate.
+model:
+  ceil_mode: false
+trainer:
+  max_epochs: 200
+  patience: 15
+  batch_size: 16
+  precision: 32-true
+pretrain:
+  max_epochs: 50
+  validation: 0.2
+optimizer:
+  name: adam
+  lr: 2.0e-5
+  weight_decay: 0.0
+  schedule: constant
+augment:
+  shift_voxels: 0
+  intensity: 0.0
+  noise: 0.0
+  rotate_deg: 0.0
+folds: 5
+early_stopping: held_out
+standardise: false
+crop: false

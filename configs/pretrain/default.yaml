@@ -1,0 +1,5 @@
+table: null  # a cohort to train on first; every data.* key has its pretrain.* twin
+run: null  # or an earlier run to begin from: its pretrained model, else that of its first fold
+same_study: false  # the two tables share their ids, so a person or family in both is refused
+max_epochs: null  # null is trainer.max_epochs
+validation: 0.2  # share of the families that chooses the epoch

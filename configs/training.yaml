@@ -1,0 +1,27 @@
+defaults:
+  - model: cnn
+  - trainer: default
+  - pretrain: default
+  - _self_
+  - experiment: default
+
+folds: 5  # cross-validation folds; a person's scans and their family stay in one
+split_by: family  # family: stratified by age; site: whole sites are held out
+seed: 0  # for the weights, the batches and, unless split_seed is given, the folds
+split_seed: null  # for the folds alone; fix it and vary seed to repeat a training on the same folds
+early_stopping: inner  # inner: people inside the training part choose the epoch; held_out: the reported fold does (optimistic)
+validation: 0.1  # share of the training part that chooses the epoch
+calibration: 0.1  # share that sets the 90% interval and nothing else
+standardise: true  # scale age and each channel, by the training part
+crop: true  # crop to the training part's brain
+fast: true  # fused layers, channels-last and 16-bit training where the hardware has it; false is plain PyTorch
+optimizer:
+  name: adamw  # or adam
+  lr: 0.001  # the peak learning rate
+  weight_decay: 0.01  # decoupled for adamw
+  schedule: one_cycle  # or constant
+augment:  # never a left-right flip
+  shift_voxels: 1  # the largest random shift along each axis
+  intensity: 0.0  # scale each scan by up to this share
+  noise: 0.0  # the largest SD of added noise, in units of the scaled input
+  rotate_deg: 0.0  # the largest rotation about each axis; slow on CPU

@@ -1,0 +1,47 @@
+"""`hippoage predict`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from hippoage.commands.output import OutputSettings, check_output, open_output
+from hippoage.commands.results import show_metrics
+from hippoage.data.source import CohortSource
+from hippoage.io.atomic import write_json
+from hippoage.io.progress import show_table
+from hippoage.io.tables import write_table
+from hippoage.training.prediction import load_inputs, predict
+
+_WRITES = ("predictions.tsv", "excluded.tsv", "metrics.json")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(OutputSettings):
+    run: Path
+    data: CohortSource
+    same_study: bool = False
+    accelerator: Literal["auto", "cpu", "gpu", "cuda"] = "auto"
+
+
+def preflight(settings: Settings) -> None:
+    load_inputs(settings.run, settings.data)
+
+
+def run(settings: Settings) -> None:
+    check_output(settings, writes=_WRITES, inputs=[settings.data.table])
+    result = predict(
+        settings.run, settings.data, same_study=settings.same_study, accelerator=settings.accelerator
+    )
+    model = [
+        path for folder in (settings.run, settings.run / "model") for path in folder.glob("*.safetensors")
+    ]
+    images = [path for paths in result.cohort.images for path in paths]
+    with open_output(settings, writes=_WRITES, inputs=[settings.data.table, *model, *images]) as output:
+        write_table(output.path / "predictions.tsv", result.table)
+        write_table(output.path / "excluded.tsv", result.cohort.excluded)
+        if result.metrics["n"]:
+            write_json(output.path / "metrics.json", result.metrics)
+    shown = result.table[["participant_id", "age", "predicted_age", "lower", "upper"]].head(10)
+    show_table(f"{len(shown)} of {len(result.table)} predictions, in {settings.output}", shown.round(1))
+    if result.metrics["n"] > 1:
+        show_metrics("Against the known ages", result.metrics)

@@ -1,0 +1,47 @@
+"""Where a network runs, and how Lightning is told."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+
+from hippoage.data import ranks
+from hippoage.errors import InputError
+
+
+def choose_device(accelerator: str = "auto") -> torch.device:
+    """This process's GPU if there is one and it is wanted, else the CPU."""
+    if accelerator in ("gpu", "cuda") and not torch.cuda.is_available():
+        raise InputError(
+            f"trainer.accelerator={accelerator}, but torch finds no GPU. Drop the key to use the CPU."
+        )
+    if accelerator == "cpu" or not torch.cuda.is_available():
+        return torch.device("cpu")
+    return torch.device("cuda", torch.cuda.current_device())
+
+
+def placement(device: torch.device, num_nodes: int = 1) -> dict[str, Any]:
+    """The `Trainer` arguments for `device`. Several ranks must already have joined a process group."""
+    if ranks.world_size() == 1:
+        return {"accelerator": device.type, "devices": [device.index] if device.type == "cuda" else 1}
+    devices = ranks.world_size() // num_nodes
+    return {"accelerator": device.type, "devices": devices, "num_nodes": num_nodes, "strategy": "ddp"}
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Without Lightning's banners and advice, which would be repeated for every fold."""
+    logs = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [log.level for log in logs]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+        for log in logs:
+            log.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for log, level in zip(logs, levels, strict=True):
+                log.setLevel(level)

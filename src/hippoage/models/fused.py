@@ -1,0 +1,78 @@
+"""Convolution, batch norm, ReLU and max pooling, with the norm and the ReLU moved behind the pooling.
+
+A rising function commutes with a maximum. Batch norm rises where its weight is positive, and a negative
+weight's sign can be moved into the convolution. Only the batch statistics then touch the large volume.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from hippoage.models.precision import conv3d
+
+
+def fused_block(x: Tensor, conv: nn.Conv3d, norm: nn.BatchNorm3d, *, ceil_mode: bool) -> Tensor:
+    """`max_pool3d(relu(norm(conv(x))), 2)`, with its gradients and its update of the running statistics."""
+    assert conv.bias is not None and norm.running_mean is not None and norm.running_var is not None
+    if not norm.training:
+        gain = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
+        bias = norm.bias + gain * (conv.bias - norm.running_mean)
+        folded = conv3d(x, conv.weight * gain.view(-1, 1, 1, 1, 1), bias, conv)
+        return functional.max_pool3d(folded, 2, ceil_mode=ceil_mode).relu()
+    sign = torch.where(norm.weight.detach() < 0, -1.0, 1.0)
+    y = conv3d(x, conv.weight * sign.view(-1, 1, 1, 1, 1), None, conv)
+    # The convolution's bias cancels in the norm. It stays in the graph, as DDP expects of every parameter.
+    pooled, mean, variance = _NormPool.apply(
+        y, norm.weight * sign, norm.bias + 0 * conv.bias, norm.eps, ceil_mode
+    )
+    with torch.no_grad():
+        assert norm.momentum is not None and norm.num_batches_tracked is not None
+        count = y.numel() / y.shape[1]
+        norm.running_mean.lerp_(sign * mean + conv.bias, norm.momentum)
+        norm.running_var.lerp_(variance * count / (count - 1), norm.momentum)
+        norm.num_batches_tracked += 1
+    return pooled.relu()
+
+
+def _affine(x: Tensor, gain: Tensor, shift: Tensor) -> Tensor:
+    """`x * gain + shift` by channel. The batch-norm kernel does it ten times faster than broadcasting."""
+    return functional.batch_norm(x, torch.zeros_like(gain), torch.full_like(gain, 0.5), gain, shift, eps=0.5)
+
+
+class _NormPool(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, y: Tensor, weight: Tensor, bias: Tensor, eps: float, ceil_mode: bool
+    ) -> tuple[Tensor, ...]:
+        y = y.contiguous(memory_format=torch.channels_last_3d)
+        mean, variance = torch.batch_norm_update_stats(
+            y, torch.zeros_like(weight), torch.ones_like(weight), 0.0
+        )
+        inverse = torch.rsqrt(variance + eps)
+        peaks, where = functional.max_pool3d(y, 2, ceil_mode=ceil_mode, return_indices=True)
+        ctx.save_for_backward(y, peaks, where, weight, mean, inverse)
+        ctx.mark_non_differentiable(mean, variance)
+        return _affine(peaks, weight * inverse, bias - mean * weight * inverse), mean, variance
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
+        y, peaks, where, weight, mean, inverse = ctx.saved_tensors
+        grad = grad.contiguous(memory_format=torch.channels_last_3d)
+        flat = _cells(grad).float()
+        grad_bias = flat.sum((0, 1))
+        grad_weight = (flat * (_cells(peaks).float() - mean)).sum((0, 1)) * inverse
+        # Every voxel acts through the batch mean and variance; the maxima also act directly.
+        gain, count = weight * inverse, y.numel() / y.shape[1]
+        slope = -gain * inverse * grad_weight / count
+        grad_y = _affine(y, slope, -gain * grad_bias / count - slope * mean)
+        grad_y = grad_y.contiguous(memory_format=torch.channels_last_3d)
+        _cells(grad_y).scatter_add_(1, _cells(where), (flat * gain).to(y.dtype))
+        return grad_y, grad_weight, grad_bias, None, None
+
+
+def _cells(x: Tensor) -> Tensor:
+    """A channels-last (batch, channels, x, y, z) tensor viewed as (batch, cells, channels)."""
+    return x.permute(0, 2, 3, 4, 1).flatten(1, 3)

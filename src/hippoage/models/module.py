@@ -1,0 +1,103 @@
+"""The LightningModule that trains an `AgeModel` and keeps its best epoch."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from pytorch_lightning import LightningModule
+from torch import Tensor
+from torchmetrics import MeanMetric
+
+from hippoage.data import ranks
+from hippoage.data.datamodule import CohortDataModule
+from hippoage.errors import InputError, RunError
+from hippoage.models.age import AgeModel
+from hippoage.models.optimizer import Optimizer, build_optimizer
+
+CHECKPOINT_VERSION = 1
+
+
+class AgeModule(LightningModule):
+    """Minimises the mean absolute error, and after each epoch scores the `validation` rows.
+
+    `history` has a row an epoch; `kept` holds the weights of epoch `kept_epoch`. Both are in checkpoints.
+    """
+
+    def __init__(
+        self,
+        model: AgeModel,
+        data: CohortDataModule,
+        age: np.ndarray,
+        validation: np.ndarray,
+        *,
+        optimizer: Optimizer,
+        max_epochs: int,
+        patience: int | None,
+    ) -> None:
+        super().__init__()
+        self.model, self.data, self.validation = model, data, validation
+        self.settings, self.max_epochs, self.patience = optimizer, max_epochs, patience
+        self.validation_age = age[validation]
+        self.age: Tensor
+        self.register_buffer("age", torch.tensor(age, dtype=torch.float32), persistent=False)
+        self.train_error = MeanMetric(nan_strategy="disable")
+        self.history: list[dict[str, float]] = []
+        self.kept: dict[str, Tensor] = {}
+        self.kept_epoch = 0
+
+    def configure_optimizers(self) -> Any:
+        optimizer, schedule = build_optimizer(
+            self.settings, self.model, self.max_epochs * len(self.data.batches)
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_train_epoch_start(self) -> None:
+        torch.manual_seed(self.data.start_epoch(self.current_epoch))
+
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
+        inputs, rows = batch
+        errors = (self.model(self.data.augment(inputs)) - self.age[rows]).abs()
+        self.train_error.update(errors.detach())
+        return errors.mean() / self.model.age_scale
+
+    def on_train_epoch_end(self) -> None:
+        # The loss is read once an epoch, since reading it makes a GPU wait.
+        train_mae = float(self.train_error.compute())
+        self.train_error.reset()
+        validation_mae = self._validate() if math.isfinite(train_mae) else math.nan
+        if not math.isfinite(validation_mae):
+            raise RunError(
+                f"The loss turned NaN in epoch {self.current_epoch + 1}, so training stopped. "
+                "Lower optimizer.lr, or try fast=false, and look for extreme values in the images."
+            )
+        if validation_mae < min((row["validation_mae"] for row in self.history), default=math.inf):
+            self.kept = {
+                name: value.detach().cpu().clone() for name, value in self.model.state_dict().items()
+            }
+            self.kept_epoch = self.current_epoch + 1
+        self.history.append(
+            {"epoch": self.current_epoch + 1, "train_mae": train_mae, "validation_mae": validation_mae}
+        )
+        if self.patience is not None and self.current_epoch + 1 - self.kept_epoch >= self.patience:
+            self.trainer.should_stop = True
+
+    def _validate(self) -> float:
+        """Outside Lightning's validation loop, which pads the rows to divide them evenly among ranks."""
+        if ranks.world_size() > 1:
+            for buffer in self.model.buffers():
+                dist.broadcast(buffer, src=0)
+        with self.trainer.precision_plugin.forward_context():
+            predicted = self.model.predict(self.data.volumes, self.validation)
+        return float(np.abs(predicted - self.validation_age).mean())
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        state = {"history": self.history, "kept": self.kept, "kept_epoch": self.kept_epoch}
+        checkpoint["hippoage"] = {"format_version": CHECKPOINT_VERSION, **state}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        state = checkpoint["hippoage"]
+        if state["format_version"] > CHECKPOINT_VERSION:
+            raise InputError("The run's checkpoint is from a newer hippoage. Upgrade to go on with it.")
+        self.history, self.kept, self.kept_epoch = state["history"], state["kept"], state["kept_epoch"]

@@ -1,0 +1,46 @@
+"""Where mixed precision is used, and the layers that must stay out of it."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+
+def fast_dtype(device: torch.device) -> torch.dtype | None:
+    """The 16-bit type that this hardware computes faster than float32, if any."""
+    if device.type == "cuda":
+        return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
+    native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+    if device.type == "cpu" and native and torch.ops.mkldnn._is_mkldnn_bf16_supported():
+        return torch.bfloat16
+    return None
+
+
+def conv3d(x: Tensor, weight: Tensor, bias: Tensor | None, layer: nn.Conv3d) -> Tensor:
+    """`layer` with these weights. On CPU, bfloat16 gives NaN weight gradients when the input is smaller
+    than the kernel along an axis (torch 2.13), so such a layer runs in float32."""
+    small = any(size < kernel for size, kernel in zip(x.shape[2:], layer.kernel_size, strict=True))
+    if small and x.device.type == "cpu":
+        with torch.autocast("cpu", enabled=False):
+            return layer._conv_forward(x.to(weight.dtype), weight, bias)
+    return layer._conv_forward(x, weight, bias)
+
+
+class _Conv3d(nn.Conv3d):
+    def forward(self, input: Tensor) -> Tensor:
+        return conv3d(input, self.weight, self.bias, self)
+
+
+class _Linear(nn.Linear):
+    """In bfloat16, an output near 80 years would move in steps of half a year."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        with torch.autocast(input.device.type, enabled=False):
+            return functional.linear(input.to(self.weight.dtype), self.weight, self.bias)
+
+
+def guard_precision(network: nn.Module) -> None:
+    """Make any network's convolutions and linear layers safe under autocast. Its weights keep their names."""
+    guarded: dict[type, type[nn.Module]] = {nn.Conv3d: _Conv3d, nn.Linear: _Linear}
+    for layer in network.modules():
+        if type(layer) in guarded:
+            layer.__class__ = guarded[type(layer)]

@@ -1,0 +1,21 @@
+"""Pretraining, cross-validation and prediction."""
+
+from hippoage.data.augmentation import Augmentation
+from hippoage.models.optimizer import Optimizer
+from hippoage.training.crossval import cross_validate
+from hippoage.training.prediction import Prediction, predict
+from hippoage.training.recipe import Pretraining, Recipe, Trainer
+from hippoage.training.run import Run, open_run
+
+__all__ = [
+    "Augmentation",
+    "Optimizer",
+    "Prediction",
+    "Pretraining",
+    "Recipe",
+    "Run",
+    "Trainer",
+    "cross_validate",
+    "open_run",
+    "predict",
+]

@@ -1,0 +1,50 @@
+"""Bringing a cohort's volumes in line with what a model takes."""
+
+import logging
+from dataclasses import replace
+
+from hippoage.data.cache import Volumes
+from hippoage.data.cohort import Cohort
+from hippoage.errors import Problems
+from hippoage.io.grid import Grid
+
+log = logging.getLogger(__name__)
+
+
+def with_channels(cohort: Cohort, channels: tuple[str, ...]) -> Cohort:
+    """`cohort` with these channels in this order, if it has them all, in any case; else as it is."""
+    names = [name.casefold() for name in cohort.channels]
+    if not all(name.casefold() in names for name in channels):
+        return cohort
+    order = [names.index(name.casefold()) for name in channels]
+    images = tuple(tuple(paths[index] for index in order) for paths in cohort.images)
+    return replace(cohort, channels=channels, images=images)
+
+
+def require_same_input(
+    volumes: Volumes, grid: Grid, channels: tuple[str, ...], *, ours: str, theirs: str
+) -> None:
+    """Refuse `volumes` (of `ours`) unless they have the grid and channels of `theirs`."""
+    problems = Problems()
+    if not volumes.grid.matches(grid):
+        problems.add(
+            f"{ours}: its images are on another grid ({volumes.grid.describe()}) than those of {theirs} "
+            f"({grid.describe()}). Resample them to that voxel size and grid first."
+        )
+    if volumes.channels != channels:
+        unnamed = any(_is_unnamed(names) for names in (volumes.channels, channels))
+        if len(volumes.channels) != len(channels) or not unnamed:
+            problems.add(
+                f"{ours}: has the channels {', '.join(volumes.channels)}, where {theirs} has {', '.join(channels)}. "
+                "Name the columns image_<channel> to match."
+            )
+        elif len(channels) > 1:
+            pairs = ", ".join(f"{a} as {b}" for a, b in zip(volumes.channels, channels, strict=True))
+            log.warning(
+                f"{ours}: channels of a 4D image have no names, so they are matched in order: {pairs}."
+            )
+    problems.raise_if_any()
+
+
+def _is_unnamed(channels: tuple[str, ...]) -> bool:
+    return channels in (("image",), tuple(f"image_{index}" for index in range(len(channels))))

@@ -1,0 +1,180 @@
+"""Ages for a new cohort, from the ensemble of folds."""
+
+import logging
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hippoage.data.cache import Volumes, cache_volumes
+from hippoage.data.cohort import Cohort, CohortSource, read_cohort
+from hippoage.errors import InputError, Problems, RunError
+from hippoage.io.progress import track
+from hippoage.io.tables import listing
+from hippoage.models.bundle import Bundle, load_bundle
+from hippoage.models.devices import choose_device
+from hippoage.models.likeness import unlike
+from hippoage.stats.metrics import score
+from hippoage.training.assembly import result_cautions
+from hippoage.training.channels import require_same_input, with_channels
+from hippoage.training.columns import ENSEMBLE, by_row, prediction_table
+from hippoage.training.overlap import shared_people, shared_scans
+from hippoage.training.run import Run, read_people
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """`table` has the columns of `predictions.tsv`. `fold` is each row's model, or -1 for the mean of all."""
+
+    table: pd.DataFrame
+    metrics: dict[str, Any]
+    fold: np.ndarray
+    cohort: Cohort
+    volumes: Volumes
+    bundle: Bundle
+
+
+def predict(
+    run: Run | Bundle | Path | str,
+    source: CohortSource | Path | str,
+    *,
+    same_study: bool = False,
+    accelerator: str = "auto",
+) -> Prediction:
+    """Predict every scan of a cohort table, whose ages are optional.
+
+    A scan from the training cohort, known by its voxels, gets only the model that held it out, and so do that
+    person's other scans and relatives in the table. With `same_study`, an id or a family id is enough for that.
+    """
+    source = source if isinstance(source, CohortSource) else CohortSource(table=Path(source))
+    bundle, cohort, volumes = load_inputs(run, source)
+    trained, pretrained = _people_of(run)
+    fold = _assign(bundle, cohort, volumes, trained, same_study)
+    _warn_of_pretraining(bundle, cohort, volumes, pretrained)
+    _warn_if_unlike(bundle, cohort, volumes)
+    predicted, device = np.zeros(len(cohort)), choose_device(accelerator)
+    for index, member in enumerate(track(bundle.folds, "Predicting")):
+        rows = np.flatnonzero((fold == index) | (fold == ENSEMBLE))
+        weight = np.where(fold[rows] == ENSEMBLE, 1 / len(bundle.folds), 1)
+        predicted[rows] += weight * member.model.to(device).predict(volumes, rows)
+        member.model.cpu()
+    if not np.isfinite(predicted).all():
+        row = int(np.flatnonzero(~np.isfinite(predicted))[0])
+        raise RunError(
+            f"{cohort.where(row)}: the model gives no number. Look for extreme values in its images."
+        )
+    table = prediction_table(cohort, fold, predicted, bundle.folds)
+    metrics = score(table, by_row(fold, [member.mean_age for member in bundle.folds]))
+    for caution in result_cautions(table, metrics):
+        log.warning(caution)
+    return Prediction(table, asdict(metrics), fold, cohort, volumes, bundle)
+
+
+def load_inputs(run: Run | Bundle | Path | str, source: CohortSource) -> tuple[Bundle, Cohort, Volumes]:
+    """The model and a cohort that it can take; else all the reasons why not."""
+    problems, bundle = Problems(), None
+    with problems.collect():
+        bundle = run.bundle if isinstance(run, Run) else run if isinstance(run, Bundle) else load_bundle(run)
+    with problems.collect():
+        cohort = read_cohort(source, need_age=False, problems=problems)
+        cohort = with_channels(cohort, bundle.channels) if bundle else cohort
+        volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache)
+        if bundle:
+            require_same_input(
+                volumes, bundle.grid, bundle.channels, ours=str(cohort.path), theirs="the model"
+            )
+    problems.raise_if_any()
+    assert bundle is not None
+    if source.mask:
+        log.info("The model applies the mask that it was trained with, not data.mask.")
+    return bundle, cohort, volumes
+
+
+def _people_of(run: Run | Bundle | Path | str) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+    if isinstance(run, Run):
+        return run.predictions, run.pretraining
+    if isinstance(run, Bundle):
+        return None, None
+    return read_people(Path(run), "predictions.tsv"), read_people(Path(run), "pretraining.tsv")
+
+
+def _assign(
+    bundle: Bundle, cohort: Cohort, volumes: Volumes, trained: pd.DataFrame | None, same_study: bool
+) -> np.ndarray:
+    own = np.stack([shared_scans(volumes, member.held_out) for member in bundle.folds], axis=1)
+    related = own.copy()
+    if same_study:
+        if trained is None:
+            raise InputError(
+                "same_study=true needs the training ids. Give the whole run folder, not its model/."
+            )
+        folds = range(len(bundle.folds))
+        related |= np.stack(
+            [shared_people(cohort.table, trained[trained["fold"] == k]) for k in folds], axis=1
+        )
+    related = pd.DataFrame(related).groupby(cohort.groups).transform("any").to_numpy()
+    chosen = np.where(own.any(axis=1, keepdims=True), own, related)
+    fold = np.where(chosen.any(axis=1), chosen.argmax(axis=1), ENSEMBLE)
+    if known := int((fold != ENSEMBLE).sum()):
+        log.info(
+            f"{known} scans are of the training cohort's people, and get only the model that held them out."
+        )
+    _warn(
+        cohort,
+        chosen.sum(axis=1) > 1,
+        "have scans or relatives in several folds, so their error is optimistic",
+    )
+    if trained is not None:
+        _warn(
+            cohort,
+            shared_people(cohort.table, trained) & (fold == ENSEMBLE),
+            "share an id or a family with the training cohort. If they are the same people, give same_study=true, "
+            "so that each gets the model that held them out",
+        )
+    return fold
+
+
+def _warn_of_pretraining(
+    bundle: Bundle, cohort: Cohort, volumes: Volumes, people: pd.DataFrame | None
+) -> None:
+    seen = shared_scans(volumes, bundle.pretrained_on)
+    _warn(
+        cohort, seen, "were used in pretraining, so every model has seen them and their error is optimistic"
+    )
+    if people is not None:
+        held_out = shared_scans(volumes, frozenset().union(*(member.held_out for member in bundle.folds)))
+        namesakes = shared_people(cohort.table, people) & ~seen & ~held_out
+        _warn(
+            cohort,
+            namesakes,
+            "share an id or a family with the pretraining cohort, and may be the same people",
+        )
+
+
+def _warn_if_unlike(bundle: Bundle, cohort: Cohort, volumes: Volumes) -> None:
+    first = bundle.folds[0]
+    new = np.flatnonzero(
+        ~shared_scans(volumes, frozenset().union(*(member.held_out for member in bundle.folds)))
+    )
+    if len(new):
+        for fault, rows in unlike(volumes.subset(new), first.likeness, first.model.preparation).items():
+            odd = np.isin(np.arange(len(cohort)), new[rows])
+            _warn(cohort, odd, f"look unlike the training data: they {fault}. Do not trust their predictions")
+    ranges = np.array([member.age_range for member in bundle.folds])
+    youngest, oldest = ranges.min(), ranges.max()
+    outside = ((cohort.table["age"] < youngest) | (cohort.table["age"] > oldest)).to_numpy()
+    _warn(
+        cohort,
+        outside & np.isin(np.arange(len(cohort)), new),
+        f"have an age outside the trained range, {youngest:.1f} to {oldest:.1f} years, where gaps and intervals mislead",
+    )
+
+
+def _warn(cohort: Cohort, rows: np.ndarray, fault: str) -> None:
+    if rows.any():
+        ids = listing(list(cohort.table["participant_id"][rows]), 3)
+        log.warning(f"{cohort.path.name}: {rows.sum()} of {len(cohort)} scans ({ids}) {fault}.")

@@ -1,0 +1,143 @@
+"""The folder where an unfinished run keeps its checkpoints, and the plan that they belong to."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from hippoage.data.source import CohortSource
+from hippoage.errors import InputError
+from hippoage.io.atomic import plain, remove, write_json
+from hippoage.io.tables import listing
+from hippoage.training.recipe import Hardware, Recipe
+from hippoage.training.study import Scanned, Study
+
+FORMAT_VERSION = 1
+# The tables are compared by what is in them, and a requeued job may land on other hardware.
+_FREE = {f"pretrain.{key.name}" for key in fields(CohortSource)} | {
+    f"trainer.{key.name}" for key in fields(Hardware)
+}
+
+
+def claim_plan(folder: Path, study: Study) -> None:
+    """Record what is being trained, or refuse if the checkpoints in `folder` are of something else."""
+    with locked(folder / "plan.lock", wait=True):
+        if changes := plan_changes(folder, study):
+            raise InputError(
+                f"{folder.parent}: holds an unfinished run that differs from this command. Repeat its command to go "
+                "on, give another output=, or start again with overwrite=true. The differences:\n  "
+                + "\n  ".join(changes)
+            )
+        if not (folder / "plan.json").exists():
+            write_json(folder / "plan.json", _plan(study))
+
+
+def discard_other_plan(folder: Path, study: Study) -> None:
+    """Delete checkpoints that are of another study, unless a live run is using them."""
+    with locked(folder / "plan.lock", wait=True), ExitStack() as held:
+        if plan_changes(folder, study):
+            for lock in folder.glob("fold-*.lock"):
+                held.enter_context(locked(lock, wait=False))
+            # The plan goes last, so that a kill cannot leave its stages to another plan.
+            for stage in [path for path in folder.iterdir() if path.is_dir()]:
+                remove(stage)
+            remove(folder / "plan.json")
+
+
+def plan_changes(folder: Path, study: Study) -> list[str]:
+    """How `study` differs from the plan in `folder`, if there is one."""
+    if not (folder / "plan.json").exists():
+        return []
+    before, now = json.loads((folder / "plan.json").read_bytes()), _plan(study)
+    if before["format_version"] > FORMAT_VERSION:
+        raise InputError(f"{folder}: is from a newer hippoage. Upgrade to go on with it.")
+    # A key that an older release did not have counts as its default.
+    settings = _settings(Recipe()) | before["settings"]
+    changes = [
+        f"{key}: was {settings.get(key)}, is now {now['settings'].get(key)}"
+        for key in sorted(settings | now["settings"])
+        if settings.get(key) != now["settings"].get(key)
+    ]
+    for name in ("cohort", "pretraining cohort"):
+        changes += _cohort_changes(name, before[name], now[name])
+    return changes + [
+        f"the {name} changed" for name in ("mask", "starting weights") if before[name] != now[name]
+    ]
+
+
+@contextmanager
+def locked(path: Path, *, wait: bool) -> Iterator[None]:
+    """Hold a lock that the system frees if we are killed."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(path, blocking=wait)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"{path.parents[1]}: another run is writing here ({path.stem}). Wait for it, or give another output=."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _plan(study: Study) -> dict[str, Any]:
+    start = study.start
+    scanned = [study.scanned, *([start.scanned] if start and start.scanned else [])]
+    weights = start.member.model.state_dict().values() if start and start.member else []
+    return {
+        "format_version": FORMAT_VERSION,
+        "settings": _settings(study.recipe),
+        "cohort": _people(study.scanned),
+        "pretraining cohort": _people(start.scanned) if start and start.scanned else {},
+        "mask": _digest([each.volumes.mask.inside for each in scanned if each.volumes.mask]),
+        "starting weights": _digest([value.numpy() for value in weights]),
+    }
+
+
+def _settings(recipe: Recipe) -> dict[str, Any]:
+    whole = plain(asdict(recipe))
+    flat: dict[str, Any] = {}
+    for key in fields(Recipe):
+        value = whole[key.name]
+        flat |= (
+            {f"{key.name}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key.name: value}
+        )
+    return {key: value for key, value in flat.items() if key not in _FREE and key != "pretrain.run"}
+
+
+def _people(scanned: Scanned) -> dict[str, dict[str, list[str]]]:
+    """For each person, what of them bears on training."""
+    table = scanned.cohort.table
+    columns = {
+        name: table[name].fillna("").astype(str).tolist() for name in ("family_id", "site") if name in table
+    }
+    columns |= {
+        "age": [f"{age:.9g}" for age in scanned.age],
+        "image": list(map("".join, scanned.volumes.fingerprints)),
+    }
+    ids = table["participant_id"].tolist()
+    people: dict[str, dict[str, list[str]]] = {}
+    for row in scanned.in_order(np.arange(len(table))):
+        for name, values in columns.items():
+            people.setdefault(ids[row], {}).setdefault(name, []).append(values[row])
+    return people
+
+
+def _cohort_changes(name: str, before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    both = sorted(before.keys() & now.keys())
+    changes = {"added": sorted(now.keys() - before.keys()), "removed": sorted(before.keys() - now.keys())}
+    for column in ("age", "image", "family_id", "site"):
+        changes[f"another {column} for"] = [i for i in both if before[i].get(column) != now[i].get(column)]
+    return [f"{name}: {what} {listing(ids, 5)}" for what, ids in changes.items() if ids]
+
+
+def _digest(arrays: list[np.ndarray]) -> str:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
