@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, stats
 
-from hippoage.stats import Design, fit_voxels, infer, null_maps, permutation_p, permute
+from hippoage.stats import Design, fit_voxels, infer, null_maps, permutation_p, permute, scratch
 from hippoage.stats.lattice import Lattice
 from hippoage.stats.shuffles import Shuffles
 from hippoage.stats.tfce import HEIGHTS, enhance
@@ -103,7 +103,7 @@ def test_results_do_not_depend_on_batches_or_on_going_through_disk(monkeypatch, 
     rng = np.random.default_rng(5)
     data, design = smooth_maps(rng, 2000), Design.regression(rng.normal(size=2000))
     expected = permute(data, design, n_permutations=20).max_t
-    monkeypatch.setattr(null_maps, "_IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(scratch, "_IN_MEMORY_VALUES", 0)
     monkeypatch.setattr(null_maps, "_BATCH_VALUES", 1)
     np.testing.assert_allclose(
         permute(data, design, n_permutations=20, scratch=tmp_path).max_t, expected, 1e-5
@@ -125,3 +125,20 @@ def test_a_planted_decrease_is_found_in_its_own_tail_only(correction):
         z = infer(data, Design.regression(x), INSIDE, correction=correction, tail=tail, n_permutations=99)
         assert (z.z_thresholded[planted] < 0).all() if tail != "greater" else not z.significant.any()
         assert z.significant[~planted].mean() < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:Data array used to create a new image")
+def test_t_and_both_null_distributions_agree_with_nilearn():
+    from nibabel import Nifti1Image
+    from nilearn.maskers import NiftiMasker
+    from nilearn.mass_univariate import permuted_ols
+
+    rng = np.random.default_rng(7)
+    data, x, covariates = smooth_maps(rng, 40), rng.normal(size=(40, 1)), rng.normal(size=(40, 2))
+    masker = NiftiMasker(Nifti1Image(INSIDE.astype(np.uint8), np.eye(4))).fit()
+    peer = permuted_ols(x, data, covariates, n_perm=400, masker=masker, threshold=0.02, random_state=0)
+    design = Design.regression(x, covariates)
+    ours = infer(data, design, INSIDE, correction="cluster", cluster_p=0.02, connectivity=6)
+    np.testing.assert_allclose(ours.fit.t, peer["t"][0], atol=1e-6)
+    assert stats.ks_2samp(ours.null.max_t, peer["h0_max_t"][0]).pvalue > 0.01
+    assert stats.ks_2samp(*ours.null.max_size.values(), peer["h0_max_size"][0]).pvalue > 0.01

@@ -63,7 +63,7 @@ def t_to_z(t: ArrayLike, df: float) -> NDArray[np.float64]:
 
 def voxel_chunks(shape: tuple[int, ...]) -> Iterator[slice]:
     """Column ranges of a (rows, voxels) matrix that each hold a bounded number of values."""
-    width = max(64, _CHUNK_VALUES // max(shape[0], 1))
+    width = max(256, _CHUNK_VALUES // max(shape[0], 1))
     for start in range(0, shape[1], width):
         yield slice(start, min(start + width, shape[1]))
 

@@ -6,7 +6,6 @@ residuals are computed once and stay put, and each permutation is a few rows of 
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -19,12 +18,12 @@ from numpy.typing import NDArray
 from hippoage.stats.design import Design
 from hippoage.stats.linear import nuisance_residuals, voxel_chunks
 from hippoage.stats.sandwich import family_sums, rows_by_size
+from hippoage.stats.scratch import spooled
 from hippoage.stats.shuffles import Shuffles
 
 Method = Literal["freedman_lane", "smith", "plain"]
 Floats = NDArray[np.float32]
 
-_IN_MEMORY_BYTES = 2**24
 _BATCH_VALUES = 2**24
 _WEIGHT_VALUES = 2**21
 _PAIRS_PER_ROW = 8  # beyond this, summing each family directly beats one product over pairs
@@ -33,15 +32,9 @@ _PAIRS_PER_ROW = 8  # beyond this, summing each family directly beats one produc
 @contextmanager
 def unit_residuals(data: NDArray[Any], design: Design, scratch: Path | None) -> Iterator[list[Floats]]:
     """Chunks (rows, voxels) of residuals of length 1, or 0 if untestable; on disk when large."""
-    chunks = (_unit_length(data[:, columns], design) for columns in voxel_chunks(data.shape))
-    if data.size * 4 <= _IN_MEMORY_BYTES:
-        yield list(chunks)
-        return
-    with tempfile.TemporaryFile(dir=scratch) as file:
-        ends = np.cumsum([file.write(chunk.data) // 4 for chunk in chunks])
-        file.flush()
-        stored = np.asarray(np.memmap(file, dtype=np.float32, mode="r"))
-        yield [part.reshape(len(data), -1) for part in np.split(stored, ends[:-1])]
+    n, ranges = len(data), list(voxel_chunks(data.shape))
+    with spooled((_unit_length(data[:, columns], design) for columns in ranges), data.size, scratch) as flat:
+        yield [flat[n * columns.start : n * columns.stop].reshape(n, -1) for columns in ranges]
 
 
 def _unit_length(chunk: NDArray[Any], design: Design) -> Floats:

@@ -1,0 +1,138 @@
+"""Errors of several models on the same people: the ANOVA, paired differences, and the noise of retraining."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from scipy import special
+
+from hippoage.stats.design import Design
+
+
+@dataclass(frozen=True)
+class Anova:
+    """`df_effect`, `df_error` and `p` are corrected by Greenhouse and Geisser's `epsilon`."""
+
+    n: int
+    f: float
+    epsilon: float
+    df_effect: float
+    df_error: float
+    p: float
+    p_uncorrected: float
+    partial_eta_squared: float
+
+
+@dataclass(frozen=True)
+class Difference:
+    """A mean paired difference with its standard error."""
+
+    mean: float
+    error: float
+    df: float
+
+    @property
+    def p(self) -> float:
+        """Two-sided."""
+        if self.error == 0:
+            return float(self.mean == 0)
+        return float(2 * special.stdtr(self.df, -abs(self.mean) / self.error))
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """95% confidence."""
+        half = float(special.stdtrit(self.df, 0.975)) * self.error
+        return self.mean - half, self.mean + half
+
+    def widened(self, variance: float, df: float) -> Difference:
+        """With a further, independent source of error; degrees of freedom by Satterthwaite."""
+        total = self.error**2 + variance
+        spread = self.error**4 / self.df + variance**2 / df
+        return Difference(self.mean, total**0.5, total**2 / spread if spread else self.df)
+
+
+@dataclass(frozen=True)
+class TrainingNoise:
+    """The standard deviation of the mean error between trainings of one model, pooled over arms."""
+
+    sd: float
+    df: int
+
+
+def repeated_measures_anova(values: ArrayLike, groups: ArrayLike | None = None) -> Anova:
+    """One-way ANOVA of (rows, conditions). Rows that share a value of `groups` are averaged first."""
+    table = np.asarray(values, dtype=np.float64)
+    if groups is not None:
+        table = pd.DataFrame(table).groupby(np.asarray(groups)).mean().to_numpy()
+    n, k = table.shape
+    if n < 2 or k < 2:
+        raise ValueError(f"A repeated-measures ANOVA needs 2 people and 2 conditions, not {n} and {k}.")
+    within = table - table[:, :1]
+    within -= within.mean(axis=1, keepdims=True)
+    residuals = within - within.mean(axis=0)
+    effect, scatter = n * float((within.mean(axis=0) ** 2).sum()), residuals.T @ residuals
+    error = float(np.trace(scatter))
+    epsilon = error**2 / ((k - 1) * float((scatter**2).sum())) if error else 1.0
+    f = effect * (n - 1) / error if error else np.inf if effect else 0.0
+    df = np.array([k - 1, (k - 1) * (n - 1)])
+    p, p_uncorrected = float(special.fdtrc(*(epsilon * df), f)), float(special.fdtrc(*df, f))
+    share = effect / (effect + error) if effect else 0.0
+    return Anova(n, f, epsilon, float(epsilon * df[0]), float(epsilon * df[1]), p, p_uncorrected, share)
+
+
+def paired_difference(a: NDArray[Any], b: NDArray[Any], groups: ArrayLike | None = None) -> Difference:
+    """The paired t test of a - b, cluster-robust when rows are related."""
+    change = np.asarray(a - b, dtype=np.float64)
+    design = Design.one_sample(len(change), groups=groups)
+    if design.sandwich is None:
+        variance = change.var(ddof=1)
+    else:
+        variance = np.square(design.sandwich.scores @ (change - change.mean())).sum()
+    return Difference(float(change.mean()), float(np.sqrt(variance / len(change))), design.df)
+
+
+def training_noise(errors: Mapping[str, pd.DataFrame]) -> TrainingNoise | None:
+    """From each arm's (scans, trainings) errors; None when no arm was trained twice."""
+    means = [arm.mean().to_numpy() for arm in errors.values()]
+    df = sum(len(arm) - 1 for arm in means)
+    squares = sum(float(((arm - arm.mean()) ** 2).sum()) for arm in means)
+    return TrainingNoise((squares / df) ** 0.5, df) if df else None
+
+
+def compare_arms(errors: Mapping[str, pd.DataFrame], groups: ArrayLike | None = None) -> pd.DataFrame:
+    """One row for each two arms. `p` and `p_retrained` are adjusted by Holm's method.
+
+    `p` treats the trained models as fixed. `p_retrained` adds the variance between trainings, and
+    so asks whether the arms would differ if trained anew; it is NaN without repeated trainings.
+    """
+    from statsmodels.stats.multitest import multipletests
+
+    noise, rows = training_noise(errors), []
+    for (a, first), (b, second) in combinations(errors.items(), 2):
+        fixed = paired_difference(first.mean(axis=1).to_numpy(), second.mean(axis=1).to_numpy(), groups)
+        retrained = Difference(np.nan, np.nan, np.nan)
+        if noise:
+            retrained = fixed.widened(noise.sd**2 * (1 / first.shape[1] + 1 / second.shape[1]), noise.df)
+        rows.append((a, b, fixed.mean, *fixed.interval, fixed.p, *retrained.interval, retrained.p))
+    fixed_columns = ["a", "b", "mae_difference", "low", "high", "p"]
+    table = pd.DataFrame(rows, columns=[*fixed_columns, "low_retrained", "high_retrained", "p_retrained"])
+    for column in ("p", "p_retrained"):
+        if len(table) > 1 and table[column].notna().all():
+            table[column] = multipletests(table[column], method="holm")[1]
+    return table
+
+
+def compare_trainings(errors: Mapping[str, pd.DataFrame], groups: ArrayLike | None = None) -> pd.DataFrame:
+    """The same paired test between each two trainings of one arm: the floor for `compare_arms`."""
+    rows = []
+    for arm, trainings in errors.items():
+        for a, b in combinations(trainings, 2):
+            found = paired_difference(trainings[a].to_numpy(), trainings[b].to_numpy(), groups)
+            rows.append((arm, a, b, found.mean, *found.interval, found.p))
+    return pd.DataFrame(rows, columns=["arm", "a", "b", "mae_difference", "low", "high", "p"])

@@ -1,0 +1,182 @@
+import json
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import ndimage, stats
+
+SHAPE, N = (8, 7, 6), 24
+LAS = np.array([[-3.0, 0, 0, 12], [0, 3, 0, -9], [0, 0, 3, -6], [0, 0, 0, 1]])
+BLOB = np.s_[:, 0:3, 2:5, 2:5]  # x from +6 to +12 mm
+
+
+@pytest.fixture(scope="module")
+def cohort(tmp_path_factory):
+    """`a` is raised in the blob in patients, `b` is noise; the first slice is NaN in one map of `a`."""
+    folder, rng = tmp_path_factory.mktemp("maps"), np.random.default_rng(0)
+    a, b = ndimage.gaussian_filter(rng.normal(size=(2, N, *SHAPE)), (0, 0, 0.6, 0.6, 0.6)).astype(np.float32)
+    a[: N // 2][BLOB] += 1.5
+    a[0, :, :, 0] = np.nan
+    for name, maps in (("a", a), ("b", b)):
+        for row, volume in enumerate(maps):
+            nib.Nifti1Image(volume, LAS).to_filename(folder / f"{name}{row}.nii")
+    table = pd.DataFrame(
+        {
+            "participant_id": [f"p{row}" for row in range(N)],
+            "group": ["patient"] * (N // 2) + ["control"] * (N // 2),
+            "score": rng.normal(size=N),
+            "site": [1, 2, 3] * (N // 3),
+            "image": [str(folder / f"a{row}.nii") for row in range(N)],
+        }
+    )
+    return table, a.astype(float), b.astype(float)
+
+
+@pytest.fixture
+def run(cli, tmp_path):
+    def run(table, *words, code=0):
+        table.to_csv(tmp_path / "t.tsv", sep="\t", index=False, na_rep="n/a")
+        common = [f"data.table={tmp_path}/t.tsv", f"output={tmp_path}/out", "overwrite=true", "report=false"]
+        result = cli("stats", *common, *words)
+        assert result.code == code, result.text
+        return result.text
+
+    return run
+
+
+@pytest.fixture
+def load(tmp_path):
+    return lambda name: nib.load(tmp_path / "out" / f"{name}.nii.gz").get_fdata()
+
+
+def second_images(table):
+    return table.image.str.replace(r"a(\d+\.nii)$", r"b\1", regex=True)
+
+
+def assert_close(found, expected):
+    np.testing.assert_allclose(found, np.nan_to_num(expected), atol=2e-5, rtol=1e-5)
+
+
+def test_two_sample_equals_scipy_and_says_which_way(cohort, run, load, tmp_path):
+    table, a, _ = cohort
+    text = run(table, "test=two_sample", "variable=Group", "report=true")
+    expected = stats.ttest_ind(a[:12], a[12:])
+    assert "Positive z means higher where group is patient than where it is control" in text
+    assert_close(load("z"), np.sign(expected.statistic) * stats.norm.isf(expected.pvalue / 2))
+    kept = stats.false_discovery_control(expected.pvalue[..., 1:], axis=None) <= 0.05
+    assert np.array_equal(load("z_thresholded")[..., 1:].ravel() != 0, kept)
+    assert np.array_equal(nib.load(tmp_path / "out/z.nii.gz").affine, LAS)
+    top = pd.read_csv(tmp_path / "out/clusters.tsv", sep="\t").iloc[0]
+    peak = np.unravel_index(np.nanargmax(expected.statistic), SHAPE)
+    assert [top.x_mm, top.y_mm, top.z_mm] == list(nib.affines.apply_affine(LAS, peak))
+    assert top.peak_effect == pytest.approx((a[:12].mean(0) - a[12:].mean(0))[peak])
+    assert "higher where group is patient" in (tmp_path / "out/report.html").read_text()
+    run(table, "test=two_sample", "variable=group", "contrast=[control,patient]", "tail=greater")
+    assert_close(load("t"), -expected.statistic)
+    assert not load("z_thresholded").any()
+
+
+def test_one_sample_needs_no_age_and_keeps_to_the_mask(cohort, run, load, tmp_path):
+    table, a, _ = cohort
+    mask = np.zeros(SHAPE, dtype=np.uint8)
+    mask[:4] = 1
+    nib.Nifti1Image(mask, LAS).to_filename(tmp_path / "mask.nii")
+    run(table[["participant_id", "image"]], f"data.mask={tmp_path}/mask.nii", "correction=bonferroni")
+    expected = stats.ttest_1samp(a, 0)
+    assert_close(load("t"), expected.statistic * mask)
+    assert_close(load("p_corrected")[:4, :, 1:], np.minimum(expected.pvalue[:4, :, 1:] * 4 * 7 * 5, 1))
+
+
+def test_regression_takes_sites_as_categories_and_drops_incomplete_rows(cohort, run, load, tmp_path):
+    table, a, _ = cohort
+    table = table.assign(group=table.group.mask(table.index == 0))
+    assert "no group (1)" in run(table, "test=regression", "variable=score", "covariates=[group,site]")
+    ols = smf.ols("y ~ score + group + C(site)", table.assign(y=a[:, 1, 3, 0])).fit()
+    assert_close([load("t")[1, 3, 0], load("effect")[1, 3, 0]], [ols.tvalues["score"], ols.params["score"]])
+    assert pd.read_csv(tmp_path / "out/excluded.tsv", sep="\t").to_numpy().tolist() == [["p0", 2, "no group"]]
+
+
+def test_paired_gives_the_same_from_rows_in_any_order_and_from_columns(cohort, run, load):
+    table, a, b = cohort
+    rows = pd.concat([table.assign(visit=1), table.assign(visit=2, image=second_images(table))[:-1]])
+    text = run(rows.sample(frac=1, random_state=0), "test=paired", "variable=visit")
+    assert "no row to pair it with (1)" in text
+    assert_close(load("t"), stats.ttest_rel(b[:-1], a[:-1]).statistic)
+    columns = table.assign(image_post=second_images(table)).rename(columns={"image": "image_pre"})
+    assert "higher in post than in pre" in run(columns, "test=paired", "contrast=[post,pre]")
+    assert_close(load("t"), stats.ttest_rel(b, a).statistic)
+
+
+def test_a_covariate_that_changes_within_pairs_equals_a_model_with_a_term_for_each_person(cohort, run, load):
+    table, a, b = cohort
+    after = table.assign(condition="y", image=second_images(table), score=table.score**2)
+    rows = pd.concat([table.assign(condition="x"), after], ignore_index=True)
+    run(rows, "test=paired", "variable=condition", "covariates=[score]")
+    ols = smf.ols("y ~ condition + score + participant_id", rows.assign(y=np.r_[a, b][:, 1, 3, 3])).fit()
+    assert_close(load("t")[1, 3, 3], ols.tvalues["condition[T.y]"])
+
+
+def test_channels_are_tested_each_or_as_their_mean(cohort, run, load, tmp_path):
+    table, a, b = cohort
+    table = table.assign(image_right=second_images(table)).rename(columns={"image": "image_left"})
+    run(table, "test=two_sample", "variable=group", "correction=cluster", "n_permutations=99")
+    left, right = np.moveaxis(load("z_thresholded")[1, 3, 3], -1, 0)
+    assert left > 4 and right == 0
+    assert pd.read_csv(tmp_path / "out/clusters.tsv", sep="\t").channel[0] == "left"
+    run(table, "average_channels=true")
+    assert_close(load("t"), stats.ttest_1samp(a + b, 0).statistic)
+
+
+def test_family_ids_reach_the_test(cohort, run, load, tmp_path):
+    table, a, _ = cohort
+    table = table.assign(family_id=np.arange(N) // 2)
+    run(table, "test=two_sample", "variable=group", "correction=tfce", "n_permutations=39")
+    means = a.reshape(12, 2, *SHAPE).mean(axis=1)
+    assert_close(load("t"), stats.ttest_ind(means[:6], means[6:]).statistic)
+    assert json.loads((tmp_path / "out/summary.json").read_text())["df"] == pytest.approx(10)
+    assert "far too small" in run(table, "families=false")
+
+
+def test_too_few_people_to_permute_is_said(cohort, run):
+    assert "no p can be below about 0.12" in run(cohort[0][:4], "correction=max_t")
+
+
+@pytest.mark.parametrize(
+    ("change", "words", "message"),
+    [
+        ({}, ["test=regression"], "variable=COLUMN"),
+        ({}, ["variable=score"], "takes no variable"),
+        ({}, ["test=regression", "variable=age"], "no values for age"),
+        ({}, ["test=regression", "variable=scroe"], "scroe"),
+        ({}, ["test=two_sample", "variable=site"], "contrast=[A,B]"),
+        ({}, ["test=two_sample", "variable=site", "contrast=[1,9]"], "1, 2, 3"),
+        ({}, ["test=paired", "variable=group"], "use test=two_sample"),
+        ({}, ["test=paired"], "two image columns"),
+        ({}, ["correction=max_t", "n_permutations=10"], "at least 19"),
+        ({"x": lambda t: 2 * t.score}, ["test=regression", "variable=score", "covariates=[x]"], "collinear"),
+        ({"x": ["26-30", *range(N - 1)]}, ["covariates=[x]"], 'row 2 (p0): x is "26-30"'),
+        ({"participant_id": "p"}, ["test=paired", "variable=group"], "ambiguous"),
+        ({"family_id": "f"}, [], "single person or family"),
+    ],
+)
+def test_a_bad_question_is_explained_and_writes_nothing(cohort, run, tmp_path, change, words, message):
+    assert message in run(cohort[0].assign(**change), *words, code=2)
+    assert not (tmp_path / "out").exists()
+
+
+def test_real_contrasts_equal_nilearn(shared, run, load):
+    from nilearn.glm.second_level import SecondLevelModel
+
+    folder = shared / "data/wager_emotion"
+    table = pd.read_csv(folder / "Wager_2008_emotionreg_behavioral_data.txt", sep="\t")
+    files = sorted(folder.glob("*.hdr"))
+    table = table.assign(participant_id=[file.stem for file in files], image=files)
+    run(table, "test=regression", "variable=Y_Reappraisal_Success", "covariates=[X_RVLPFC]")
+    affine = nib.load(files[0]).affine
+    images = [nib.Nifti1Image(np.nan_to_num(nib.load(file).get_fdata()[..., 0]), affine) for file in files]
+    model = SecondLevelModel(mask_img=nib.Nifti1Image(load("mask"), affine))
+    model.fit(images, design_matrix=table[["Y_Reappraisal_Success", "X_RVLPFC"]].assign(constant=1))
+    assert load("mask").sum() == 75919
+    assert_close(load("z"), model.compute_contrast("Y_Reappraisal_Success").get_fdata())
