@@ -44,7 +44,9 @@ def _as_understood(cohort: Cohort) -> pd.DataFrame:
     if "sex" in cohort.headers and "sex" not in table:
         table.insert(2, "sex", None)
     for column in table:
-        if column in cohort.raw.frame and column not in cohort.headers and holds_files(cohort.raw, column):
+        is_covariate = column in cohort.raw.frame and column not in cohort.headers
+        # Asking for a column brings the warnings that an analysis of it would.
+        if is_covariate and holds_files(cohort.raw, cohort.column(column)):
             table[column] = cohort.paths(column)
     for index, channel in enumerate(cohort.channels):
         name = "image" if channel == "image" else f"image_{channel}"

@@ -21,7 +21,7 @@ from hippoage.data.people import People, open_table, read_people, unused_name
 from hippoage.data.repeats import merge_copies, scan_marks, settle_repeats, sharing
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
-from hippoage.io.cells import name_key
+from hippoage.io.cells import UNKNOWN, is_number, name_key
 from hippoage.io.tables import Table, listing
 
 __all__ = ["Cohort", "CohortSource", "carry_covariates", "read_cohort"]
@@ -88,7 +88,32 @@ class Cohort:
         if column not in self.table:
             columns = listing(list(self.table), 30)
             raise InputError(f'{self.path.name}: has no values for "{name}". Choose from {columns}.')
+        if (
+            column in self.raw.frame
+            and column not in self.headers
+            and self.table[column].dtype.kind not in "if"
+        ):
+            self._question_text(column)
         return column
+
+    def _question_text(self, column: str) -> None:
+        """A measure that stayed text would enter a model as categories."""
+        cells = {
+            cell: row
+            for row, cell in enumerate(self.raw.cells(column))
+            if cell and cell.casefold() not in UNKNOWN
+        }
+        words = [cell for cell in cells if not is_number(cell)]
+        if words and len(words) < len(cells) / 3:
+            log.warning(
+                f'{self.raw.where(cells[words[0]])}: {column} is "{words[0]}", so this column of numbers is '
+                "read as text. Write a plain number, or n/a."
+            )
+        elif not words and any("," in cell for cell in cells):
+            log.warning(
+                f"{self.path.name}: {column} is read as text, as a comma or point in it may be decimal "
+                "or for thousands. Set data.decimal=comma or data.decimal=point."
+            )
 
     def paths(self, column: str) -> list[Path | None]:
         """The files that a column names, as absolute paths; None for an empty cell."""

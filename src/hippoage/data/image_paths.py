@@ -1,6 +1,5 @@
 """Each row's images, from the table's columns or from a pattern."""
 
-import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +10,6 @@ from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
 from hippoage.io.cells import is_file_name, name_key
 from hippoage.io.tables import Table, listing
-
-log = logging.getLogger(__name__)
 
 _IMAGE_HEADER = re.compile(r"(image)(?:[_ .-]+(.+))?", re.IGNORECASE)
 
@@ -58,7 +55,8 @@ def require_images(table: Table, images: ImagePaths, source: CohortSource, *, ke
 
 
 def holds_files(table: Table, column: str) -> bool:
-    return any(is_file_name(cell) for cell in table.cells(column) if cell)
+    cells = [cell for cell in table.cells(column) if cell]
+    return bool(cells) and sum(map(is_file_name, cells)) >= len(cells) / 2
 
 
 def _image_columns(table: Table) -> dict[str, str]:
@@ -68,7 +66,12 @@ def _image_columns(table: Table) -> dict[str, str]:
             continue
         prefix, channel = match.groups()
         # image_id and image_quality are covariates.
-        if channel is None or holds_files(table, column) or not any(table.cells(column)):
+        cells = [cell for cell in table.cells(column) if cell]
+        if (
+            channel is None
+            or all(re.search(r"[^\d]/", cell) for cell in cells)
+            or any(map(is_file_name, cells))
+        ):
             # In IMAGE_LEFT the capitals are the header's style; in image_T1w they are the channel's name.
             name = "image" if channel is None else channel if prefix == "image" else channel.lower()
             if name in headers or "(column " in name:

@@ -13,7 +13,7 @@ from hippoage.data.columns import ROLES, is_expected, match_columns, require_no_
 from hippoage.data.sex import read_sex
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
-from hippoage.io.cells import UNKNOWN, is_number, name_key
+from hippoage.io.cells import UNKNOWN, name_key
 from hippoage.io.tables import Table, listing, read_table
 
 log = logging.getLogger(__name__)
@@ -78,7 +78,7 @@ def read_people(table: Table, source: CohortSource, *, need_age: bool, key: str)
     columns |= _labels(coded, roles, source, key)
     if not need_age and age_reasons and table.frame[roles["age"]][list(age_reasons)].notna().any():
         columns["age_as_given"] = table.frame[roles["age"]]
-    columns |= _covariates(coded, roles, taken={*ROLES, *columns}, key=key)
+    columns |= _covariates(coded, roles, taken={*ROLES, *columns})
     return People(table, roles, pd.DataFrame(columns), _id_reasons(ids), age_reasons)
 
 
@@ -133,21 +133,6 @@ def _labels(table: Table, roles: dict[str, str], source: CohortSource, key: str)
     return {name: pd.Series(cells, dtype="str") for name, cells in labels.items() if any(cells)}
 
 
-def _covariates(table: Table, roles: dict[str, str], taken: set[str], key: str) -> dict[str, pd.Series]:
+def _covariates(table: Table, roles: dict[str, str], taken: set[str]) -> dict[str, pd.Series]:
     others = replace(table, frame=table.frame.drop(columns=list(roles.values()))).typed()
-    covariates = {}
-    for column, values in others.items():
-        covariates[unused_name(column, taken | set(others) - {column})] = values
-        if values.dtype.kind not in "if":
-            _question_text(table, column, key)
-    return covariates
-
-
-def _question_text(table: Table, column: str, key: str) -> None:
-    """A measure that stays text would enter a model as categories."""
-    cells = {cell for cell in table.cells(column) if cell and cell.casefold() not in UNKNOWN}
-    if all(map(is_number, cells)) and any("," in cell for cell in cells):
-        log.warning(
-            f'{table.path.name}: "{column}" was kept as text, as a comma or point in it may be decimal '
-            f"or for thousands. Set {key}.decimal=comma or {key}.decimal=point."
-        )
+    return {unused_name(column, taken | (set(others) - {column})): others[column] for column in others}

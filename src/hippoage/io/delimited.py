@@ -24,6 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
+_CODE_FENCE = re.compile(r"```\w*\n?")
 _SAMPLE_LINES = 200
 
 
@@ -31,7 +32,7 @@ def read_delimited(path: Path, *, encoding: str | None, key: str | None) -> Shee
     """Split a text file into rows of cells."""
     text = _decode(path, _read_bytes(path), encoding, key)
     check_size(path, rows=max(text.count("\n"), text.count("\r")))
-    lines = ["\n" if line.startswith("```") else line for line in io.StringIO(text, newline=None)]
+    lines = ["\n" if _CODE_FENCE.fullmatch(line) else line for line in io.StringIO(text, newline=None)]
     try:
         separator = _separator(path, [line for line in lines[:_SAMPLE_LINES] if line.strip()])
         check_size(path, cells=text.count(separator))

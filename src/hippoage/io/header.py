@@ -9,6 +9,10 @@ from hippoage.io.sheet import Row
 
 Expected = Callable[[str], bool]
 _SEARCHED_ROWS = 60
+# A phrase or a unit. Any other lone word may be a badly filled cell of a real row.
+_DESCRIPTION = re.compile(
+    r"[^\d<>~].*\s.*|[(\[].*|y|yrs?|years?|months?|weeks?|days?|[cm]m[23²³]?|ml|kg|m?s|%"
+)
 
 
 def find_header(rows: Sequence[Row], expected: Expected | None) -> int:
@@ -41,7 +45,7 @@ def column_names(cells: Sequence[str]) -> list[str]:
 def describes_columns(rows: Sequence[Sequence[str]]) -> bool:
     """Whether the first of the rows below the header holds descriptions or units, as in NDA downloads.
 
-    It does if it has words above columns of numbers, no numbers, and nothing like the values below it.
+    It does if it has a phrase or unit above columns of numbers, no numbers, and nothing like the values below it.
     """
     if len(rows) < 2 or any(map(is_number, rows[0])):
         return False
@@ -52,7 +56,7 @@ def describes_columns(rows: Sequence[Sequence[str]]) -> bool:
             continue
         if cell in values or (re.search(r"\d", cell) and _shape(cell) in map(_shape, values)):
             return False
-        if sum(map(is_number, values)) > len(values) / 2 and not re.match(r"[<>~]?\s*\d", cell):
+        if sum(map(is_number, values)) > len(values) / 2 and _DESCRIPTION.fullmatch(cell.casefold()):
             words_above_numbers = True
     return words_above_numbers
 
