@@ -1,0 +1,262 @@
+"""From the user's tables to cohorts: one map, one outcome and complete covariates a person."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from hippoage.baselines.signature.columns import (
+    choose_covariates,
+    column_numbers,
+    column_text,
+    covariate_table,
+    find_column,
+    usual_outcome,
+)
+from hippoage.baselines.signature.longitudinal import STANDARD_YEARS
+from hippoage.baselines.signature.sample import SignatureCohort
+from hippoage.baselines.signature.visits import read_visits, with_trajectories
+from hippoage.data.cache import cache_volumes
+from hippoage.data.cohort import Cohort, CohortSource, read_cohort
+from hippoage.data.splits import split
+from hippoage.errors import InputError, Problems
+from hippoage.io.tables import Table, read_table
+
+_MIN_TO_HALVE = 20
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Selection:
+    """Which people, maps and columns take part; see ``configs/signature.yaml``."""
+
+    targets: tuple[Path, ...] = ()
+    cohort_column: str | None = None
+    halves: bool = True
+    contrast: str | None = None
+    outcome: str | None = None
+    covariates: tuple[str, ...] | None = None
+    analysis: Literal["baseline", "longitudinal"] = "baseline"
+    visits: Path | None = None
+    jacobian: Literal["log", "determinant"] = "log"
+    min_interval_years: Annotated[float, Field(gt=0)] = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cohorts:
+    """The cohorts, on one grid, with what was modelled and who was left out."""
+
+    cohorts: tuple[SignatureCohort, ...]
+    outcome: str
+    covariates: tuple[str, ...]
+    excluded: pd.DataFrame
+    files: tuple[Path | None, ...]
+
+
+def read_cohorts(source: CohortSource, selection: Selection, seed: int) -> Cohorts:
+    """Read ``source`` and each target table in the same way. A lone cohort also gives two halves."""
+    sources = [source, *(replace(source, table=path) for path in selection.targets)]
+    tables = [_one_map(read_cohort(one, need_age=False), selection.contrast) for one in sources]
+    visits = read_table(selection.visits) if selection.visits else None
+    outcome = selection.outcome or usual_outcome(visits or tables[0].raw)
+    covariates = choose_covariates(tables, selection.covariates, outcome)
+    cohorts, excluded = [], [table.excluded.assign(table=str(table.path)) for table in tables]
+    for name, table in _named(tables, selection.cohort_column):
+        people, scores = _people(table, name, outcome, covariates, selection, visits)
+        left_out = people["reason"].notna().to_numpy()
+        excluded.append(people.loc[left_out, ["participant_id", "reason"]].assign(table=str(table.path)))
+        for reason, count in people["reason"].value_counts().items():
+            _log.warning(f"{name}: {count} rows were left out: {reason}. See excluded.tsv.")
+        cohorts.append(_cohort(name, table, people, covariates, scores, source, selection))
+    _check_together(cohorts, shared_visits=visits is not None)
+    if selection.halves and len(cohorts) == 1:
+        cohorts += _halves(cohorts[0], seed)
+    images = [path for table in tables for scan in table.images for path in scan]
+    return Cohorts(
+        cohorts=tuple(cohorts),
+        outcome=outcome,
+        covariates=covariates,
+        excluded=pd.concat(excluded)[["table", "participant_id", "reason"]],
+        files=(*(table.path for table in tables), selection.visits, source.mask, *images),
+    )
+
+
+def _one_map(cohort: Cohort, contrast: str | None) -> Cohort:
+    """A signature is of one kind of map: the first channel, and one contrast."""
+    if len(cohort.channels) > 1:
+        _log.warning(
+            f"{cohort.path.name} has the channels {', '.join(cohort.channels)}; {cohort.channels[0]} is "
+            f"used. Choose another with data.channels=[{cohort.channels[1]}]."
+        )
+        cohort = replace(
+            cohort, channels=cohort.channels[:1], images=tuple(scan[:1] for scan in cohort.images)
+        )
+    column = cohort.raw.find("contrast", "task")
+    kinds = column_text(cohort, column) if column else pd.Series(dtype=str)
+    names = list(kinds.dropna().unique())
+    if contrast is not None and contrast not in names:
+        raise InputError(
+            f"{cohort.path}: has no contrast {contrast}. Choose from: {', '.join(names) or 'none'}."
+        )
+    if len(names) < 2:
+        return cohort
+    if contrast is None:
+        _log.warning(
+            f"{cohort.path.name} has {len(names)} contrasts; {names[0]} is used. Choose another with "
+            f"contrast={names[1]}."
+        )
+    return cohort.subset(np.flatnonzero(kinds == (contrast or names[0])))
+
+
+def _named(tables: Sequence[Cohort], cohort_column: str | None) -> list[tuple[str, Cohort]]:
+    """Cohorts are named by their column, else by their table, else by its folder."""
+    stems = Counter(table.path.stem for table in tables)
+    named = []
+    for table in tables:
+        column = table.raw.find(cohort_column or "cohort")
+        if column is None and cohort_column and table is tables[0]:
+            raise InputError(f"{table.path}: has no column {cohort_column}. Correct cohort_column.")
+        if column is None:
+            vague = stems[table.path.stem] > 1 or table.path.stem == "participants"
+            named.append((table.path.parent.name if vague else table.path.stem, table))
+            continue
+        labels = column_text(table, column)
+        if labels.isna().any():
+            raise InputError(f"{table.where(int(labels.isna().argmax()))}: has no {column}. Fill it in.")
+        if labels.groupby(table.groups).nunique().max() > 1:
+            row = int((labels.groupby(table.groups).transform("nunique") > 1).argmax())
+            raise InputError(
+                f"{table.where(row)}: this person, or a relative, is in another {column} too. Cohorts must "
+                "not share people or families: keep them in one."
+            )
+        named += [(label, table.subset(np.flatnonzero(labels == label))) for label in labels.unique()]
+    counts = Counter(name.casefold() for name, _ in named)
+    return [
+        (name if counts[name.casefold()] == 1 else f"{name}-{i + 1}", table)
+        for i, (name, table) in enumerate(named)
+    ]
+
+
+def _people(
+    cohort: Cohort,
+    name: str,
+    outcome: str,
+    covariates: tuple[str, ...],
+    selection: Selection,
+    visits: Table | None,
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Each row's outcome, scale and reason for exclusion, and the visits if there are any."""
+    people = pd.DataFrame(
+        {"participant_id": cohort.table["participant_id"], "group": cohort.groups, "scale": 1.0}
+    )
+    faults = {
+        f"no {column}": cohort.table[find_column(cohort, column) or column].isna() for column in covariates
+    }
+    scores = None
+    if visits is None:
+        people["outcome"] = column_numbers(cohort, outcome)
+        faults[f"no {outcome}"] = ~np.isfinite(people["outcome"])
+    else:
+        scores = read_visits(visits, outcome, cohort.table.groupby("participant_id")["age"].min())
+        times = scores.groupby("participant_id")["years"].nunique()
+        faults["fewer than two assessments"] = ~(people["participant_id"].map(times) >= 2)
+    if selection.analysis == "longitudinal" and find_column(cohort, "interval_years"):
+        interval = pd.Series(column_numbers(cohort, "interval_years"))
+        if (interval > 50).any():
+            raise InputError(
+                f"{cohort.where(int(interval.argmax()))}: interval_years is {interval.max():g}. Give years."
+            )
+        short = ~(interval >= selection.min_interval_years)
+        faults[f"interval_years is missing or under {selection.min_interval_years:g}"] = short
+        people["scale"] = STANDARD_YEARS / interval
+    elif selection.analysis == "longitudinal":
+        _log.warning(
+            f"{name} has no interval_years column, so its maps are taken to span equal times already."
+        )
+    # A later scan may not stand in for a first one that is incomplete: it is no baseline.
+    by_age = np.argsort(cohort.table["age"].to_numpy(float), kind="stable")
+    faults["not the person's first scan"] = pd.Series(cohort.people).iloc[by_age].duplicated().sort_index()
+    people["reason"] = None
+    for reason, rows in faults.items():
+        people.loc[rows, "reason"] = reason
+    return people, scores
+
+
+def _cohort(
+    name: str,
+    table: Cohort,
+    people: pd.DataFrame,
+    covariates: tuple[str, ...],
+    scores: pd.DataFrame | None,
+    source: CohortSource,
+    selection: Selection,
+) -> SignatureCohort:
+    kept = np.flatnonzero(people["reason"].isna())
+    if len(kept) < len(covariates) + 5:
+        raise InputError(
+            f"{name}: only {len(kept)} people are complete. Add people, or leave this cohort out."
+        )
+    table = table.subset(kept)
+    volumes = cache_volumes(table, mask=source.mask, folder=source.cache)
+    if len(volumes.channels) > 1:
+        raise InputError(
+            f"{table.where(0)}: the image holds {len(volumes.channels)} volumes. Give one 3D map a person."
+        )
+    longitudinal = selection.analysis == "longitudinal"
+    cohort = SignatureCohort(
+        name=name,
+        people=people.iloc[kept].reset_index(drop=True),
+        covariates=covariate_table(table, covariates),
+        volumes=volumes,
+        visits=scores,
+        longitudinal=longitudinal,
+        determinants=longitudinal and selection.jacobian == "determinant",
+    )
+    return with_trajectories(cohort)
+
+
+def _check_together(cohorts: Sequence[SignatureCohort], *, shared_visits: bool) -> None:
+    problems, first = Problems(), cohorts[0]
+    for index, cohort in enumerate(cohorts):
+        if not cohort.volumes.grid.matches(first.volumes.grid):
+            problems.add(
+                f"{cohort.name} is on another grid ({cohort.volumes.grid.describe()}) than {first.name} "
+                f"({first.volumes.grid.describe()}). Resample all cohorts to one template grid."
+            )
+        for other in cohorts[:index]:
+            pair = f"{other.name} and {cohort.name}"
+            ids = sorted(set(cohort.people["participant_id"]) & set(other.people["participant_id"]))
+            if same := set(cohort.volumes.fingerprints) & set(other.volumes.fingerprints):
+                problems.add(
+                    f"{pair} have {len(same)} images in common. Cohorts must not share people: keep each "
+                    "in one."
+                )
+            elif ids and shared_visits:
+                problems.add(
+                    f"{pair} both have the id {ids[0]}, so its visits fit either. Make the ids unique."
+                )
+            elif ids:
+                _log.warning(
+                    f"{pair} share {len(ids)} ids, such as {ids[0]}. If those are the same people, "
+                    "transfer between them is optimistic."
+                )
+    problems.raise_if_any()
+
+
+def _halves(cohort: SignatureCohort, seed: int) -> list[SignatureCohort]:
+    groups = cohort.people["group"].to_numpy()
+    if len(np.unique(groups)) < _MIN_TO_HALVE:
+        _log.warning(f"One cohort of under {_MIN_TO_HALVE} unrelated people allows no test of transfer.")
+        return []
+    # The splitter balances on the column called age; here the outcome is what must be balanced.
+    folds = split(pd.DataFrame({"age": cohort.people["outcome"]}), groups, folds=2, seed=seed)
+    return [
+        with_trajectories(cohort.part(f"half_{letter}", fold.test))
+        for letter, fold in zip("ab", folds, strict=True)
+    ]

@@ -1,0 +1,98 @@
+"""Outcomes and atrophy maps from repeated visits (steps 1 and 2)."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from hippoage.baselines.signature.regions import Floats
+from hippoage.errors import InputError
+
+STANDARD_YEARS = 2.0
+_MIN_PEOPLE = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trajectories:
+    """``people`` holds each person's ``intercept`` and ``slope`` a year: fixed plus random effect.
+
+    ``degenerate`` says that the two are all but perfectly correlated, or that one has no
+    variance, so the slopes hold nothing that the intercepts do not.
+    """
+
+    people: pd.DataFrame
+    converged: bool
+    degenerate: bool
+
+
+def fit_trajectories(people: ArrayLike, years: ArrayLike, scores: ArrayLike) -> Trajectories:
+    """REML with a correlated random intercept and slope; ``years`` count from the first scan."""
+    from statsmodels.regression.mixed_linear_model import MixedLM
+
+    ids, time, y = np.asarray(people), np.asarray(years, float), np.asarray(scores, float)
+    repeated = int((pd.Series(time).groupby(ids).nunique() > 1).sum())
+    if repeated < _MIN_PEOPLE or not np.isfinite([time, y]).all() or not np.ptp(y):
+        raise InputError(
+            f"Trajectories need finite scores that vary, and {_MIN_PEOPLE} people seen at two or "
+            f"more times; {repeated} were. Add visits, or give a ready outcome in the cohort table."
+        )
+    # In standard units the optimiser stops at the same place whatever the instrument's scale.
+    design = np.column_stack([np.ones(len(y)), time / time.std()])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # its verdicts are returned instead
+        try:
+            fit = MixedLM((y - y.mean()) / y.std(), design, ids, exog_re=design).fit(reml=True)
+            effects = pd.DataFrame({person: np.asarray(u) for person, u in fit.random_effects.items()}).T
+        except (np.linalg.LinAlgError, ValueError) as error:
+            raise InputError(
+                f"The random-effects model cannot be fitted ({error}). Check the visits, or give "
+                "a ready outcome in the cohort table."
+            ) from None
+    effects = (effects + fit.fe_params) * y.std()
+    return Trajectories(
+        people=pd.DataFrame({"intercept": effects[0] + y.mean(), "slope": effects[1] / time.std()}),
+        converged=bool(fit.converged),
+        degenerate=not abs(effects[0].corr(effects[1])) < 0.999,
+    )
+
+
+def log_jacobian(
+    displacement_mm: Floats,
+    affine: Floats,
+    interval_years: float,
+    *,
+    axes: Literal["RAS", "LPS"] = "RAS",
+    inside: np.ndarray | None = None,
+) -> Floats:
+    """``ln det(I + ∇u)`` scaled to two years, (x, y, z); negative where tissue shrank.
+
+    ``displacement_mm`` (x, y, z, 3) carries each point of the first scan to its place in the
+    last, along the world ``axes`` (ANTs and ITK use LPS). ``affine`` is the field's own. Outside
+    ``inside`` the result is NaN, and the field may fold.
+    """
+    field = np.asarray(displacement_mm, dtype=float)
+    field = field[:, :, :, 0] if field.ndim == 5 and field.shape[3] == 1 else field
+    if field.ndim != 4 or field.shape[3] != 3 or not interval_years > 0 or axes not in ("RAS", "LPS"):
+        raise InputError(
+            f"Got a field of shape {field.shape} along {axes}, over {interval_years} years. "
+            "Give (x, y, z, 3) displacements along RAS or LPS, and a positive interval."
+        )
+    field = field * ([-1, -1, 1] if axes == "LPS" else 1)
+    per_mm = np.stack(np.gradient(field, axis=(0, 1, 2)), axis=-1) @ np.linalg.inv(affine[:3, :3])
+    determinant = np.linalg.det(np.eye(3) + per_mm)
+    if inside is not None:
+        determinant[~inside] = np.nan
+    return log_determinant(determinant, "The displacement field") * STANDARD_YEARS / interval_years
+
+
+def log_determinant(determinant: Floats, source: str) -> Floats:
+    """The logarithm of Jacobian determinants, refusing a registration that folds."""
+    if folded := np.count_nonzero(determinant <= 0):
+        raise InputError(
+            f"{source}: the Jacobian determinant is zero or negative in {folded} voxels, so the "
+            "registration folds. Register again with more smoothness, or mask those voxels out."
+        )
+    return np.log(determinant)

@@ -1,0 +1,125 @@
+"""Signature regions: at each level of t, the clusters too large to be chance (steps 3 to 6)."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from pydantic import Field
+
+from hippoage.errors import InputError
+from hippoage.io.progress import track
+from hippoage.stats import Design, fit_voxels, label_clusters, permutation_p, permute
+from hippoage.stats.linear import Tail
+from hippoage.stats.null_maps import Method
+
+Floats = NDArray[np.floating[Any]]
+Sign = Literal["positive", "negative", "both"]
+
+_TAILS: dict[str, Tail] = {"positive": "greater", "negative": "less", "both": "two"}
+_DIRECTIONS = {"positive": (1,), "negative": (-1,), "both": (1, -1)}
+# The engine's own "freedman_lane" shuffles the maps. Here the outcome is the dependent variable,
+# so it is the outcome's residuals that move, which the engine knows as Smith's method.
+_METHODS: dict[str, Method] = {"freedman_lane": "smith", "plain": "plain"}
+# An outcome that was computed from a voxel has an unbounded t there.
+_MAX_LEVELS = 200
+_LEVEL_COLUMNS = ["level", "clusters", "surviving_clusters", "largest_cluster", "p", "voxels"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterTest:
+    """The levels of t, and the test of cluster size that is made at each."""
+
+    sign: Sign = "positive"
+    first_level: Annotated[float, Field(gt=0)] = 3.0
+    step: Annotated[float, Field(gt=0)] = 1.0
+    permutations: Annotated[int, Field(ge=1)] = 10_000
+    shuffle: Literal["freedman_lane", "plain"] = "freedman_lane"
+    connectivity: Literal[6, 18, 26] = 26
+    alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
+
+    def __post_init__(self) -> None:
+        if 1 / (1 + self.permutations) > self.alpha:
+            raise InputError(
+                f"With permutations={self.permutations}, no p can reach alpha={self.alpha:g}. "
+                f"Use at least {int(np.ceil(1 / self.alpha - 1))}."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Signature:
+    """``t`` (NaN where untested) and ``level`` have the shape of the mask.
+
+    ``level`` is the highest level at which a voxel's cluster survives, with the sign of its t,
+    and 0 outside the signature. Each distinct value is one region. ``levels`` has one row a
+    tested level: ``p`` is that of its largest cluster, and ``voxels`` the size of its region.
+    """
+
+    t: Floats
+    level: Floats
+    levels: pd.DataFrame
+    df: float
+
+    @property
+    def union(self) -> NDArray[np.bool_]:
+        return np.asarray(self.level != 0)
+
+    @property
+    def regions(self) -> dict[float, NDArray[np.bool_]]:
+        """The disjoint masks, by signed level."""
+        return {float(level): self.level == level for level in np.unique(self.level[self.union])}
+
+
+def derive_signature(
+    maps: Floats,
+    outcome: ArrayLike,
+    inside: NDArray[np.bool_],
+    covariates: pd.DataFrame | ArrayLike | None = None,
+    *,
+    test: ClusterTest | None = None,
+    groups: ArrayLike | None = None,
+    seed: int = 0,
+) -> Signature:
+    """Find where ``maps`` (people, voxels of ``inside``) explain the outcome beyond the covariates.
+
+    With both signs, each cluster has one sign, and is tested against the largest of either.
+    Rows that share a value of ``groups`` are related, and are permuted as families.
+    """
+    test = test or ClusterTest()
+    design = Design.regression(outcome, covariates, groups)
+    t = np.full(inside.shape, np.nan)
+    t[inside] = fit_voxels(maps, design).t
+    heights = {direction: np.nan_to_num(direction * t) for direction in _DIRECTIONS[test.sign]}
+    highest = max(height.max() for height in heights.values())
+    levels = np.round(test.first_level + test.step * np.arange(_MAX_LEVELS), 6)
+    levels = levels[levels <= highest].tolist()
+    level_of, records = np.zeros(inside.shape), []
+    null = _largest_null_clusters(maps, design, inside, levels, test, seed) if levels else {}
+    for direction, height in heights.items():
+        for level in (level for level in levels if level <= height.max()):
+            labels = label_clusters(height >= level, test.connectivity)
+            sizes = np.bincount(labels.ravel())[1:]
+            p = permutation_p(sizes, null[level])
+            survives = np.append(False, p <= test.alpha)
+            level_of[survives[labels]] = direction * level
+            records.append((direction * level, len(sizes), survives.sum(), sizes[0], p[0]))
+    rows = [(*record, np.count_nonzero(level_of == record[0])) for record in records]
+    return Signature(t=t, level=level_of, levels=pd.DataFrame(rows, columns=_LEVEL_COLUMNS), df=design.df)
+
+
+def _largest_null_clusters(
+    maps: Floats, design: Design, inside: NDArray[np.bool_], levels: list[float], test: ClusterTest, seed: int
+) -> dict[float, NDArray[np.int64]]:
+    return permute(
+        maps,
+        design,
+        inside,
+        n_permutations=test.permutations,
+        seed=seed,
+        tail=_TAILS[test.sign],
+        cluster_thresholds=levels,
+        connectivity=test.connectivity,
+        method=_METHODS[test.shuffle],
+        progress=lambda batches: track(batches, "Permuting the outcome"),
+    ).max_size
