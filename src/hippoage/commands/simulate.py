@@ -13,13 +13,14 @@ from hippoage import simulate
 from hippoage.commands.output import OutputSettings, open_output
 from hippoage.errors import Problems
 from hippoage.io.progress import show_table
+from hippoage.simulate.layouts import Layout, top_level_names
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(OutputSettings):
     """A key left at `None` takes the default of the kind's own function."""
 
-    kind: Literal["fc", "bold", "task"] = "fc"
+    kind: Literal["fc", "bold", "task", "encoding"] = "fc"
     n: Annotated[int, Field(ge=1)] | None = None
     voxel_mm: Annotated[float, Field(ge=1, le=16)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
@@ -28,12 +29,20 @@ class Settings(OutputSettings):
     twins: Annotated[float, Field(ge=0, le=1)] | None = None
     sites: Annotated[int, Field(ge=1)] | None = None
     orientation: Literal["RAS", "LAS"] | None = None
+    layout: Layout | None = None
+    runs: int | None = None
+    frames: int | None = None
+    tr: float | None = None
 
 
 def run(settings: Settings) -> None:
     make = getattr(simulate, f"simulate_{settings.kind}")
     arguments = _arguments(settings, make)
-    with open_output(settings, writes=["participants.tsv", "images", "truth"]) as output:
+    writes = ["images"]
+    if settings.kind == "bold":
+        values = {name: one.default for name, one in inspect.signature(make).parameters.items()} | arguments
+        writes = top_level_names(values["layout"], values["cohort"], values["n"])
+    with open_output(settings, writes=["participants.tsv", "truth", *writes]) as output:
         table = make(output.path, **arguments)
     people = pd.read_csv(table, sep="\t")["participant_id"].nunique()
     summary = {"kind": settings.kind, "people": people, "table": str(table)}

@@ -23,6 +23,7 @@ class Population:
     seed: int = 0
     twins: float = 0.3
     sites: int = 3
+    id_format: str = "sub-{letter}{number:04d}"
 
     def __post_init__(self) -> None:
         problems = Problems()
@@ -53,7 +54,7 @@ class Population:
         count, rng, letter = family.max() + 1, self.rng("table", 1), self.cohort[0].upper()
         return pd.DataFrame(
             {
-                "participant_id": [f"sub-{letter}{i + 1:04d}" for i in range(self.n)],
+                "participant_id": [self.id_format.format(letter=letter, number=i + 1) for i in range(self.n)],
                 "age": rng.uniform(*_AGES[self.cohort], count).round(1)[family],
                 "sex": rng.permutation(np.resize(["F", "M"], count))[family],
                 "site": rng.permutation([f"site{i % self.sites + 1}" for i in range(count)])[family],

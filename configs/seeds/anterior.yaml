@@ -1,0 +1,4 @@
+# The anterior part of each hippocampus.
+defaults: [hippocampus, _self_]
+
+part: anterior

@@ -1,0 +1,4 @@
+# The posterior part of each hippocampus.
+defaults: [hippocampus, _self_]
+
+part: posterior

@@ -1,0 +1,140 @@
+"""`hippoage connectivity`: resting-state runs to the maps that `train` reads."""
+
+import logging
+import re
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Annotated, Literal
+
+import pandas as pd
+from pydantic import BeforeValidator, Field
+
+from hippoage.commands.output import OutputSettings, open_output
+from hippoage.connectivity.cohort import Connectivity, Job
+from hippoage.connectivity.method import Method
+from hippoage.connectivity.records import fingerprint
+from hippoage.connectivity.runs import Scan
+from hippoage.connectivity.seeds import Seeds
+from hippoage.connectivity.tables import table_names
+from hippoage.data.runs import RunSource, read_runs
+from hippoage.errors import InputError, Problems
+from hippoage.io.motion import MotionFormat
+from hippoage.io.progress import show_table
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeedSettings(Seeds):
+    """Each of `presets` makes a set of its own from the other keys."""
+
+    presets: tuple[Literal["hippocampus", "anterior", "posterior"], ...] | None = None
+
+    def sets(self) -> list[Seeds]:
+        base = Seeds(**{one.name: getattr(self, one.name) for one in fields(Seeds)})
+        parts = [name if name != "hippocampus" else "whole" for name in self.presets or ()]
+        return [replace(base, name="", part=part) for part in parts] or [base]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(OutputSettings):
+    data: RunSource = field(default_factory=RunSource)
+    seeds: Annotated[
+        SeedSettings, BeforeValidator(lambda given: {"presets": given} if isinstance(given, list) else given)
+    ] = field(default_factory=SeedSettings)
+    fwhm: float | None = 6.0
+    band: tuple[float | None, float | None] | None = (0.01, 0.1)
+    detrend: bool = True
+    tr: float | None = None
+    confounds: tuple[str, ...] | None = None
+    global_signal: bool = False
+    motion_format: MotionFormat = "auto"
+    censor_fd: float | None = None
+    strict_censoring: bool = False
+    drop_frames: int = 0
+    fisher_z: bool = False
+    min_runs: Annotated[int, Field(ge=1)] = 1
+    min_minutes: Annotated[float, Field(ge=0)] = 0.0
+    jobs: Annotated[int, Field(ge=-1)] = 1
+    shard: str | None = None
+
+
+def run(settings: Settings) -> int:
+    job, table = _job(settings)
+    job.check()
+    index, count = job.shard
+    with open_output(
+        settings,
+        writes=["maps", "qc.tsv", "excluded.tsv", *table_names(job.seeds)],
+        inputs=[table, settings.data.mask, *(path for seeds in job.seeds for path in seeds.files)],
+        rerun=True,
+        part=f"{index or count}-of-{count}" if settings.shard else None,
+    ) as output:
+        files = [path for scan in job.own_scans for one in scan.runs for path in one.files]
+        output.details["runs"] = {str(path): fingerprint(path) for path in files}
+        result = job.run(settings.jobs)
+        for failure in result.failures:
+            log.warning(f"A run failed. {failure}")
+    _summarise(result)
+    return 1 if result.failures else 0
+
+
+def _job(settings: Settings) -> tuple[Job, Path | None]:
+    problems = Problems()
+    with problems.collect():
+        method = _method(settings)
+    with problems.collect():
+        scans, table = read_runs(settings.data, settings.tr)
+        _protect_runs(scans, settings.output / "maps")
+    shard = re.fullmatch(r"(\d{1,9})/(\d{1,9})", settings.shard or "1/1")
+    if not shard:
+        problems.add(f"shard={settings.shard}: write it as i/n, such as shard=3/8.")
+    if settings.jobs == 0:
+        problems.add("jobs=0: give 1 or more, or -1 for every core.")
+    problems.raise_if_any()
+    assert shard
+    job = Job(
+        scans=scans,
+        folder=settings.output,
+        seeds=settings.seeds.sets(),
+        method=method,
+        min_runs=settings.min_runs,
+        min_minutes=settings.min_minutes,
+        shard=(int(shard[1]), int(shard[2])),
+        overwrite=settings.overwrite,
+    )
+    return job, table
+
+
+def _method(settings: Settings) -> Method:
+    return Method(
+        fwhm_mm=settings.fwhm or 0.0,
+        band_hz=(settings.band[0] or None, settings.band[1]) if settings.band else (None, None),
+        detrend=settings.detrend,
+        confounds=tuple(name for name in settings.confounds or () if name != "none"),
+        global_signal=settings.global_signal,
+        motion_format=settings.motion_format,
+        censor_fd_mm=settings.censor_fd,
+        strict_censoring=settings.strict_censoring,
+        drop_frames=settings.drop_frames,
+        fisher_z=settings.fisher_z,
+    )
+
+
+def _protect_runs(scans: list[Scan], maps: Path) -> None:
+    maps = maps.resolve()
+    for path in (path for scan in scans for run in scan.runs for path in run.files):
+        if path.resolve().is_relative_to(maps):
+            raise InputError(f"{path}: is an input, and the output would replace it. Give another output=.")
+
+
+def _summarise(result: Connectivity) -> None:
+    status = result.qc["status"]
+    counts = {
+        "scans computed": result.computed,
+        "scans skipped as finished": result.reused,
+        "runs used": (status == "ok").sum(),
+        "runs failed": (status == "failed").sum(),
+        "runs flagged": result.qc["outlier"].sum(),
+    }
+    show_table(f"Connectivity: {result.table}", pd.DataFrame([counts]))

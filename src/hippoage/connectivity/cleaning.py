@@ -1,0 +1,132 @@
+"""Detrending, filtering, confound regression and censoring, as one small matrix.
+
+Together they are a linear operator F on a voxel's series, found by cleaning the identity with nilearn.
+With the mean removed and F = U S V', the covariance of two cleaned series is the dot product of
+their components (V S)' y. A band-pass leaves few of these, and they are all that is kept of a run.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from hippoage.connectivity.method import Method
+from hippoage.connectivity.nuisance import Nuisance
+from hippoage.errors import InputError
+
+# A component of this gain holds a millionth of the variance that it would in the pass band.
+_SMALLEST_GAIN = 1e-3
+_FEWEST_FRAMES, _MOST_FRAMES = 5, 10_000
+_FEW_DEGREES = 15
+
+
+@dataclass(frozen=True, eq=False)
+class TemporalBasis:
+    """`weights` is (components, frames). `degrees` counts the dimensions left, by the power that each passes."""
+
+    weights: np.ndarray
+    degrees: float
+    notes: tuple[str, ...]
+
+
+def check_band(method: Method, tr_s: float) -> None:
+    nyquist_hz = 0.5 / tr_s
+    if any(edge is not None and edge >= nyquist_hz for edge in method.band_hz):
+        edge = max(edge for edge in method.band_hz if edge is not None)
+        raise InputError(
+            f"The band reaches {edge:g} Hz, but a TR of {tr_s:g} s carries only what is below its "
+            f"Nyquist frequency, {nyquist_hz:.4g} Hz. Lower the band, or correct the TR."
+        )
+
+
+def temporal_basis(nuisance: Nuisance, tr_s: float, method: Method) -> TemporalBasis:
+    check_band(method, tr_s)
+    frames, kept = len(nuisance.kept), int(nuisance.kept.sum())
+    if kept < _FEWEST_FRAMES:
+        raise InputError(
+            f"Only {kept} frames are left after dropping and censoring, and {_FEWEST_FRAMES} are needed. "
+            "Relax drop_frames or censor_fd, or leave the run out."
+        )
+    if frames > _MOST_FRAMES:
+        raise InputError(f"The run claims {frames} frames, over the limit of {_MOST_FRAMES}. Split it up.")
+    if nuisance.regressors is None and kept == frames:
+        return _plain_basis(frames, tr_s, method)
+    return _basis(nuisance, tr_s, method)
+
+
+@lru_cache(maxsize=4)
+def _plain_basis(frames: int, tr_s: float, method: Method) -> TemporalBasis:
+    return _basis(Nuisance(None, np.ones(frames, bool)), tr_s, method)
+
+
+def _basis(nuisance: Nuisance, tr_s: float, method: Method) -> TemporalBasis:
+    operator, notes = _operator(nuisance, tr_s, method)
+    operator = operator - operator.mean(axis=0)
+    power, vectors = np.linalg.eigh(operator.T @ operator)
+    if (power > 1e-10).sum() < 2:
+        raise InputError(
+            "Cleaning leaves nothing to correlate: the run has too few frames for its band and confounds. "
+            "Use fewer confounds, a wider band or less censoring."
+        )
+    strong = power > _SMALLEST_GAIN**2 * min(power[-1], 1)
+    degrees = float(np.minimum(power, 1).sum())
+    if degrees < _FEW_DEGREES:
+        notes.append(
+            f"Cleaning leaves under {_FEW_DEGREES} degrees of freedom, so the map is mostly noise. "
+            "Use longer runs, fewer confounds or a wider band."
+        )
+    weights = (vectors[:, strong] * np.sqrt(power[strong])).T
+    return TemporalBasis(np.ascontiguousarray(weights, dtype=np.float32), degrees, tuple(notes))
+
+
+def _operator(nuisance: Nuisance, tr_s: float, method: Method) -> tuple[np.ndarray, list[str]]:
+    """nilearn 0.14 fails to interpolate a censored frame if its mirror image in time is censored too.
+
+    Its numbers are kept, with a warning, unless that also makes it censor the wrong frames, which
+    happens when such a frame opens the run.
+    """
+    kept = nuisance.kept
+    if not method.strict_censoring or method.band_hz == (None, None) or kept.all():
+        operator = _clean(np.eye(len(kept)), nuisance, tr_s, method)
+        leaking = ~kept & (np.abs(operator).max(axis=0) > 1e-9)
+        if not leaking.any():
+            return operator, []
+        if not leaking[: kept.argmax()].any():
+            return operator, [
+                "nilearn's cleaning, which is followed exactly, lets some censored frames leak through the "
+                "band-pass. Set strict_censoring=true to keep all of them out."
+            ]
+    from scipy.interpolate import CubicSpline
+
+    times = np.flatnonzero(kept)
+    span = np.arange(times[0], times[-1] + 1)
+    filling = CubicSpline(times, np.eye(len(kept))[times])(span)
+    regressors = None if nuisance.regressors is None else filling @ nuisance.regressors
+    return _clean(filling, Nuisance(regressors, kept[span]), tr_s, method), []
+
+
+def _clean(
+    series: np.ndarray, nuisance: Nuisance, tr_s: float, method: Method, **filtering: Any
+) -> np.ndarray:
+    from nilearn.signal import clean
+
+    times = np.flatnonzero(nuisance.kept)
+    try:
+        return clean(
+            series,
+            t_r=tr_s,
+            detrend=method.detrend,
+            high_pass=method.band_hz[0],
+            low_pass=method.band_hz[1],
+            standardize=None,
+            confounds=None if nuisance.regressors is None else nuisance.regressors.copy(),
+            sample_mask=None if nuisance.kept.all() else times.copy(),
+            butterworth__copy=True,  # All columns in one call, not one by one.
+            **filtering,
+        )
+    except ValueError as error:
+        if "padlen" not in str(error) or filtering:
+            raise
+        # The run is shorter than the filter's usual padding, so nilearn alone cannot clean it.
+        return _clean(series, nuisance, tr_s, method, butterworth__padlen=int(times[-1] - times[0]))

@@ -1,0 +1,123 @@
+"""Every voxel's correlation with each seed's mean series, for one run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from hippoage.connectivity.projection import Projection, project
+from hippoage.connectivity.smoothing import Smoother, within_reach
+from hippoage.errors import InputError
+from hippoage.io.bold import Bold
+
+_LEAST_INSIDE, _MOSTLY_INSIDE = 0.2, 0.8
+# Air is darker than this share of the brightest tissue.
+_AIR = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation:
+    """`r` is (seeds, x, y, z), and zero outside `brain`. `seed_voxels` counts those inside it."""
+
+    r: np.ndarray
+    brain: np.ndarray
+    seed_voxels: tuple[int, ...]
+    tsnr: float
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class _Coverage:
+    """`brain` lists places in a flat frame, and each of `seeds` lists places in `brain`."""
+
+    brain: np.ndarray
+    seeds: list[np.ndarray]
+    tsnr: float
+    notes: list[str]
+
+
+def correlate(
+    bold: Bold, weights: np.ndarray, seeds: Mapping[str, np.ndarray], mask: np.ndarray | None, fwhm_mm: float
+) -> Correlation:
+    """Smooth, clean with the (components, frames) `weights`, and correlate.
+
+    `seeds` and `mask` are boolean RAS volumes. Without a mask, the brain is every voxel that varies.
+    """
+    inside = bold.flatten(np.ones(bold.grid.shape, bool) if mask is None else mask)
+    needed = inside if mask is None else within_reach(inside, bold.grid, fwhm_mm)
+    projection = project(bold, weights, needed)
+    coverage = _coverage(bold, projection, seeds, None if mask is None else inside)
+    smooth = Smoother(bold.grid, fwhm_mm, projection.voxels, coverage.brain)
+    moments = _Moments(coverage)
+    while True:
+        moments.add(projection.components, smooth)
+        weights = weights[len(projection.components) :]
+        del projection
+        if not len(weights):
+            break
+        projection = project(bold, weights, needed)
+    r, brain = np.zeros((len(seeds), len(inside)), np.float32), np.zeros(len(inside), bool)
+    r[:, coverage.brain], brain[coverage.brain] = moments.correlations(), moments.variance > 0
+    return Correlation(
+        np.stack([bold.unflatten(values) for values in r]),
+        bold.unflatten(brain),
+        tuple(len(seed) for seed in coverage.seeds),
+        coverage.tsnr,
+        tuple(coverage.notes),
+    )
+
+
+class _Moments:
+    def __init__(self, coverage: _Coverage) -> None:
+        self.seeds = coverage.seeds
+        self.variance = np.zeros(len(coverage.brain))
+        self.seed_variance = np.zeros(len(self.seeds))
+        self.covariance = np.zeros((len(self.seeds), len(coverage.brain)))
+
+    def add(self, components: np.ndarray, smooth: Smoother) -> None:
+        step = max(1, 2**22 // len(self.variance))
+        for first in range(0, len(components), step):
+            smoothed = np.stack([smooth(values) for values in components[first : first + step]])
+            means = np.stack([smoothed[:, seed].mean(axis=1) for seed in self.seeds])
+            self.variance += np.einsum("cv,cv->v", smoothed, smoothed)
+            self.seed_variance += (means**2).sum(axis=1)
+            self.covariance += means @ smoothed
+
+    def correlations(self) -> np.ndarray:
+        scale = np.sqrt(np.outer(self.seed_variance, self.variance))
+        return np.divide(self.covariance, scale, out=np.zeros_like(scale), where=scale > 0).clip(-1, 1)
+
+
+def _coverage(
+    bold: Bold, projection: Projection, seeds: Mapping[str, np.ndarray], mask: np.ndarray | None
+) -> _Coverage:
+    alive = projection.sd > 0
+    if mask is not None:
+        alive &= mask[projection.voxels]
+    if not alive.any():
+        raise InputError(
+            f"{bold.path}: no voxel{'' if mask is None else ' in the mask'} has a finite signal that varies. "
+            "Check the run and its mask, or leave it out."
+        )
+    notes = []
+    if projection.broken.any():
+        notes.append("Some voxels hold NaN or infinity, and are left out as having no signal.")
+    mean, sd, voxels = projection.mean[alive], projection.sd[alive], projection.voxels[alive]
+    brain = voxels if mask is None else np.flatnonzero(mask)
+    # Brightness says nothing once a pipeline has removed the mean.
+    has_mean = np.percentile(mean, 98) > 5 * np.median(sd)
+    bright = mean > _AIR * np.percentile(mean, 98) if has_mean else np.ones(len(mean), bool)
+    places = []
+    for name, volume in seeds.items():
+        seed = bold.flatten(volume)
+        share = seed[voxels if mask is not None else voxels[bright]].sum() / seed.sum()
+        if share < _LEAST_INSIDE:
+            raise InputError(
+                f"The seed {name} is outside the brain: {share:.0%} of its {seed.sum()} voxels have signal in "
+                f"{bold.path.name}. Check that the seed, the mask and the run are in one space."
+            )
+        if share < _MOSTLY_INSIDE:
+            notes.append(f"Over a fifth of the seed {name} lies outside the brain. Check the alignment.")
+        places.append(np.flatnonzero(seed[brain]))
+    tsnr = float(np.median((mean / sd)[bright])) if has_mean else np.nan
+    return _Coverage(brain, places, tsnr, notes)

@@ -1,0 +1,43 @@
+"""The settings that decide a connectivity map."""
+
+from dataclasses import dataclass
+
+from hippoage.errors import Problems
+from hippoage.io.motion import MotionFormat
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """The defaults are the published method; `configs/connectivity.yaml` explains each field.
+
+    `confounds` holds one strategy's name, or names and patterns of columns.
+    """
+
+    fwhm_mm: float = 6.0
+    band_hz: tuple[float | None, float | None] = (0.01, 0.1)
+    detrend: bool = True
+    confounds: tuple[str, ...] = ()
+    global_signal: bool = False
+    motion_format: MotionFormat = "auto"
+    censor_fd_mm: float | None = None
+    strict_censoring: bool = False
+    drop_frames: int = 0
+    fisher_z: bool = False
+
+    def __post_init__(self) -> None:
+        problems = Problems()
+        low, high = self.band_hz
+        edges = [edge for edge in self.band_hz if edge is not None]
+        if not all(edge > 0 for edge in edges) or (low and high and low >= high):
+            problems.add(
+                f"band is [{low}, {high}]. Give [low,high] in Hz with 0 < low < high, and null for no edge."
+            )
+        if not 0 <= self.fwhm_mm <= 100:
+            problems.add(f"fwhm is {self.fwhm_mm:g}. Give a width in mm, from 0 (no smoothing) to 100.")
+        if self.censor_fd_mm is not None and not self.censor_fd_mm > 0:
+            problems.add(f"censor_fd is {self.censor_fd_mm:g}. Give a displacement in mm above 0, or null.")
+        if self.drop_frames < 0:
+            problems.add(f"drop_frames is {self.drop_frames}. Give 0 or more.")
+        if isinstance(self.confounds, str):
+            object.__setattr__(self, "confounds", (self.confounds,))
+        problems.raise_if_any()

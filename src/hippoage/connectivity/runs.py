@@ -1,0 +1,173 @@
+"""The runs of a cohort, from a table or a folder, grouped into scans: one person on one visit."""
+
+import hashlib
+import logging
+import math
+import os
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from hippoage.errors import InputError, Problems
+from hippoage.io.atomic import safe_name
+from hippoage.io.bids import find_bids_runs
+from hippoage.io.bold import RunFiles
+from hippoage.io.hcp import Variant, find_hcp_runs
+from hippoage.io.tables import Table, listing, read_table
+
+log = logging.getLogger(__name__)
+
+FILE_COLUMNS = ("bold", "segmentation", "mask", "confounds")
+_ONE_VISIT_YEARS = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(RunFiles):
+    """`where` names the run in messages; `tr_s` is the user's own value, if any."""
+
+    where: str
+    tr_s: float | None = None
+
+    @property
+    def files(self) -> list[Path]:
+        return [path for name in FILE_COLUMNS if (path := getattr(self, name))]
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Runs that are averaged. `name` is a safe file stem; `columns` go into the output table."""
+
+    name: str
+    runs: tuple[Run, ...]
+    columns: dict[str, Any]
+
+
+def find_runs(
+    root: Path | str,
+    *,
+    task: str | None = None,
+    space: str | None = None,
+    res: str | None = None,
+    variant: Variant | None = None,
+) -> list[RunFiles]:
+    """The resting-state runs under an fMRIPrep or HCP folder."""
+    root = Path(root).absolute()
+    if not root.is_dir():
+        raise InputError(f"{root}: no such folder. Correct data.root, or give a table of runs as data.table.")
+    if found := find_hcp_runs(root, variant=variant):
+        foreign = {"task": task, "space": space, "res": res}
+    else:
+        found, foreign = find_bids_runs(root, task=task, space=space, res=res), {"variant": variant}
+    if not found:
+        raise InputError(
+            f"{root}: holds no runs, neither as sub-*/func/*_desc-preproc_bold.nii.gz (fMRIPrep) nor as "
+            "*/MNINonLinear/Results/rfMRI_REST* (HCP). Correct data.root, or list the runs in data.table."
+        )
+    if given := [f"data.{key}" for key, value in foreign.items() if value is not None]:
+        raise InputError(f"{root}: has a layout to which {', '.join(given)} does not apply. Leave it out.")
+    return found
+
+
+def scans_of_files(files: Sequence[RunFiles], people: pd.DataFrame | None = None) -> list[Scan]:
+    """Group runs into scans. `people` has a row of ages and covariates for each run."""
+    runs = [Run(**asdict(run), where=run.participant_id) for run in files]
+    return _group(runs, pd.DataFrame(index=range(len(runs))) if people is None else people)
+
+
+def read_scans(path: Path | str) -> list[Scan]:
+    """Read a table with `participant_id` and `bold`, one row a run. Other columns are carried over."""
+    table = read_table(path)
+    names = {table.require("participant_id"): "participant_id"}
+    names |= {header: name for name in ("session_id", "age") if (header := table.find(name))}
+    return scans_of_table(table, range(len(table)), table.typed().rename(columns=names))
+
+
+def scans_of_table(table: Table, rows: Sequence[int], people: pd.DataFrame) -> list[Scan]:
+    """Group some `rows` of a table into scans. `people` has those rows, under the usual column names."""
+    if not table.find("bold"):
+        raise InputError(
+            f"{table.path.name}: has no bold column. Give each run's file in one, or set data.root to the "
+            "fMRIPrep or HCP folder that holds these people's runs."
+        )
+    headers = {name: header for name in (*FILE_COLUMNS, "tr") if (header := table.find(name))}
+    paths = {name: table.paths(header) for name, header in headers.items() if name != "tr"}
+    trs = table.numbers(headers["tr"]) if "tr" in headers else [math.nan] * len(table)
+    sessions = people.get("session_id", [None] * len(people))
+    runs, used, problems = [], [], Problems()
+    for place, (row, person, session) in enumerate(
+        zip(rows, people["participant_id"], sessions, strict=True)
+    ):
+        files: dict[str, Any] = {name: column[row] for name, column in paths.items()}
+        if files["bold"] is None or not isinstance(person, str):
+            log.warning(f"{table.where(row)}: has no participant_id or no bold file, and is left out.")
+            continue
+        where = f"{table.where(row)} ({person})"
+        for name, path in files.items():
+            if path and not os.path.lexists(path):
+                problems.add(f"{where}: {name} is {path}, which does not exist. Correct the path.")
+        visit = None if pd.isna(session) else str(session)
+        tr_s = None if math.isnan(trs[row]) else float(trs[row])
+        runs.append(Run(participant_id=person, session_id=visit, where=where, tr_s=tr_s, **files))
+        used.append(place)
+    if not runs:
+        problems.add(f"{table.path.name}: lists no run. Give a participant_id and a bold file in each row.")
+    scans = []
+    with problems.collect():
+        scans = _group(runs, people.iloc[used].drop(columns=list(headers.values()), errors="ignore"))
+    problems.raise_if_any()
+    return scans
+
+
+def _group(runs: Sequence[Run], people: pd.DataFrame) -> list[Scan]:
+    problems, members, seen = Problems(), defaultdict(list), dict[str, Run]()
+    for place, run in enumerate(runs):
+        members[run.participant_id, run.session_id].append(place)
+        if (first := seen.setdefault(os.path.realpath(run.bold), run)) is not run:
+            problems.add(f"{run.where}: {run.bold} is also the run of {first.where}. List each run once.")
+    images = [name for name in people if name.lower() == "image" or name.lower().startswith("image_")]
+    if images:
+        log.warning(
+            f"The columns {listing(images)} are not carried over: train would take them for channels."
+        )
+    records = people.drop(columns=["participant_id", "session_id", *images], errors="ignore")
+    cells = {name: records[name].tolist() for name in records}
+    scans = []
+    for name, ((person, visit), places) in zip(_names(list(members)), members.items(), strict=True):
+        columns = {"participant_id": person, "session_id": visit}
+        with problems.collect(runs[places[0]].where):
+            columns |= {key: _merged(key, [values[i] for i in places]) for key, values in cells.items()}
+        scans.append(Scan(name, tuple(runs[place] for place in places), columns))
+    problems.raise_if_any()
+    return scans
+
+
+def _merged(column: str, cells: list[Any]) -> Any:
+    """One value for a scan, from those of its runs."""
+    values = list(dict.fromkeys(cell for cell in cells if not pd.isna(cell)))
+    if len(values) < 2:
+        return values[0] if values else None
+    numeric = not any(isinstance(value, str) for value in values)
+    if column == "age" and numeric and max(values) - min(values) <= _ONE_VISIT_YEARS:
+        return sum(values) / len(values)
+    if column in ("age", "sex", "family_id"):
+        raise InputError(
+            f"this person's runs differ in {column} ({', '.join(map(str, values))}), so they cannot be "
+            "averaged. Correct it, or tell separate visits apart with a session_id column."
+        )
+    return "+".join(map(str, values))
+
+
+def _names(visits: list[tuple[str, str | None]]) -> list[str]:
+    """Different even where the file system ignores case."""
+    stems = [safe_name(f"{person}_{visit}" if visit else person) for person, visit in visits]
+    uses = Counter(stem.casefold() for stem in stems)
+    return [
+        stem
+        if uses[stem.casefold()] == 1
+        else f"{stem}_{hashlib.sha256(ascii(key).encode()).hexdigest()[:8]}"
+        for stem, key in zip(stems, visits, strict=True)
+    ]

@@ -1,0 +1,238 @@
+"""Seeds: what the user asks for, and the voxels that this means in one run."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from nibabel.affines import apply_affine
+
+from hippoage.errors import InputError, Problems
+from hippoage.io.atlas import Atlas, read_atlas
+from hippoage.io.grid import Grid
+from hippoage.io.images import Volume, read_volume, resample
+
+Label = int | str
+Point = tuple[float, float, float]
+
+HIPPOCAMPUS_LABELS = {"left": 17, "right": 53}
+# The centres of the two halves of each hippocampus in the HCP's subcortical atlas, cut at y = -21.
+HIPPOCAMPUS_SPHERES_MM: dict[str, tuple[Point, Point]] = {
+    "left": ((-24.0, -13.0, -20.0), (-26.0, -32.0, -8.0)),
+    "right": ((26.0, -13.0, -20.0), (27.0, -31.0, -7.0)),
+}
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,59}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Seeds:
+    """A set of seeds, which become the channels of one table. By default, the two hippocampi.
+
+    `name` goes into file names; left empty, it is the part, or hippocampus, or seed.
+    `labels` are looked up in `atlas`, or else in each run's own segmentation. `part` cuts every seed at
+    MNI y = `split_y_mm`, or by the image `split`, in which 1 is anterior and 2 posterior.
+    """
+
+    name: str = ""
+    labels: Mapping[str, Label | tuple[Label, ...]] | None = None
+    atlas: Path | None = None
+    masks: Mapping[str, Path] | None = None
+    spheres: Mapping[str, Point] | None = None
+    radius_mm: float = 6.0
+    part: Literal["whole", "anterior", "posterior"] = "whole"
+    split_y_mm: float = -21.0
+    split: Path | None = None
+
+    def __post_init__(self) -> None:
+        whole = "hippocampus" if self.default_labels and not (self.masks or self.spheres) else "seed"
+        object.__setattr__(self, "name", self.name or (whole if self.part == "whole" else self.part))
+
+    @property
+    def default_labels(self) -> bool:
+        return not self.labels and bool(self.atlas or not (self.masks or self.spheres))
+
+    @property
+    def wanted_labels(self) -> dict[str, tuple[Label, ...]]:
+        labels = HIPPOCAMPUS_LABELS if self.default_labels else self.labels or {}
+        return {name: (one,) if isinstance(one, Label) else tuple(one) for name, one in labels.items()}
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return (*self.wanted_labels, *(self.masks or {}), *(self.spheres or {}))
+
+    @property
+    def files(self) -> list[Path]:
+        return [Path(path) for path in (self.atlas, self.split, *(self.masks or {}).values()) if path]
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedSeeds:
+    """A boolean RAS volume for each `SET_CHANNEL`, and where they came from."""
+
+    masks: dict[str, np.ndarray] = field(default_factory=dict)
+    sources: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def seed_keys(sets: Iterable[Seeds]) -> list[str]:
+    return [f"{seeds.name}_{channel}" for seeds in sets for channel in seeds.channels]
+
+
+def check_seeds(sets: Sequence[Seeds]) -> None:
+    """All that can be checked without a run."""
+    problems = Problems()
+    if not sets:
+        problems.add("seeds is empty. Give at least one.")
+    for names in ([seeds.name for seeds in sets], seed_keys(sets)):
+        for name, count in Counter(name.lower() for name in names).items():
+            if count > 1:
+                problems.add(f'The seed "{name}" is asked for {count} times. Give each its own name.')
+    for seeds in sets:
+        for name in (seeds.name, *seeds.channels):
+            if not _NAME.fullmatch(name):
+                problems.add(f'"{name}" cannot name a seed. Use letters, digits, "_", "." and "-".')
+        if not seeds.radius_mm > 0 or not np.isfinite(list((seeds.spheres or {}).values())).all():
+            problems.add("A sphere needs a finite centre and seeds.radius_mm above 0.")
+        with problems.collect():
+            for path in (seeds.masks or {}).values():
+                read_volume(path)
+            if seeds.split:
+                _labelled(seeds.split).select([1, 2])
+            if seeds.atlas:
+                _check_atlas(seeds, Path(seeds.atlas))
+    problems.raise_if_any()
+
+
+def place_seeds(sets: Sequence[Seeds], grid: Grid, segmentation: Path | None) -> PlacedSeeds:
+    """Bring every seed to a run's grid, by nearest neighbour. An empty one is an `InputError`."""
+    placed = PlacedSeeds()
+    for seeds in sets:
+        masks = _from_labels(seeds, grid, segmentation, placed)
+        for name, path in (seeds.masks or {}).items():
+            masks[name] = _from_mask(Path(path), grid, placed)
+        for name, centre in (seeds.spheres or {}).items():
+            masks[name] = _sphere(grid, centre, seeds.radius_mm)
+            placed.sources.append("spheres")
+        for name, mask in masks.items():
+            key = f"{seeds.name}_{name}"
+            placed.masks[key] = _part(mask, seeds, grid)
+            if not placed.masks[key].any():
+                what = f"has no {seeds.part} voxel" if mask.any() else "is empty"
+                raise InputError(
+                    f"The seed {key} {what} on the run's grid ({grid.describe()}). "
+                    "Check that it is in the run's space, and not smaller than a voxel."
+                )
+        pair = [masks.get(side) for side in ("left", "right")]
+        left, right = (None if mask is None else _centre_mm(mask, grid)[0] for mask in pair)
+        if left is not None and right is not None and left > right:
+            placed.notes.append("The seed named left lies to the right of the seed named right. Check them.")
+    return placed
+
+
+def _check_atlas(seeds: Seeds, path: Path) -> None:
+    atlas = _labelled(path)
+    for name, labels in seeds.wanted_labels.items():
+        mask = _select(atlas, path, name, labels)
+        # In another atlas than FreeSurfer's, 17 and 53 are other regions.
+        if seeds.default_labels:
+            expected = np.mean(HIPPOCAMPUS_SPHERES_MM[name], axis=0)
+            if np.linalg.norm(_centre_mm(mask, atlas.grid) - expected) > 20:
+                raise InputError(
+                    f"{path}: label {labels[0]} is not where the {name} hippocampus is in MNI space. "
+                    "Name the labels to use, as in seeds.labels.left=9 seeds.labels.right=1."
+                )
+
+
+def _from_labels(
+    seeds: Seeds, grid: Grid, segmentation: Path | None, placed: PlacedSeeds
+) -> dict[str, np.ndarray]:
+    wanted, path = seeds.wanted_labels, seeds.atlas or segmentation
+    if not wanted:
+        return {}
+    if path:
+        placed.sources.append("atlas" if seeds.atlas else "segmentation")
+        atlas = _labelled(path)
+        masks = {name: _select(atlas, Path(path), name, labels) for name, labels in wanted.items()}
+        return {name: _on_grid(mask, atlas.grid, grid) for name, mask in masks.items()}
+    if not seeds.default_labels:
+        raise InputError("The run has no segmentation to find seeds.labels in. Give one, or seeds.atlas.")
+    placed.sources.append("fallback spheres")
+    placed.notes.append(
+        f"There is no segmentation, so each hippocampus falls back to spheres of {seeds.radius_mm:g} mm radius, "
+        "which assume MNI space. For its true shape give a segmentation column or seeds.atlas."
+    )
+    return {
+        side: _sphere(grid, front, seeds.radius_mm) | _sphere(grid, back, seeds.radius_mm)
+        for side, (front, back) in HIPPOCAMPUS_SPHERES_MM.items()
+    }
+
+
+def _select(atlas: Atlas, path: Path, name: str, labels: Sequence[Label]) -> np.ndarray:
+    try:
+        return atlas.select(labels)
+    except InputError:
+        examples = ", ".join(list(atlas.names.values())[:4])
+        raise InputError(
+            f"{path}: the seed {name} is empty, for want of label {' or '.join(map(str, labels))}. "
+            f"Give an image that has it, or set seeds.labels to others (it has {examples}, ...)."
+        ) from None
+
+
+def _from_mask(path: Path, grid: Grid, placed: PlacedSeeds) -> np.ndarray:
+    volume = read_volume(path)
+    values = np.nan_to_num(volume.data)
+    placed.sources.append("masks")
+    if len(np.unique(values[values > 0])) < 2:
+        return _on_grid(values > 0, volume.grid, grid)
+    if np.array_equal(values, values.round()):
+        placed.notes.append(f"{path.name} has several values, and all above 0 are taken as one seed.")
+        return _on_grid(values > 0, volume.grid, grid)
+    placed.notes.append(f"{path.name} holds fractions; the seed is what reaches half of the largest.")
+    return _on_grid(values >= values.max() / 2, volume.grid, grid)
+
+
+def _on_grid(mask: np.ndarray, own: Grid, grid: Grid) -> np.ndarray:
+    return resample(Volume(mask.view(np.uint8), own), grid, order=0) > 0
+
+
+def _sphere(grid: Grid, centre_mm: Point, radius_mm: float) -> np.ndarray:
+    """The voxels whose centres are in the sphere, and always the one that holds its centre."""
+    index = np.ogrid[tuple(slice(size) for size in grid.shape)]
+    offsets = (sum(map(np.multiply, row[:3], index)) + row[3] for row in grid.affine[:3])
+    squared = sum((offset - mm) ** 2 for offset, mm in zip(offsets, centre_mm, strict=True))
+    inside = np.asarray(squared <= radius_mm**2 + 1e-6)
+    nearest = np.floor(apply_affine(np.linalg.inv(grid.affine), centre_mm) + 0.5)
+    if ((nearest >= 0) & (nearest < grid.shape)).all():
+        inside[tuple(nearest.astype(int))] = True
+    return inside
+
+
+def _part(mask: np.ndarray, seeds: Seeds, grid: Grid) -> np.ndarray:
+    if seeds.part == "whole":
+        return mask
+    if seeds.split:
+        halves = _labelled(seeds.split)
+        return mask & _on_grid(halves.labels == (1 if seeds.part == "anterior" else 2), halves.grid, grid)
+    anterior = apply_affine(grid.affine, np.argwhere(mask))[:, 1] >= seeds.split_y_mm - 1e-4
+    part = np.zeros(mask.shape, bool)
+    part[mask] = anterior == (seeds.part == "anterior")
+    return part
+
+
+def _centre_mm(mask: np.ndarray, grid: Grid) -> np.ndarray:
+    return apply_affine(grid.affine, np.argwhere(mask).mean(axis=0))
+
+
+def _labelled(path: Path) -> Atlas:
+    """A person's runs share a segmentation, and a cohort an atlas."""
+    status = Path(path).stat() if Path(path).is_file() else None
+    return _read_labelled(Path(path).absolute(), status and (status.st_size, status.st_ctime_ns))
+
+
+@lru_cache(maxsize=2)
+def _read_labelled(path: Path, version: object) -> Atlas:
+    return read_atlas(path)

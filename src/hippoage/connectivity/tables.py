@@ -1,0 +1,171 @@
+"""The tables of an output: one for `train` a set of seeds, the quality of each run, and who is left out."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hippoage.connectivity.quality import group_correlations, outlier_reasons
+from hippoage.connectivity.records import RunRecord, ScanRecord, Store
+from hippoage.connectivity.runs import Scan
+from hippoage.connectivity.seeds import Seeds, seed_keys
+from hippoage.io.tables import listing, write_table
+
+log = logging.getLogger(__name__)
+
+_SHORT_MINUTES = 5.0
+_WAITING = "not computed yet: it belongs to another shard"
+_MEASURES = ("tr_s", "tr_source", "frames", "frames_kept", "minutes", "degrees_of_freedom", "mean_fd", "tsnr")
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A scan, its record if it has been computed, and why it is left out if it is."""
+
+    scan: Scan
+    record: ScanRecord | None
+    exclusion: str | None
+
+    @classmethod
+    def judge(cls, scan: Scan, record: ScanRecord | None, min_runs: int, min_minutes: float) -> "Outcome":
+        used = record.used if record else []
+        minutes = sum(run.minutes for run in used)
+        if record is None and len(scan.runs) >= min_runs:
+            return cls(scan, record, _WAITING)
+        if record and not used:
+            return cls(scan, record, f"every run failed: {record.runs[0].reason}")
+        if len(used) < min_runs:
+            return cls(
+                scan, record, f"has {len(used or scan.runs)} usable run(s), and min_runs is {min_runs}"
+            )
+        if minutes < min_minutes - 1e-9:
+            return cls(scan, record, f"has {minutes:.3g} usable minutes, and min_minutes is {min_minutes:g}")
+        return cls(scan, record, None)
+
+    @property
+    def waiting(self) -> bool:
+        return self.exclusion == _WAITING
+
+    @property
+    def used(self) -> list[RunRecord]:
+        return self.record.used if self.record else []
+
+    @property
+    def minutes(self) -> float:
+        return sum(run.minutes for run in self.used)
+
+
+def table_names(sets: Sequence[Seeds]) -> list[str]:
+    """The first set's table, then a named one for each set if there are several."""
+    return ["participants.tsv"] + [f"participants_{seeds.name}.tsv" for seeds in sets if len(sets) > 1]
+
+
+def write_tables(outcomes: Sequence[Outcome], store: Store, folder: Path) -> pd.DataFrame:
+    """Write every table and warn of what the user should know; return the quality table."""
+    kept = [outcome for outcome in outcomes if outcome.exclusion is None]
+    people = _people(kept)
+    for name, seeds in zip(table_names(store.seeds), [store.seeds[0], *store.seeds], strict=False):
+        images = {
+            f"image_{channel}": [store.map_path(o.scan, key).relative_to(folder).as_posix() for o in kept]
+            for channel, key in zip(seeds.channels, seed_keys([seeds]), strict=True)
+        }
+        if kept:
+            write_table(folder / name, people.assign(**images))
+        else:
+            (folder / name).unlink(missing_ok=True)
+    left_out = [{**_identity(o.scan), "reason": o.exclusion} for o in outcomes if o.exclusion]
+    write_table(
+        folder / "excluded.tsv", pd.DataFrame(left_out, columns=["participant_id", "session_id", "reason"])
+    )
+    qc = _quality(outcomes, store)
+    write_table(folder / "qc.tsv", qc)
+    _warn_of_runs(outcomes, qc)
+    _warn_of_scans(outcomes)
+    return qc
+
+
+def _identity(scan: Scan) -> dict[str, Any]:
+    return {name: scan.columns[name] for name in ("participant_id", "session_id")}
+
+
+def _people(kept: list[Outcome]) -> pd.DataFrame:
+    given = pd.DataFrame([outcome.scan.columns for outcome in kept], dtype=object)
+    measured = pd.DataFrame(
+        [{"n_runs": len(o.used), "minutes": round(o.minutes, 3), "mean_fd": _mean_fd(o.used)} for o in kept]
+    ).dropna(axis=1, how="all")
+    given = given.drop(
+        columns=[name for name in ("session_id", "age") if name in given and given[name].isna().all()]
+    )
+    return pd.concat(
+        [given.rename(columns={name: f"{name}_as_given" for name in measured}), measured], axis=1
+    )
+
+
+def _mean_fd(runs: list[RunRecord]) -> float:
+    """Runs count equally, as they do in the map."""
+    known = [run.mean_fd for run in runs if run.mean_fd is not None]
+    return float(np.mean(known)) if known else np.nan
+
+
+def _quality(outcomes: Sequence[Outcome], store: Store) -> pd.DataFrame:
+    keys = seed_keys(store.seeds)
+    labels = dict(zip(keys, store.seeds[0].channels if len(store.seeds) == 1 else keys, strict=True))
+    # Until the last shard ends the group is not whole, and reading it every time would cost n^2.
+    kept = [] if any(o.waiting for o in outcomes) else [o for o in outcomes if o.exclusion is None]
+    group = {key: group_correlations([store.map_path(o.scan, key) for o in kept]) for key in keys}
+    places = {outcome.scan.name: place for place, outcome in enumerate(kept)}
+    rows = []
+    for outcome in outcomes:
+        records = outcome.record.runs if outcome.record else [RunRecord()] * len(outcome.scan.runs)
+        for run, record in zip(outcome.scan.runs, records, strict=True):
+            status = "waiting" if outcome.waiting else "excluded" if outcome.exclusion else "ok"
+            place = None if record.reason else places.get(outcome.scan.name)
+            row = _identity(outcome.scan) | {"status": "failed" if record.reason else status}
+            row |= {name: getattr(record, name) if record.frames else None for name in _MEASURES}
+            row |= {f"seed_voxels_{labels[key]}": record.seed_voxels.get(key) for key in keys}
+            row |= {f"group_r_{labels[key]}": None if place is None else group[key][place] for key in keys}
+            reason = record.reason or outcome.exclusion
+            rows.append(row | {"seed_source": record.seed_source, "reason": reason, "bold": str(run.bold)})
+    qc = pd.DataFrame(rows).convert_dtypes().round(5)
+    reasons = outlier_reasons(qc)
+    qc.insert(3, "outlier", [bool(reason) for reason in reasons])
+    qc.insert(len(qc.columns) - 2, "outlier_reason", reasons)
+    return qc
+
+
+def _warn_of_runs(outcomes: Sequence[Outcome], qc: pd.DataFrame) -> None:
+    affected = defaultdict(list)
+    for outcome in outcomes:
+        for run, record in zip(
+            outcome.scan.runs, outcome.record.runs if outcome.record else (), strict=False
+        ):
+            for note in record.notes:
+                affected[note].append(f"{run.where}: {run.bold.name}")
+    for note, runs in affected.items():
+        log.warning(f"{note} [{len(runs)} of {len(qc)} runs, first {runs[0]}]")
+    if qc["seed_source"].nunique() > 1:
+        log.warning(
+            "Some runs have a segmentation and some fall back to spheres (seed_source in qc.tsv). "
+            "A model can learn that difference: give everyone a segmentation, or seeds.atlas."
+        )
+    if flagged := list(dict.fromkeys(qc["participant_id"][qc["outlier"]])):
+        log.warning(f"qc.tsv flags outlying runs, which are kept, of {listing(flagged, 5)}.")
+
+
+def _warn_of_scans(outcomes: Sequence[Outcome]) -> None:
+    total = len(outcomes)
+    if waiting := sum(outcome.waiting for outcome in outcomes):
+        log.warning(f"The tables lack {waiting} of {total} scans until the other shards have finished.")
+    if left_out := [outcome for outcome in outcomes if outcome.exclusion and not outcome.waiting]:
+        names = listing([outcome.scan.name for outcome in left_out], 5)
+        log.warning(f"{len(left_out)} of {total} scans are left out, as excluded.tsv explains: {names}.")
+    if short := [o.minutes for o in outcomes if o.exclusion is None and o.minutes < _SHORT_MINUTES - 1e-9]:
+        log.warning(
+            f"{len(short)} of {total} scans are short, with under {_SHORT_MINUTES:g} usable minutes (the least "
+            f"has {min(short):.1f}), so their maps are noisy. min_minutes leaves such scans out."
+        )

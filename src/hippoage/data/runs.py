@@ -1,0 +1,87 @@
+"""Resting-state runs joined to what is known of their people."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from hippoage.connectivity.runs import Scan, find_runs, scans_of_files, scans_of_table
+from hippoage.data.ages import read_ages
+from hippoage.data.cohort import read_cohort
+from hippoage.data.participants import join_participants
+from hippoage.data.source import CohortSource
+from hippoage.errors import InputError
+from hippoage.io.bold import RunFiles
+from hippoage.io.hcp import Variant
+from hippoage.io.images import read_volume
+from hippoage.io.tables import read_table
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSource(CohortSource):
+    """A table of runs; or an fMRIPrep or HCP folder as `root`, and then `table` lists people."""
+
+    root: Path | None = None
+    task: str | None = None
+    space: str | None = None
+    res: str | None = None
+    variant: Variant | None = None
+
+
+def read_runs(source: RunSource, tr_s: float | None = None) -> tuple[list[Scan], Path | None]:
+    """The scans, and the table that was read for them. `tr_s` serves the runs that the table gives no TR."""
+    if source.root:
+        scans, table = _under_root(source, source.root.absolute())
+    elif source.table:
+        cohort = read_cohort(source, need_age=False, need_images=False, distinct_by=("bold",))
+        scans, table = scans_of_table(cohort.raw, list(cohort.rows), cohort.table), cohort.path
+    else:
+        raise InputError("No runs were given. Set data.table to a table of them, or data.root to a folder.")
+    if source.mask:
+        read_volume(source.mask)
+    mask = source.mask and source.mask.absolute()
+
+    def completed(scan: Scan) -> Scan:
+        runs = (replace(r, mask=mask or r.mask, tr_s=tr_s if r.tr_s is None else r.tr_s) for r in scan.runs)
+        return replace(scan, runs=tuple(runs))
+
+    return [completed(scan) for scan in scans], table
+
+
+def _under_root(source: RunSource, root: Path) -> tuple[list[Scan], Path | None]:
+    files = find_runs(root, task=source.task, space=source.space, res=source.res, variant=source.variant)
+    table = source.table or _participants_table(root, files[0].bold)
+    ages = np.full(len(files), np.nan) if source.table else _visit_ages(files, table, source)
+    people = pd.DataFrame({"age": ages})
+    if table:
+        visits = [run.session_id if np.isnan(age) else None for run, age in zip(files, ages, strict=True)]
+        people = join_participants(replace(source, table=table), [r.participant_id for r in files], visits)
+        people["age"] = np.where(np.isnan(ages), people["age"], ages)
+    elif np.isnan(ages).all():
+        log.warning(f"{root}: has no participants.tsv, so the maps get no ages. data.table names one.")
+    return scans_of_files(files, people), table
+
+
+def _participants_table(root: Path, bold: Path) -> Path | None:
+    """fMRIPrep copies none, but often works inside the raw dataset, which has one."""
+    folders = [folder for folder in bold.parents if folder.is_relative_to(root)]
+    folders += [folder.parent for folder in (root, root.parent) if folder.name == "derivatives"]
+    return next((path for folder in folders if (path := folder / "participants.tsv").is_file()), None)
+
+
+def _visit_ages(files: Sequence[RunFiles], table: Path | None, source: RunSource) -> np.ndarray:
+    """BIDS keeps what changes between visits in `sub-01/sub-01_sessions.tsv`."""
+    ages = {}
+    for person, bold in {run.participant_id: run.bold for run in files if run.session_id}.items():
+        folders = [bold.parents[2], *([table.parent / person] if table else [])]
+        for path in (path for folder in folders if (path := folder / f"{person}_sessions.tsv").is_file()):
+            visits = read_table(path)
+            if (header := visits.find(source.columns.age or "age")) and visits.find("session_id"):
+                years = read_ages(visits, header, unit=source.age_unit, key="data").years
+                ages |= dict(zip([(person, v) for v in visits.cells("session_id")], years, strict=True))
+    return np.array([ages.get((run.participant_id, run.session_id), np.nan) for run in files])

@@ -1,0 +1,195 @@
+"""Simulated resting-state runs, whose hippocampal connectivity follows that of `simulate_fc`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from isal import igzip
+
+from hippoage.errors import Problems
+from hippoage.io.atomic import atomic_path, write_json
+from hippoage.io.bold import RunFiles
+from hippoage.io.images import write_volume
+from hippoage.io.progress import track
+from hippoage.io.tables import write_table
+from hippoage.simulate.anatomy import Anatomy, Orientation, load_anatomy
+from hippoage.simulate.fc import true_maps
+from hippoage.simulate.layouts import Layout, id_format, run_files
+from hippoage.simulate.motion import Nuisances
+from hippoage.simulate.people import AgeGroup, Population
+from hippoage.simulate.regions import DEFAULT_REGIONS, Region, plant
+
+_BAND_HZ = (0.01, 0.1)
+_BASELINE, _FLUCTUATION = 1000.0, 8.0
+_BLOCK_VALUES = 2**23
+_FILES = ("bold", "segmentation", "mask", "confounds")
+
+
+def simulate_bold(
+    folder: str | Path,
+    *,
+    n: int = 20,
+    cohort: AgeGroup = "ageing",
+    voxel_mm: float = 6.0,
+    seed: int = 0,
+    effect: float = 1.0,
+    twins: float = 0.3,
+    sites: int = 3,
+    layout: Layout = "table",
+    runs: int = 1,
+    frames: int = 150,
+    tr: float = 2.0,
+    regions: Sequence[Region] = DEFAULT_REGIONS,
+    orientation: Orientation | None = None,
+) -> Path:
+    """Write runs with segmentations, masks and confounds, and `truth/`; return `participants.tsv`.
+
+    With `layout="table"` that table has a row a run; otherwise a row a person, and `folder` is the root.
+    `tr` is in seconds. As in the HCP, `layout="hcp"` stores float32 and, by default, LAS.
+    """
+    _check(layout, runs, frames, tr)
+    folder, ids = Path(folder), id_format(layout, cohort)
+    population = Population(n=n, cohort=cohort, seed=seed, twins=twins, sites=sites, id_format=ids)
+    anatomy = load_anatomy(voxel_mm, orientation or ("LAS" if layout == "hcp" else "RAS"))
+    truth, people, rows, written = (
+        plant(anatomy, population, regions, effect),
+        population.table(),
+        [],
+        set[Path](),
+    )
+    for i, z in enumerate(track(true_maps(truth), "Simulating people", total=n)):
+        person = people.iloc[i].to_dict()
+        # Older people move more; each also has their own restlessness.
+        mean_fd_mm = 0.12 * np.exp(effect * (person["age"] - 55) / 100)
+        mean_fd_mm *= population.rng("person", i, 1).lognormal(0, 0.2)
+        for run in range(runs):
+            files, rng = (
+                run_files(layout, cohort, person["participant_id"], run),
+                population.rng("run", i, run),
+            )
+            _write_run(folder, files, layout, anatomy, z, Nuisances.draw(rng, frames, mean_fd_mm), tr, rng)
+            _write_anatomy(folder, files, anatomy, written)
+            rows.append(person | {name: getattr(files, name).as_posix() for name in _FILES} | {"tr": tr})
+    if layout == "fmriprep":
+        description = {"Name": "Simulated by hippoage", "BIDSVersion": "1.9.0", "DatasetType": "derivative"}
+        write_json(folder / "dataset_description.json", description | {"GeneratedBy": [{"Name": "hippoage"}]})
+    truth.write(folder / "truth")
+    write_table(folder / "participants.tsv", pd.DataFrame(rows) if layout == "table" else people)
+    return folder / "participants.tsv"
+
+
+def _check(layout: str, runs: int, frames: int, tr_s: float) -> None:
+    problems = Problems()
+    if layout not in ("table", "hcp", "fmriprep"):
+        problems.add(f'layout is "{layout}". Choose table, hcp or fmriprep.')
+    if not 1 <= runs <= 16:
+        problems.add(f"runs is {runs}. Give 1 to 16.")
+    if not 0.1 <= tr_s < 5:
+        problems.add(f"tr is {tr_s:g}. Give seconds, from 0.1 to under 5.")
+    elif not 10 <= frames <= 10_000 or frames * tr_s < 20:
+        problems.add(f"frames is {frames}. Give 10 to 10,000 frames, lasting 20 s or more.")
+    problems.raise_if_any()
+
+
+def _write_anatomy(folder: Path, files: RunFiles, anatomy: Anatomy, written: set[Path]) -> None:
+    if files.mask and files.mask not in written:
+        write_volume(folder / files.mask, anatomy.inside, anatomy.grid)
+        written.add(files.mask)
+    if files.segmentation and files.segmentation not in written:
+        labels = np.select([anatomy.hippocampus(side) >= 0.5 for side in ("left", "right")], [17, 53])
+        write_volume(folder / files.segmentation, anatomy.unmask(labels), anatomy.grid)
+        written.add(files.segmentation)
+
+
+def _write_run(
+    folder: Path,
+    files: RunFiles,
+    layout: Layout,
+    anatomy: Anatomy,
+    z: np.ndarray,
+    nuisances: Nuisances,
+    tr_s: float,
+    rng: np.random.Generator,
+) -> None:
+    series, patterns = _sources(anatomy, z, nuisances, tr_s, rng)
+    dtype = np.dtype(np.float32 if layout == "hcp" else np.int16)
+    global_signal = _write_frames(folder / files.bold, anatomy, series, patterns, tr_s, dtype, rng)
+    assert files.confounds
+    if layout == "hcp":
+        nuisances.write_hcp(folder / files.confounds)
+    else:
+        nuisances.write_fmriprep(folder / files.confounds, global_signal, tr_s)
+    if layout == "fmriprep":
+        sidecar = (folder / files.bold).with_suffix("").with_suffix(".json")
+        write_json(sidecar, {"RepetitionTime": tr_s, "TaskName": "rest", "SkullStripped": True})
+
+
+def _sources(
+    anatomy: Anatomy, z: np.ndarray, nuisances: Nuisances, tr_s: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A run without its noise, as (frames, sources) series times (sources, voxels) patterns.
+
+    Against noise of unit variance, a weight of sinh(z) gives a correlation of tanh(z).
+    """
+    frames = len(nuisances.motion)
+    common, lateral = _slow_series(rng, frames, tr_s)
+    sources = [
+        (np.ones(frames), _BASELINE / _FLUCTUATION * (0.7 + 0.3 * anatomy.grey)),
+        (common, np.sinh(z.mean(axis=0))),
+        (lateral, 0.75 * (z[0] - z[1])),
+        (np.linspace(-1, 1, frames), 1 + anatomy.smooth_noise(rng, 60.0)),
+        (nuisances.tissue.mean(axis=1), 0.2 * (1 - anatomy.grey)),
+        (nuisances.motion[:, 2], anatomy.smooth_noise(rng, 40.0)),
+        (np.nan_to_num(nuisances.displacement_mm), -np.ones(len(anatomy.grey))),
+    ]
+    series, patterns = (np.array(parts, np.float32) for parts in zip(*sources, strict=True))
+    return series.T, _FLUCTUATION * patterns
+
+
+def _slow_series(rng: np.random.Generator, frames: int, tr_s: float) -> np.ndarray:
+    """Two uncorrelated series of unit variance, inside the usual band."""
+    hz = np.fft.rfftfreq(frames, tr_s)
+    spectra = np.fft.rfft(rng.standard_normal((2, frames))) * ((hz >= _BAND_HZ[0]) & (hz <= _BAND_HZ[1]))
+    return np.linalg.qr(np.fft.irfft(spectra, frames).T)[0].T * np.sqrt(frames)
+
+
+def _write_frames(
+    path: Path,
+    anatomy: Anatomy,
+    series: np.ndarray,
+    patterns: np.ndarray,
+    tr_s: float,
+    dtype: np.dtype,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Add white noise and write a few frames at a time; return each frame's mean over the brain."""
+    grid, frames = anatomy.grid, len(series)
+    header = nib.Nifti1Header()
+    header.set_data_shape((*grid.stored_shape, frames))
+    header.set_data_dtype(dtype)
+    header.set_qform(grid.stored_affine, grid.space_code)
+    header.set_sform(grid.stored_affine, grid.space_code)
+    header.set_zooms((*grid.voxel_mm, tr_s))
+    header.set_xyzt_units("mm", "sec")
+    stored = grid.to_stored(anatomy.unmask(np.arange(1, len(anatomy.grey) + 1))).ravel(order="F")
+    places = np.flatnonzero(stored)
+    patterns = patterns[:, stored[places] - 1]
+    # Whatever the TR, the share of the noise that is inside the band has unit variance.
+    noise_sd = np.float32(_FLUCTUATION / np.sqrt(2 * tr_s * (_BAND_HZ[1] - _BAND_HZ[0])))
+    block, means = np.zeros((min(max(_BLOCK_VALUES // len(stored), 1), frames), len(stored)), dtype), []
+    with (
+        atomic_path(path) as partial,
+        partial.open("wb") as raw,
+        igzip.IGzipFile("", "wb", 1, raw, 0) as file,
+    ):
+        header.write_to(file)
+        for first in range(0, frames, len(block)):
+            values = series[first : first + len(block)] @ patterns
+            values += noise_sd * rng.standard_normal(values.shape, dtype=np.float32)
+            for frame, brain in zip(block, values.astype(dtype), strict=False):
+                frame[places] = brain
+            file.write(block[: len(values)].data)
+            means.append(values.mean(axis=1))
+    return np.concatenate(means)
