@@ -8,8 +8,9 @@ from nibabel import affines, orientations
 
 Box = tuple[slice, slice, slice]
 _RAS = orientations.axcodes2ornt("RAS")
-# Headers hold float32, and tools round them further; a real shift is a good part of a voxel.
-_TOLERANCE_VOXELS = 0.02
+# Tools round affines, and the far corner multiplies that by hundreds; a real shift is a good part of a voxel.
+_TOLERANCE_VOXELS = 0.1
+_TOLERANCE_MM = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,10 @@ class Grid:
 
     @classmethod
     def from_affine(cls, shape: tuple[int, ...], affine: np.ndarray, space_code: int = 2) -> "Grid":
-        """The grid of a file with this shape and affine. `space_code` is NIfTI's (2 aligned, 4 MNI)."""
+        """The grid of a file with this shape and affine.
+
+        `space_code` is NIfTI's: 2 aligned, 4 MNI, and 0 if the file leaves its orientation in doubt.
+        """
         stored = (int(shape[0]), int(shape[1]), int(shape[2]))
         affine = np.array(affine, dtype=np.float64)
         orientation = orientations.io_orientation(affine)
@@ -48,13 +52,16 @@ class Grid:
             return False
         corners = np.array(list(product(*((0, size) for size in self.shape))))
         shift_mm = affines.apply_affine(self.affine, corners) - affines.apply_affine(other.affine, corners)
-        return bool(np.abs(shift_mm).max() <= _TOLERANCE_VOXELS * self.voxel_mm.min())
+        return bool(np.abs(shift_mm).max() <= min(_TOLERANCE_VOXELS * self.voxel_mm.min(), _TOLERANCE_MM))
 
     def describe(self) -> str:
         shape = "x".join(map(str, self.shape))
         size = "x".join(f"{mm:.4g}" for mm in self.voxel_mm)
         origin = ", ".join(f"{mm:.5g}" for mm in self.affine[:3, 3])
-        return f"{shape} voxels of {size} mm from ({origin})"
+        # Without this, two grids that differ only in rotation would be described alike.
+        tilt_degrees = np.degrees(affines.obliquity(self.affine).max())
+        tilt = f", tilted by {tilt_degrees:.2g} degrees" if tilt_degrees > 0.01 else ""
+        return f"{shape} voxels of {size} mm from ({origin}){tilt}"
 
     def coordinates_mm(self) -> np.ndarray:
         """Where each voxel is, as (x, y, z, 3)."""

@@ -1,8 +1,11 @@
 """The one reader and writer of volumes."""
 
+import io
+import logging
 import math
+import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,15 +13,18 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
+from isal import igzip, isal_zlib
 from numpy.typing import DTypeLike
 
 from hippoage.errors import InputError
+from hippoage.io import image_faults as faults
 from hippoage.io.atomic import atomic_path
 from hippoage.io.grid import Grid
 
-MAX_VOXELS = 512**3
 MAX_STACK_VALUES = 2**29
+_CHUNK_BYTES = 2**20
+_UNSTATED, _ALIGNED = 0, 2
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,18 +40,13 @@ def open_image(path: Path) -> Any:
     path = Path(path)
     with reading(path):
         if not path.is_file():
-            raise InputError(f"{path}: no such file. Correct the path, or leave the row out.")
-        image = nib.load(path)
-    if not isinstance(image, nib.spatialimages.SpatialImage):
-        raise InputError(f"{path}: this is a surface file (CIFTI or GIFTI). Give a volume, such as NIfTI.")
-    if len(image.shape) < 3 or min(image.shape) < 1:
-        raise InputError(f"{path}: its shape is {image.shape}, which is no volume. Give a 3D or 4D image.")
-    if math.prod(map(int, image.shape[:3])) > MAX_VOXELS:
-        raise InputError(
-            f"{path}: its header claims {image.shape}, over the limit of 512^3 voxels. Check the file."
-        )
-    if not np.isfinite(image.affine).all() or np.linalg.matrix_rank(image.affine[:3, :3]) < 3:
-        raise InputError(f"{path}: its affine places it nowhere in space. Repair the header.")
+            raise InputError(f"{path}: {faults.absence(path)}")
+        try:
+            image = nib.load(path)
+        except Exception as error:  # Each of nibabel's formats fails in its own way on a damaged header.
+            raise InputError(f"{path}: {faults.unreadable(path, error)}") from error
+        if fault := faults.header_fault(image):
+            raise InputError(f"{path}: {fault}")
     return image
 
 
@@ -71,22 +72,32 @@ def reading(path: Path) -> Iterator[None]:
 def image_files(path: Path) -> list[Path]:
     """Every file that an image is read from: two or three for Analyze and AFNI, else one."""
     path = Path(path)
-    if path.name.lower().endswith((".nii", ".nii.gz")) and path.is_file():
+    if path.name.lower().endswith((".nii", ".nii.gz")) and os.path.isfile(path):  # noqa: PTH113 (never raises)
         return [path]
     files = [Path(holder.filename) for holder in open_image(path).file_map.values()]
     return sorted(file for file in files if file.is_file())
 
 
 def grid_of(image: Any) -> Grid:
-    code = 0
-    if isinstance(image.header, nib.Nifti1Header):
-        code = int(image.header["sform_code"]) or int(image.header["qform_code"])
-    return Grid.from_affine(image.shape, image.affine, code or 2)
+    return Grid.from_affine(image.shape, image.affine, _space_code(image))
+
+
+def warn_of_orientation(grids: Mapping[Path, Grid]) -> None:
+    """One warning for all the images whose left and right rest on an assumption."""
+    if doubtful := [path for path, grid in grids.items() if grid.space_code == _UNSTATED]:
+        log.warning(
+            f"{len(doubtful)} of {len(grids)} images, such as {doubtful[0]}, do not say which side is left, or say "
+            f"it both ways. They were read as {''.join(nib.aff2axcodes(grids[doubtful[0]].stored_affine))}. "
+            "Check a known landmark before you name a hemisphere."
+        )
 
 
 def read_stack(path: Path, dtype: DTypeLike = np.float32) -> Volume:
     """A 3D or 4D image as (channels, x, y, z). NaNs are kept."""
-    image = open_image(path)
+    return _read(Path(path), open_image(path), dtype)
+
+
+def _read(path: Path, image: Any, dtype: DTypeLike) -> Volume:
     if sum(size > 1 for size in image.shape[3:]) > 1:
         raise InputError(f"{path}: its shape is {image.shape}. Give a 3D image or a 4D stack of them.")
     if math.prod(map(int, image.shape)) > MAX_STACK_VALUES:
@@ -95,19 +106,21 @@ def read_stack(path: Path, dtype: DTypeLike = np.float32) -> Volume:
             "If it is a time series, make maps of it with `hippoage connectivity` or `hippoage glm`."
         )
     with reading(path):
-        # Scaling in double precision gives the same values however the file stores them.
-        data = image.get_fdata(caching="unchanged").astype(dtype)
+        data = _values(path, image)
     grid = grid_of(image)
-    stack = np.moveaxis(data.reshape(*grid.stored_shape, -1), -1, 0)
-    return Volume(np.ascontiguousarray(grid.from_stored(stack)), grid)
+    stack = np.moveaxis(data.reshape(*grid.stored_shape, -1, order="F"), -1, 0)
+    # Values beyond float32 become infinite, which callers treat as missing.
+    with np.errstate(over="ignore"):
+        return Volume(np.array(grid.from_stored(stack), dtype=dtype, order="C"), grid)
 
 
 def read_volume(path: Path, dtype: DTypeLike = np.float32) -> Volume:
     """A 3D image as (x, y, z). NaNs are kept."""
-    count = math.prod(map(int, open_image(path).shape[3:]))
+    image = open_image(path)
+    count = math.prod(map(int, image.shape[3:]))
     if count != 1:
         raise InputError(f"{path}: holds {count} volumes, where one is needed. Give a 3D image.")
-    stack = read_stack(path, dtype)
+    stack = _read(Path(path), image, dtype)
     return Volume(stack.data[0], stack.grid)
 
 
@@ -118,8 +131,8 @@ def write_volume(path: Path, data: np.ndarray, grid: Grid) -> None:
     stored = np.moveaxis(grid.to_stored(data), (-3, -2, -1), (0, 1, 2))
     dtype = {"b": np.uint8, "i": np.int32, "u": np.int32}.get(data.dtype.kind, np.float32)
     image = nib.Nifti1Image(stored.astype(dtype, order="F"), grid.stored_affine)
-    image.set_sform(grid.stored_affine, grid.space_code)
-    image.set_qform(grid.stored_affine, grid.space_code)
+    image.set_sform(grid.stored_affine, grid.space_code or _ALIGNED)
+    image.set_qform(grid.stored_affine, grid.space_code or _ALIGNED)
     image.header.set_xyzt_units("mm")
     content = image.to_bytes()
     with atomic_path(path) as partial:
@@ -138,3 +151,43 @@ def resample(volume: Volume, grid: Grid, order: int = 1) -> np.ndarray:
     return ndimage.affine_transform(
         volume.data, mapping, output_shape=grid.shape, order=order, mode="grid-constant"
     )
+
+
+def _space_code(image: Any) -> int:
+    header = image.header
+    if not isinstance(header, nib.Nifti1Header):
+        mat = image.file_map.get("mat")
+        is_bare_analyze = isinstance(header, nib.AnalyzeHeader) and not (mat and Path(mat.filename).is_file())
+        return _UNSTATED if is_bare_analyze else _ALIGNED
+    sform, qform = int(header["sform_code"]), int(header["qform_code"])
+    # A qform is mirrored exactly when pixdim[0] is negative.
+    if sform and qform and (np.linalg.det(image.affine) < 0) != (header["pixdim"][0] < 0):
+        return _UNSTATED
+    return sform or qform
+
+
+def _values(path: Path, image: Any) -> np.ndarray:
+    proxy = image.dataobj
+    if isinstance(proxy, nib.arrayproxy.ArrayProxy) and faults.is_gzipped(str(proxy.file_like)):
+        proxy.file_like = _unpacked(path, proxy)
+    if type(proxy) is nib.arrayproxy.ArrayProxy and (proxy.slope, proxy.inter) == (1, 0):
+        return proxy.get_unscaled()
+    # Scaling in double precision gives the same values however the file stores them.
+    return image.get_fdata(caching="unchanged")
+
+
+def _unpacked(path: Path, proxy: Any) -> io.BytesIO:
+    """Memory grows with what the file holds, not with what it claims, and its checksum is verified."""
+    content, needed = io.BytesIO(), faults.stored_bytes(proxy)
+    try:
+        with igzip.open(proxy.file_like, "rb") as file:
+            # Gzip checks its checksum only when it is read to the end.
+            while content.tell() <= needed + _CHUNK_BYTES and (chunk := file.read(_CHUNK_BYTES)):
+                content.write(chunk)
+    except EOFError:
+        raise InputError(f"{path}: {faults.truncation(needed)}") from None
+    except (isal_zlib.error, igzip.BadGzipFile) as error:
+        raise InputError(f"{path}: is corrupt ({error}). Copy or make it again.") from None
+    if content.tell() < needed:
+        raise InputError(f"{path}: {faults.truncation(needed)}")
+    return content

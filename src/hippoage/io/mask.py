@@ -23,11 +23,17 @@ class Mask:
 
     def apply(self, volumes: np.ndarray) -> np.ndarray:
         """(..., x, y, z) to (..., voxels)."""
+        if volumes.shape[-3:] != self.inside.shape:
+            raise ValueError(f"volumes of shape {volumes.shape} do not end in the mask's {self.inside.shape}")
         flat = volumes.reshape(*volumes.shape[:-3], self.inside.size)
         return np.compress(self.inside.ravel(), flat, axis=-1)
 
     def unmask(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
         """(..., voxels) to (..., x, y, z), with `fill` outside."""
+        if values.shape[-1:] != (self.n_voxels,):
+            raise ValueError(
+                f"values of shape {values.shape} do not end in the mask's {self.n_voxels} voxels"
+            )
         dtype = values.dtype if fill == 0 else np.result_type(values, fill)
         volumes = np.full((*values.shape[:-1], *self.inside.shape), fill, dtype=dtype)
         volumes[..., self.inside] = values

@@ -1,0 +1,103 @@
+"""What can be wrong with an image file, and what to do about each fault."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+MAX_VOXELS = 512**3
+_GZIP = b"\x1f\x8b"
+# Deflate cannot do better, so a smaller file does not hold what its header claims.
+_BEST_COMPRESSION = 1032
+# Vertices a hemisphere in fsaverage4 to fsaverage, and in fsLR.
+_SURFACE_SIZES = (2562, 10242, 40962, 163842, 32492, 59292)
+_SURFACE = "this is a surface file (CIFTI, GIFTI or a FreeSurfer overlay). Give a volume, such as NIfTI."
+_ANNEX = "Fetch it first, with `datalad get` or `git lfs pull`."
+_PARTNERS = {".img": ".hdr", ".brik": ".HEAD"}
+
+
+def absence(path: Path) -> str:
+    """Why there is no file at `path`."""
+    if path.is_dir():
+        return "is a folder. Give an image file; a DICOM series must first be converted, as by dcm2niix."
+    if path.is_symlink():
+        return f"no such file: it is a link to one that is not there. {_ANNEX}"
+    return "no such file. Correct the path, or leave the row out."
+
+
+def unreadable(path: Path, error: Exception) -> str:
+    """Why nibabel could not open a file, as far as its name and first bytes tell."""
+    if not os.access(path, os.R_OK):
+        return "cannot be read (permission denied). Check its permissions."
+    with path.open("rb") as file:
+        start = file.read(348)
+    name = path.name.lower()
+    partner = _PARTNERS.get(Path(name.removesuffix(".gz")).suffix)
+    if not start:
+        return "is empty (0 bytes). Copy or make it again."
+    if start.startswith((b"version https://git-lfs", b"/annex/objects/")):
+        return f"is a placeholder for the image. {_ANNEX}"
+    if start[128:132] == b"DICM":
+        return "is a DICOM file. Convert it to NIfTI, as with dcm2niix."
+    if name.endswith((".gii", ".gii.gz", ".dscalar.nii", ".dtseries.nii")):
+        return _SURFACE
+    if name.endswith(".nii.gz") and start[344:347] == b"n+1":
+        return "is not compressed, despite its name. Rename it to end in .nii."
+    if name.endswith(".nii") and start.startswith(_GZIP):
+        return "is compressed, despite its name. Rename it to end in .nii.gz."
+    if isinstance(error, ImportError):
+        return f"its format needs the package {error.name}. Install that, or convert the image to NIfTI."
+    remedy = f"Keep its {partner} file beside it" if partner else "Copy or make it again"
+    return f"cannot be read as an image ({' '.join(str(error).split())[:200]}). {remedy}."
+
+
+def header_fault(image: Any) -> str | None:
+    """Why an image that nibabel opened is of no use, judged without reading its voxels."""
+    if not isinstance(image, nib.spatialimages.SpatialImage):
+        return _SURFACE
+    shape = tuple(map(int, image.shape))
+    if len(shape) < 3 or min(shape) < 1:
+        return f"its shape is {shape}, which is no volume. Give a 3D or 4D image."
+    if shape[1:3] == (1, 1) and shape[0] in _SURFACE_SIZES:
+        return _SURFACE
+    if math.prod(shape[:3]) > MAX_VOXELS:
+        return f"its header claims {shape}, over the limit of 512^3 voxels. Check the file."
+    if image.get_data_dtype().kind not in "iuf":
+        return "holds complex numbers or colours. Give an image with one real number a voxel."
+    if not np.isfinite(image.affine).all() or np.linalg.matrix_rank(image.affine[:3, :3]) < 3:
+        return "its affine places it nowhere in space. Repair the header."
+    return _size_fault(image) if isinstance(image.dataobj, nib.arrayproxy.ArrayProxy) else None
+
+
+def stored_bytes(proxy: Any) -> int:
+    """How long the file of voxels must be, once unpacked."""
+    return int(proxy.offset) + math.prod(map(int, proxy.shape)) * proxy.dtype.itemsize
+
+
+def is_gzipped(file: str) -> bool:
+    return file.lower().endswith((".gz", ".mgz"))
+
+
+def truncation(needed_bytes: int) -> str:
+    return (
+        f"is truncated, or its header is wrong: the file ends before the {needed_bytes:,} bytes that the header "
+        "claims. Copy or make it again."
+    )
+
+
+def _size_fault(image: Any) -> str | None:
+    proxy = image.dataobj
+    file = str(proxy.file_like)
+    if not Path(file).is_file():
+        return f"its voxels are in {Path(file).name}, which is missing. Keep the two files together."
+    if isinstance(image, nib.Nifti1Image) and proxy.offset < image.header.single_vox_offset:
+        return (
+            "its header puts the voxels inside the header itself (vox_offset). Repair it, or make it again."
+        )
+    if file.lower().endswith((".bz2", ".zst")):
+        return None
+    room = Path(file).stat().st_size * (_BEST_COMPRESSION if is_gzipped(file) else 1)
+    return truncation(stored_bytes(proxy)) if stored_bytes(proxy) > room else None
