@@ -1,0 +1,19 @@
+"""What a trained network uses: saliency maps, and checks of whether to trust them."""
+
+from hippoage.saliency.cams import layercam
+from hippoage.saliency.checks import check_saliency
+from hippoage.saliency.explainer import Explainer
+from hippoage.saliency.export import Exported, export_saliency, mean_saliency
+from hippoage.saliency.settings import SaliencySettings
+from hippoage.saliency.verdicts import Check
+
+__all__ = [
+    "Check",
+    "Explainer",
+    "Exported",
+    "SaliencySettings",
+    "check_saliency",
+    "export_saliency",
+    "layercam",
+    "mean_saliency",
+]

@@ -1,0 +1,136 @@
+"""Every saliency layer's activation and gradient, from one forward and one backward pass."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.nn.utils import fuse_conv_bn_weights
+
+from hippoage.errors import InputError
+from hippoage.models.age import AgeModel
+from hippoage.models.cnn import Block
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """One layer, with channels last: `activation` is (batch, voxels, channels), on a grid of `shape`.
+
+    `gradient` is d(predicted age)/d(activation), and `values` the activations that it belongs to. Before a max
+    pooling it is zero except at the maxima, so only those are kept, and `where` holds their voxel numbers.
+    """
+
+    shape: tuple[int, ...]
+    activation: Tensor
+    values: Tensor
+    gradient: Tensor
+    where: Tensor | None = None
+
+    def over_channels(self, terms: Tensor) -> Tensor:
+        """The sum at each voxel of `terms`, which are laid out like `gradient`: (batch, *shape)."""
+        if self.where is None:
+            return terms.sum(2).unflatten(1, self.shape)
+        total = terms.new_zeros(self.activation.shape[:2])
+        return total.scatter_add_(1, self.where.flatten(1), terms.flatten(1)).unflatten(1, self.shape)
+
+    def pick(self, field: Tensor) -> Tensor:
+        """A (voxels, channels) `field`, laid out like `gradient`."""
+        return field if self.where is None else field.gather(0, self.where.flatten(0, 1)).view_as(self.where)
+
+    def add_gradients(self, total: Tensor) -> None:
+        """Add every scan's gradient to a (voxels, channels) `total`."""
+        if self.where is None:
+            total += self.gradient.sum(0)
+        else:
+            total.scatter_add_(0, self.where.flatten(0, 1), self.gradient.flatten(0, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class _Tap:
+    activation: Tensor
+    values: Tensor
+    where: Tensor | None = None
+
+
+@contextmanager
+def differentiating(model: nn.Module) -> Iterator[None]:
+    """Evaluation mode and float32 gradients, even inside `torch.inference_mode` or autocast."""
+    modes = [(layer, layer.training) for layer in model.modules()]
+    device = next(model.parameters()).device
+    try:
+        model.eval()
+        with torch.inference_mode(False), torch.enable_grad(), torch.autocast(device.type, enabled=False):
+            yield
+    finally:
+        for layer, training in modes:
+            layer.training = training
+
+
+def read_layers(model: AgeModel, inputs: Tensor) -> list[Reading]:
+    """From shallow to deep. A module that the network calls several times is read at its last call."""
+    layers = saliency_layers(model)
+    taps: dict[str, _Tap] = {}
+    with differentiating(model), ExitStack() as stack:
+        blocks = {block.relu: block for block in model.modules() if type(block) is Block and block.fast}
+        for name, layer in layers.items():
+            keep = partial(taps.__setitem__, name)
+            if layer in blocks:
+                vars(blocks[layer])["forward"] = partial(_tapped_block, blocks[layer], keep)
+                stack.callback(delattr, blocks[layer], "forward")
+            else:
+                stack.enter_context(layer.register_forward_hook(partial(_tapped_layer, keep)))
+        years = model(inputs.detach().clone().requires_grad_())
+        if unread := [name for name in layers if name not in taps]:
+            raise InputError(
+                f"The saliency layer {unread[0]} gives no (batch, channels, x, y, z) output when the network runs. "
+                "Name convolutional layers in the network's saliency_layers."
+            )
+        read = [taps[name] for name in layers]
+        gradients = torch.autograd.grad(years.sum(), [tap.values for tap in read], materialize_grads=True)
+    return [
+        Reading(
+            tuple(tap.activation.shape[2:]),
+            _flat(tap.activation),
+            _flat(tap.values),
+            _flat(gradient),
+            None if tap.where is None else _flat(tap.where),
+        )
+        for tap, gradient in zip(read, gradients, strict=True)
+    ]
+
+
+def saliency_layers(model: AgeModel) -> dict[str, nn.Module]:
+    if not (layers := model.saliency_layers):
+        raise InputError(
+            "This network names no saliency_layers, which the CAM methods read. Give it that attribute, or use "
+            "saliency.methods=[integrated_gradients]."
+        )
+    return layers
+
+
+def _tapped_layer(keep: Callable[[_Tap], None], _: nn.Module, __: object, output: object) -> object:
+    if not isinstance(output, Tensor) or output.ndim != 5:
+        return output
+    keep(_Tap(output, output))
+    # The network goes on with a copy, which an in-place ReLU or a residual sum may overwrite.
+    return output.clone()
+
+
+def _tapped_block(block: Block, keep: Callable[[_Tap], None], x: Tensor) -> Tensor:
+    conv, norm = block.conv, block.norm
+    assert norm.running_mean is not None and norm.running_var is not None
+    weight, bias = fuse_conv_bn_weights(
+        conv.weight, conv.bias, norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias
+    )
+    weight = weight.detach().contiguous(memory_format=torch.channels_last_3d)
+    activation = functional.conv3d(x, weight, bias.detach(), padding=conv.padding).relu_()
+    peaks, where = functional.max_pool3d(activation, 2, ceil_mode=block.pool.ceil_mode, return_indices=True)
+    keep(_Tap(activation, peaks, where))
+    return peaks
+
+
+def _flat(x: Tensor) -> Tensor:
+    return x.detach().permute(0, 2, 3, 4, 1).flatten(1, 3)

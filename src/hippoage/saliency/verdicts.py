@@ -1,0 +1,129 @@
+"""From the checks' measurements to a pass or a fail, with a sentence that says why."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from hippoage.saliency.deletion import Deletion
+
+MOST_LIKE_RANDOM = 0.8
+MOST_LIKE_INPUT = 0.7
+LEAST_AGREEMENT = 0.5
+_ALPHA = 0.05
+_LEAST_SKILL = 0.05
+_FEWEST_FAMILIES = 10
+_FLAT = "A mean map is flat, so there is nothing to compare."
+_TITLES = {
+    "random_network": "Differs from an untrained network's map",
+    "mean_input": "Differs from the mean input",
+    "fold_agreement": "The folds agree",
+    "deletion": "The top voxels matter",
+}
+
+
+@dataclass(frozen=True)
+class Check:
+    """One verdict on one method; `passed` is None if the check could not be made.
+
+    `value` is compared with `limit`. It is a correlation of mean maps inside the brain; for `deletion` it is the
+    rise in mean absolute error, in years, and `limit` is the rise for random regions.
+    """
+
+    method: str
+    name: str
+    title: str
+    passed: bool | None
+    sentence: str
+    value: float
+    limit: float
+    n_scans: int
+
+
+@dataclass(frozen=True)
+class Judge:
+    """The verdicts on one method, whose mean maps, given as the brain's voxels, come from `n_scans`."""
+
+    method: str
+    n_scans: int
+
+    def random_network(self, trained: np.ndarray, random: np.ndarray) -> Check:
+        r = _correlation(trained, random)
+        meaning = (
+            "so it depends on what was learned"
+            if r < MOST_LIKE_RANDOM
+            else "so most of it would appear without any training: it shows the inputs, more than the model"
+        )
+        sentence = f"The mean map correlates at {r:.2f} with that of a re-initialised network, {meaning}."
+        return self._likeness("random_network", r < MOST_LIKE_RANDOM, sentence, r, MOST_LIKE_RANDOM)
+
+    def mean_input(self, trained: np.ndarray, channels: np.ndarray) -> Check:
+        """Against each channel's magnitude and their mean, whichever is most alike."""
+        likeness = [
+            _correlation(trained, each) for each in (*np.abs(channels), np.abs(channels).mean(axis=0))
+        ]
+        r = float(np.fmax.reduce(likeness))
+        meaning = (
+            "so it is no copy of it"
+            if r < MOST_LIKE_INPUT
+            else "so it largely shows where the input is strong"
+        )
+        sentence = f"The mean map correlates at {r:.2f} with the mean input's magnitude, {meaning}."
+        return self._likeness("mean_input", r < MOST_LIKE_INPUT, sentence, r, MOST_LIKE_INPUT)
+
+    def fold_agreement(self, folds: Sequence[np.ndarray]) -> Check:
+        if len(folds) < 2:
+            sentence = "Only one fold's model explained these scans, so there is no other to compare it with."
+            return self._check("fold_agreement", None, sentence, np.nan, LEAST_AGREEMENT)
+        r = float(np.mean([_correlation(*pair) for pair in combinations(folds, 2)]))
+        meaning = (
+            "so the pattern recurs" if r >= LEAST_AGREEMENT else "so another training would give another map"
+        )
+        sentence = (
+            f"The mean maps of {len(folds)} folds, each from its own scans, correlate at {r:.2f}, {meaning}."
+        )
+        return self._likeness("fold_agreement", r >= LEAST_AGREEMENT, sentence, r, LEAST_AGREEMENT)
+
+    def deletion(self, errors: Deletion, share: float) -> Check:
+        """Passes if the model has skill to lose, and loses more of it without the top voxels (one-sided t-test)."""
+        from scipy import stats
+
+        top, judge = errors.top[self.method], Judge(self.method, len(errors.intact))
+        excess = pd.Series(top - errors.random).groupby(errors.family).mean()
+        if len(excess) < _FEWEST_FAMILIES:
+            sentence = f"It needs the ages of {_FEWEST_FAMILIES} unrelated people, and has {len(excess)}."
+            return judge._check("deletion", None, sentence, np.nan, np.nan)
+        mae, guess = errors.intact.mean(), errors.guess.mean()
+        rise, rival = top.mean() - mae, errors.random.mean() - mae
+        p = stats.t.sf(excess.mean() / excess.sem(), len(excess) - 1) if excess.sem() > 0 else 1.0
+        skilled = mae < (1 - _LEAST_SKILL) * guess
+        passed = bool(skilled and rise > 0 and p < _ALPHA)
+        if not skilled:
+            meaning = (
+                f"but the model is little or no better than guessing the training mean ({mae:.1f} against "
+                f"{guess:.1f} years), so its maps say nothing about age"
+            )
+        else:
+            meaning = f"so they {'do' if passed else 'are not shown to'} carry more of the model's accuracy"
+        sentence = (
+            f"Replacing the top {share:.0%} of voxels by the training mean changes the error by {rise:+.2f} years, "
+            f"against {rival:+.2f} for random regions ({'p < 0.001' if p < 0.001 else f'p = {p:.3f}'}), {meaning}."
+        )
+        return judge._check("deletion", passed, sentence, rise, rival)
+
+    def _likeness(self, name: str, passed: bool, sentence: str, r: float, limit: float) -> Check:
+        return self._check(name, *((passed, sentence) if np.isfinite(r) else (None, _FLAT)), r, limit)
+
+    def _check(self, name: str, passed: bool | None, sentence: str, value: float, limit: float) -> Check:
+        return Check(
+            self.method, name, _TITLES[name], passed, sentence, float(value), float(limit), self.n_scans
+        )
+
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Pearson's: a rank correlation would be ruled by the many voxels that neither map picks out."""
+    if not (len(first) > 1 and np.ptp(first) > 0 and np.ptp(second) > 0):
+        return np.nan
+    return float(np.corrcoef(first, second)[0, 1])

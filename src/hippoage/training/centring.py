@@ -1,0 +1,50 @@
+"""The scans that each fold's model was fitted to, found again for centred saliency."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from hippoage.data.cache import Volumes, cache_volumes
+from hippoage.data.cohort import Cohort, CohortSource, read_cohort
+from hippoage.errors import InputError
+from hippoage.io.tables import read_table
+from hippoage.models.bundle import Bundle
+from hippoage.saliency.explainer import evenly
+from hippoage.training.channels import with_channels
+
+log = logging.getLogger(__name__)
+
+
+def training_scans(
+    run: Path | str, bundle: Bundle, *, limit: int | None = 64, cache: Path | None = None
+) -> tuple[Volumes, ...] | None:
+    """For each fold, up to `limit` of its training scans, spread over its ages.
+
+    None if `run` is a bare `model/`, or if those images have gone or changed.
+    """
+    try:
+        cohort = read_cohort(CohortSource(table=Path(run) / "cohort.tsv"))
+        chosen = _choose(with_channels(cohort, bundle.channels), Path(run), len(bundle.folds), limit)
+        rows = np.unique(np.concatenate(chosen))
+        volumes = cache_volumes(
+            with_channels(cohort, bundle.channels).subset(rows), folder=cache, strict=False
+        )
+    except InputError as error:
+        log.debug(f"The training scans cannot be read: {error}")
+        return None
+    folds = tuple(volumes.subset(np.searchsorted(rows, each)) for each in chosen)
+    everyone = frozenset().union(*(member.held_out for member in bundle.folds))
+    for member, scans in zip(bundle.folds, folds, strict=True):
+        marks = {mark for scan in scans.fingerprints for mark in scan}
+        if not marks or not marks <= everyone - member.held_out or not scans.grid.matches(bundle.grid):
+            return None
+    return folds
+
+
+def _choose(cohort: Cohort, run: Path, folds: int, limit: int | None) -> list[np.ndarray]:
+    roles, columns = read_table(run / "roles.tsv").frame, [f"fold_{index}" for index in range(folds)]
+    if len(roles) != len(cohort.raw.frame) or not set(columns) <= set(roles):
+        raise InputError(f"{run}: roles.tsv does not match cohort.tsv.")
+    order = np.lexsort((cohort.scan_names, cohort.table["age"]))
+    return [evenly(order[roles[column].to_numpy()[cohort.rows[order]] == "fit"], limit) for column in columns]
