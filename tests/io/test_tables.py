@@ -83,6 +83,18 @@ def test_a_first_row_without_a_number_is_not_taken_for_descriptions(tmp_path, fi
     assert len(read(tmp_path, f"id,age,sex\n{first}\ns2,30,M\ns3,40,M\n")) == 3
 
 
+def test_nda_descriptions_are_known_even_with_a_number_among_them(tmp_path):
+    table = read(tmp_path, "interview_age,item\nAge in months at the time of the interview,1\n600,3\n")
+    assert table.typed().to_dict("list") == {"interview_age": [600], "item": [3]}
+
+
+def test_a_row_that_lacks_a_cell_is_warned_of(tmp_path, caplog):
+    read(tmp_path, "id,age,iq\na,30,\n")
+    assert not caplog.text
+    assert read(tmp_path, "id,age,iq\na,30,99\nb,101\n").cells("iq") == ["99", None]
+    assert "row 3: has 2 cells under 3 column names" in caplog.text
+
+
 def test_export_details_as_wide_as_the_table_are_skipped_when_names_are_expected(tmp_path):
     table = read(tmp_path, "Exported,today\nid,age\na,3\n", expected={"id", "age"}.__contains__)
     assert table.frame.to_dict("list") == {"id": ["a"], "age": ["3"]}

@@ -76,7 +76,10 @@ def read_numbers(
     ``1,234`` has two readings. `decimal` settles it; else the other cells of the column do; else
     `commas_are_decimal`. If nothing does, the cell is left out.
     """
-    readings = {cell: _readings(cell) for cell in set(cells)}
+    distinct = set(cells)
+    if decimal != "comma" and all(map(_PLAIN.fullmatch, distinct)):
+        return {cell: value for cell in distinct if math.isfinite(value := float(cell))}
+    readings = {cell: _readings(cell) for cell in distinct}
     points = any(point is not None and comma is None for point, comma in readings.values())
     commas = [cell for cell, (point, comma) in readings.items() if point is None and comma is not None]
     values = {}

@@ -36,7 +36,10 @@ def read_delimited(path: Path, *, encoding: str | None, key: str | None) -> Shee
     try:
         separator = _separator(path, [line for line in lines[:_SAMPLE_LINES] if line.strip()])
         check_size(path, cells=text.count(separator))
-        rows = [Row(number, trimmed([*map(clean, cells)])) for number, cells in _split(lines, separator)]
+        rows = [
+            Row(number, trimmed([*map(clean, cells)]), len(cells))
+            for number, cells in _split(lines, separator)
+        ]
     except csv.Error as error:
         raise InputError(f"{path.name}: not a table ({error}). Save it as TSV, CSV or xlsx.") from None
     return Sheet([row for row in rows if row.cells], separator=separator)

@@ -9,6 +9,7 @@ from hippoage.io.sheet import Row
 
 Expected = Callable[[str], bool]
 _SEARCHED_ROWS = 60
+_NDA_DESCRIPTION = re.compile("The NDAR? Global Unique Identifier|Age in months at the time", re.IGNORECASE)
 # A phrase or a unit. Any other lone word may be a badly filled cell of a real row.
 _DESCRIPTION = re.compile(
     r"[^\d<>~].*\s.*|[(\[].*|y|yrs?|years?|months?|weeks?|days?|[cm]m[23²³]?|ml|kg|m?s|%"
@@ -47,6 +48,8 @@ def describes_columns(rows: Sequence[Sequence[str]]) -> bool:
 
     It does if it has a phrase or unit above columns of numbers, no numbers, and nothing like the values below it.
     """
+    if rows and any(_NDA_DESCRIPTION.match(cell) for cell in rows[0]):
+        return True
     if len(rows) < 2 or any(map(is_number, rows[0])):
         return False
     words_above_numbers = False

@@ -7,6 +7,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from nibabel.spatialimages import SpatialImage
 
 MAX_VOXELS = 512**3
 _GZIP = b"\x1f\x8b"
@@ -56,7 +57,7 @@ def unreadable(path: Path, error: Exception) -> str:
 
 def header_fault(image: Any) -> str | None:
     """Why an image that nibabel opened is of no use, judged without reading its voxels."""
-    if not isinstance(image, nib.spatialimages.SpatialImage):
+    if not isinstance(image, SpatialImage):
         return _SURFACE
     shape = tuple(map(int, image.shape))
     if len(shape) < 3 or min(shape) < 1:

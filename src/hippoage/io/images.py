@@ -1,5 +1,6 @@
 """The one reader and writer of volumes."""
 
+import gzip
 import io
 import logging
 import math
@@ -14,6 +15,8 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
 from numpy.typing import DTypeLike
 
 from hippoage.errors import InputError
@@ -62,8 +65,8 @@ def reading(path: Path) -> Iterator[None]:
         EOFError,
         ValueError,
         zlib.error,
-        nib.filebasedimages.ImageFileError,
-        nib.spatialimages.HeaderDataError,
+        ImageFileError,
+        HeaderDataError,
     ) as error:
         reason = " ".join(str(error).split())
         raise InputError(f"{path}: cannot be read as an image ({reason}). Copy or make it again.") from error
@@ -186,7 +189,7 @@ def _unpacked(path: Path, proxy: Any) -> io.BytesIO:
                 content.write(chunk)
     except EOFError:
         raise InputError(f"{path}: {faults.truncation(needed)}") from None
-    except (isal_zlib.error, igzip.BadGzipFile) as error:
+    except (isal_zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{path}: is corrupt ({error}). Copy or make it again.") from None
     if content.tell() < needed:
         raise InputError(f"{path}: {faults.truncation(needed)}")

@@ -12,10 +12,14 @@ MAX_CELLS = 25_000_000
 
 @dataclass(frozen=True)
 class Row:
-    """`number` is the one an editor or a spreadsheet shows. `cells` has no empty cells at its end."""
+    """`number` is the one an editor or a spreadsheet shows.
+
+    `cells` has no empty cells at its end; `width` counts those too.
+    """
 
     number: int
     cells: list[str]
+    width: int
 
 
 @dataclass(frozen=True)

@@ -230,8 +230,15 @@ def _check_layout(path: Path, sheet: Sheet, header: Row, rows: list[Row]) -> Non
         raise InputError(
             f"{path.name}, row {header.number}: holds numbers, not column names. Add a header row above it."
         )
-    overlong = [row for row in rows if len(row.cells) > len(header.cells)] if sheet.separator else []
-    if overlong:
+    if sheet.separator is None:
+        return
+    if short := [row for row in rows if row.width < len(header.cells)]:
+        log.warning(
+            f"{path.name}, row {short[0].number}: has {short[0].width} cells under {len(header.cells)} column "
+            f"names ({len(short)} such rows in all). The last columns are taken as missing; check that no "
+            "earlier cell was left out."
+        )
+    if overlong := [row for row in rows if len(row.cells) > len(header.cells)]:
         # Reading on would put values under the wrong names.
         raise InputError(
             f"{path.name}, row {overlong[0].number}: has {len(overlong[0].cells)} cells under "

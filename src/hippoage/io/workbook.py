@@ -74,12 +74,13 @@ def _xls(path: Path, content: bytes) -> Iterator[Sheet]:
 
 
 def _sheet(path: Path, name: str, rows: Iterable[list[str]]) -> Sheet:
-    kept, seen = [], 0
+    kept: list[Row] = []
+    seen = 0
     for number, cells in enumerate(rows, start=1):
         seen += len(cells) + 1
         check_size(path, rows=len(kept), cells=seen)
         if filled := trimmed(cells):
-            kept.append(Row(number, filled))
+            kept.append(Row(number, filled, len(cells)))
     return Sheet(kept, name=name)
 
 
