@@ -13,6 +13,7 @@ group: null  # a column; each of its values is analysed by itself
 split_age: null  # instead of group: analyse those under this age (young) and the rest (older) apart
 strict: false  # one run: true keeps the discarded volumes out of the evidence; false is as in MACS
 discard: null  # one run: volumes left out between its halves; null is 10 plus the run's length modulo 10
+shared_noise: false  # true scores all models with one serial correlation; false, as in MACS, each with its own
 extent: 10  # the smallest cluster of a selected-model map; 1 gives the plain winner
 alpha: 0.05  # the family-wise error rate of tests on log Bayes factors
 person_maps: true  # write each person's evidences, family evidences and log Bayes factors as images

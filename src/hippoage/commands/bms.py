@@ -15,14 +15,14 @@ from hippoage.errors import InputError
 from hippoage.firstlevel.comparisons import ComparisonResult, ComparisonTask, summarise, write_comparison
 from hippoage.firstlevel.evidence_maps import write_evidence_maps
 from hippoage.firstlevel.evidence_store import (
-    EvidenceOptions,
     EvidencePlan,
     StoredEvidence,
     finished_evidence,
     refuse_other_options,
     write_evidence,
 )
-from hippoage.firstlevel.groups import assign_groups, comparison_tasks
+from hippoage.firstlevel.groups import assign_groups, comparison_tasks, warn_of_unequal_noise
+from hippoage.firstlevel.model_evidence import EvidenceOptions
 from hippoage.firstlevel.model_files import choose_comparisons, model_file, read_models
 from hippoage.firstlevel.models import ModelSpace
 from hippoage.firstlevel.notes import Note, report_notes
@@ -47,6 +47,7 @@ class Settings(TaskSettings):
     split_age: float | None = None
     strict: bool = False
     discard: Annotated[int, Field(ge=0)] | None = None
+    shared_noise: bool = False
     extent: Annotated[int, Field(ge=1)] = 10
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
     person_maps: bool = True
@@ -55,7 +56,7 @@ class Settings(TaskSettings):
 def run(settings: Settings) -> None:
     space = choose_comparisons(read_models(settings.models), settings.comparisons, settings.between)
     cohort, options = settings.read_runs(), settings.options(EvidenceOptions)
-    groups = assign_groups(cohort.table, settings.group, settings.split_age)
+    groups = assign_groups(cohort.table, settings.group and cohort.column(settings.group), settings.split_age)
     plans = plan_evidences(cohort.participants, space.models, options)
     inputs = [model_file(settings.models), *cohort.files]
     if not settings.overwrite:
@@ -144,6 +145,7 @@ def _person_maps(
 def _compare(
     tasks: list[ComparisonTask], space: ModelSpace, folder: Path, settings: Settings
 ) -> list[ComparisonResult]:
+    warn_of_unequal_noise(space, tasks)
     with atomic_path(folder / "comparisons") as scratch:
         work = partial(
             write_comparison, folder=scratch, space=space, extent=settings.extent, alpha=settings.alpha

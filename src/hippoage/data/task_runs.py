@@ -39,6 +39,8 @@ class TaskCohort:
     table: pd.DataFrame
     files: tuple[Path, ...]
     notes: tuple[Note, ...]
+    column: Callable[[str], str]
+    """Finds the column that a user means by a name."""
 
 
 def read_task_runs(
@@ -63,7 +65,9 @@ def read_task_runs(
     problems.raise_if_any()
     files = [cohort.path, source.mask, *reader.found, *(p for paths in reader.paths.values() for p in paths)]
     table = _with_counts(table, participants)
-    return TaskCohort(tuple(participants), table, tuple(filter(None, files)), tuple(reader.notes))
+    return TaskCohort(
+        tuple(participants), table, tuple(filter(None, files)), tuple(reader.notes), cohort.column
+    )
 
 
 class _RunReader:

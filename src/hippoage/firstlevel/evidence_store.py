@@ -14,24 +14,19 @@ from numpy.typing import NDArray
 
 from hippoage.errors import InputError, Problems
 from hippoage.firstlevel.design import Design, NotEstimableError, why_not_estimable
-from hippoage.firstlevel.evidence import out_of_sample_evidence, split_run
+from hippoage.firstlevel.evidence import split_run
 from hippoage.firstlevel.fit import residual_df
+from hippoage.firstlevel.model_evidence import EvidenceOptions, compare_models
 from hippoage.firstlevel.models import Model
 from hippoage.firstlevel.notes import Note
-from hippoage.firstlevel.participant import Conventions, Participant
-from hippoage.firstlevel.regressors import Floats, high_pass
-from hippoage.firstlevel.serial import FilteredRun, SerialCorrelation, estimate_correlation
+from hippoage.firstlevel.participant import Participant
+from hippoage.firstlevel.regressors import Floats
+from hippoage.firstlevel.serial import FilteredRun
 from hippoage.io.atomic import atomic_path, write_json
 from hippoage.io.images import image_files, read_volume, write_volume
 from hippoage.io.mask import Mask
 
 FORMAT_VERSION = 1
-
-
-@dataclass(frozen=True, kw_only=True)
-class EvidenceOptions(Conventions):
-    strict: bool = False
-    discard: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +46,7 @@ class StoredEvidence:
     folder: Path
     fingerprints: dict[str, str]
     """Of the inputs behind each model, in the order of the array's rows."""
+    lag_one: dict[str, float]
     options: dict[str, Any]
     warnings: list[str]
 
@@ -63,23 +59,6 @@ class StoredEvidence:
         values = np.load(self.folder / "evidence.npy", mmap_mode="r").view(np.ndarray)
         rows = {model: row for row, model in enumerate(self.fingerprints)}
         return np.array([values[rows[model]][voxels] for model in models], dtype=np.float64)
-
-
-def model_evidence(
-    runs: Sequence[FilteredRun], designs: Sequence[Floats], options: EvidenceOptions
-) -> tuple[Floats, SerialCorrelation]:
-    """One model's evidence in each voxel, under the serial correlation that this model implies."""
-    correlation = SerialCorrelation.white(designs)
-    if options.serial_correlation:
-        correlation = estimate_correlation(runs, designs)
-    folds = out_of_sample_evidence(
-        [run.series for run in runs],
-        [high_pass(design, run.drift) for design, run in zip(designs, runs, strict=True)],
-        [np.linalg.inv(matrix) for matrix in correlation.matrices],
-        strict=options.strict,
-        discard=options.discard,
-    )
-    return folds.sum(axis=0), correlation
 
 
 def plan_evidence(
@@ -102,7 +81,9 @@ def plan_evidence(
             plan.designs[name] = designs
             for run, design in zip(participant.runs, designs, strict=True):
                 plan.notes.extend(Note(person, run.label, text) for text in design.notes)
-            plan.notes.extend(Note(person, first, text) for text in _untrained_columns(designs, options))
+            for column in _untrained_columns(designs, options):
+                text = "its trials fall in only one half or run, which lowers the model's evidence"
+                plan.notes.append(Note(person, f"{participant.name}, {name}, column {column}", text))
     problems.raise_if_any()
     return plan
 
@@ -112,7 +93,7 @@ def open_evidence(folder: Path) -> StoredEvidence | None:
     try:
         record = json.loads((folder / "record.json").read_text(encoding="utf-8"))
         if record["format_version"] <= FORMAT_VERSION:
-            stored = StoredEvidence(folder, record["fingerprints"], record["options"], record["warnings"])
+            stored = _from_record(folder, record)
             shape = np.load(folder / "evidence.npy", mmap_mode="r").shape
             return stored if shape == (len(stored.fingerprints), stored.mask().n_voxels) else None
     except (OSError, EOFError, ValueError, KeyError, TypeError):
@@ -140,25 +121,36 @@ def finished_evidence(plan: EvidencePlan, folder: Path, options: EvidenceOptions
     stored = open_evidence(folder / plan.participant.name)
     if stored is None or stored.options != asdict(options):
         return None
-    return stored if _fingerprints(plan).items() <= stored.fingerprints.items() else None
+    return stored if _fingerprints(plan, options).items() <= stored.fingerprints.items() else None
 
 
 def write_evidence(plan: EvidencePlan, folder: Path, options: EvidenceOptions) -> StoredEvidence:
     """Read the runs once, and store the evidence of all the plan's models."""
-    participant, fingerprints = plan.participant, _fingerprints(plan)
+    participant, fingerprints = plan.participant, _fingerprints(plan, options)
     mask, series = participant.read_series(options)
     runs = [FilteredRun.of(series.pop(0), run.drift(options)) for run in participant.runs]
-    values, warnings = np.empty((len(plan.designs), mask.n_voxels), dtype=np.float32), list[str]()
-    for row, designs in enumerate(plan.designs.values()):
-        values[row], correlation = model_evidence(runs, [design.matrix for design in designs], options)
-        warnings += [text for text in correlation.warnings if text not in warnings]
-    stored = StoredEvidence(folder / participant.name, fingerprints, asdict(options), warnings)
-    with atomic_path(stored.folder) as partial:
+    matrices = {name: [design.matrix for design in designs] for name, designs in plan.designs.items()}
+    try:
+        found = compare_models(runs, matrices, options)
+    except InputError as error:
+        raise InputError(f"{participant.runs[0].label}: {error}") from None
+    record = {
+        "fingerprints": fingerprints,
+        "lag_one": dict(zip(matrices, found.lag_one, strict=True)),
+        "options": asdict(options),
+        "warnings": found.warnings,
+    }
+    with atomic_path(folder / participant.name) as partial:
         write_volume(partial / "mask.nii.gz", mask.inside, mask.grid)
-        np.save(partial / "evidence.npy", values)
-        record = {"fingerprints": fingerprints, "options": stored.options, "warnings": warnings}
+        np.save(partial / "evidence.npy", found.log_evidence.astype(np.float32))
         write_json(partial / "record.json", {"format_version": FORMAT_VERSION, **record})
-    return stored
+    return _from_record(folder / participant.name, record)
+
+
+def _from_record(folder: Path, record: dict[str, Any]) -> StoredEvidence:
+    return StoredEvidence(
+        folder, record["fingerprints"], record["lag_one"], record["options"], record["warnings"]
+    )
 
 
 def _why_too_short(participant: Participant, designs: list[Design], options: EvidenceOptions) -> str | None:
@@ -180,14 +172,10 @@ def _untrained_columns(designs: list[Design], options: EvidenceOptions) -> list[
         matrix = designs[0].matrix
         folds = [matrix[half] for half in split_run(*matrix.shape, discard=options.discard)]
     present = np.sum([fold.any(axis=0) for fold in folds], axis=0)
-    return [
-        f"{column.name} occurs in only one half or run, which lowers the evidence of its models"
-        for column, count in zip(designs[0].task, present, strict=False)
-        if count < 2
-    ]
+    return [column.name for column, count in zip(designs[0].task, present, strict=False) if count < 2]
 
 
-def _fingerprints(plan: EvidencePlan) -> dict[str, str]:
+def _fingerprints(plan: EvidencePlan, options: EvidenceOptions) -> dict[str, str]:
     """Images count by size and time, since hashing them would be a second reading."""
     inputs = [
         (file.name, file.stat().st_size, file.stat().st_mtime_ns, run.tr_s)
@@ -202,4 +190,8 @@ def _fingerprints(plan: EvidencePlan) -> dict[str, str]:
             # Rounded, so that another machine's last digits do not count as a change.
             digest.update((design.matrix.round(7) + 0.0).tobytes())
         fingerprints[name] = digest.hexdigest()
+    if options.shared_noise:  # each evidence then depends on every design
+        return dict.fromkeys(
+            fingerprints, hashlib.sha256(repr(sorted(fingerprints.items())).encode()).hexdigest()
+        )
     return fingerprints

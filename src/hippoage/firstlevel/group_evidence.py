@@ -14,6 +14,7 @@ from hippoage.firstlevel.regressors import Floats
 from hippoage.io.mask import Mask
 
 _CHUNK_VALUES = 1 << 23
+_MIN_VOXELS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ class GroupEvidence:
     def chunks(self, space: ModelSpace, sides: Sequence[str]) -> Iterator[Floats]:
         """The log evidence (people, sides, some voxels) of models or families, in the mask's order."""
         models, total = space.needed_by(*sides), self.mask.n_voxels
-        step = max(64, _CHUNK_VALUES // (len(self.people) * len(sides)))
+        step = max(_MIN_VOXELS, _CHUNK_VALUES // (len(self.people) * len(sides)))
         for start in range(0, total, step):
             chunk = np.empty((len(self.people), len(sides), min(step, total - start)))
             for values, person, bits in zip(chunk, self.people, self._own_voxels, strict=True):

@@ -14,6 +14,8 @@ from hippoage.firstlevel.evidence_store import EvidencePlan, StoredEvidence
 from hippoage.firstlevel.models import ModelSpace
 
 _LOG = logging.getLogger(__name__)
+# In a run of 200 volumes, this much costs about as much evidence as a needless regressor.
+_NOTABLE_LAG_ONE = 0.02
 
 
 def assign_groups(
@@ -65,3 +67,21 @@ def comparison_tasks(
                 ComparisonTask(name, str(group), evidence, covariates.loc[rows], len(members) - len(rows))
             )
     return tasks
+
+
+def warn_of_unequal_noise(space: ModelSpace, tasks: Sequence[ComparisonTask]) -> None:
+    """A model that misses a strong response takes it for serial correlation, and pays in every voxel."""
+    gaps: dict[str, float] = {}
+    for task in (task for task in tasks if task.people):
+        lag_one = [
+            sum(share * person.lag_one[model] for person in task.people for model, share in weights.items())
+            for weights in map(space.weights, space.comparisons[task.name].sides)
+        ]
+        if (gap := float(np.ptp(lag_one)) / len(task.people)) > _NOTABLE_LAG_ONE:
+            gaps[task.name] = max(gap, gaps.get(task.name, 0))
+    if gaps:
+        _LOG.warning(
+            "In comparison %s the models' serial correlations differ, by up to %.2f at lag 1. That can select "
+            "a model in voxels with no response at all. Check the maps against shared_noise=true.",
+            *(", ".join(gaps), max(gaps.values())),
+        )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,16 +69,14 @@ def estimate_correlation(runs: Sequence[FilteredRun], designs: Sequence[Floats])
         responsive = variance > 0
     voxels = np.flatnonzero(responsive)
     weights, matrices = [], []
-    try:
-        for run, design in zip(runs, designs, strict=True):
-            bases = _bases(len(design))
-            pooled = _pooled_covariance(run.series, voxels, variance)
-            weights.append(_reml(pooled, np.hstack([design, run.drift]), bases))
-            matrices.append(np.tensordot(weights[-1], bases, 1))
-            linalg.cholesky(matrices[-1])
-    except (linalg.LinAlgError, ValueError):
-        failure = "the serial correlation is not positive definite, so noise is taken as white"
-        return SerialCorrelation.white(designs, *warnings, failure)
+    for run, design in zip(runs, designs, strict=True):
+        bases = _bases(len(design))
+        pooled = _pooled_covariance(run.series, voxels, variance)
+        weights.append(_reml(pooled, np.hstack([design, run.drift]), bases))
+        if not (weights[-1] @ bases.spectra > 0).all():
+            failure = "the serial correlation is not positive definite, so noise is taken as white"
+            return SerialCorrelation.white(designs, *warnings, failure)
+        matrices.append(linalg.toeplitz(weights[-1] @ bases.first_rows))
     scale = np.concatenate([np.diag(matrix) for matrix in matrices]).mean()
     return SerialCorrelation(tuple(m / scale for m in matrices), tuple(weights), tuple(warnings))
 
@@ -110,29 +108,46 @@ def _pooled_covariance(series: Floats, voxels: NDArray[np.intp], variance: Float
     return pooled / max(len(voxels), 1)
 
 
-def _bases(n_volumes: int) -> Floats:
-    """An AR(1) correlation minus and plus its change with the coefficient: (2, n, n)."""
+@dataclass(frozen=True)
+class _Bases:
+    """Two Toeplitz matrices Q, and the ``rotation`` that makes both diagonal: ``rotation' Q rotation``."""
+
+    first_rows: Floats
+    rotation: Floats
+    spectra: Floats
+    """(2, volumes): the two diagonals."""
+
+
+@lru_cache(maxsize=16)
+def _bases(n_volumes: int) -> _Bases:
+    """An AR(1) correlation, minus and plus its change with the coefficient."""
     lag = np.arange(min(_LAGS, n_volumes))
     level = _COEFFICIENT**lag
     slope = _COEFFICIENT * ((_COEFFICIENT + _EPSILON) ** lag - level) / _EPSILON
     rows = np.pad([level - slope, level + slope], ((0, 0), (0, n_volumes - lag.size)))
-    return np.stack([linalg.toeplitz(row) for row in rows])
+    spectrum, rotation = linalg.eigh(linalg.toeplitz(rows[1]), linalg.toeplitz(rows[0]))
+    return _Bases(rows, rotation, np.array([np.ones(n_volumes), spectrum]))
 
 
-def _reml(pooled: Floats, fixed: Floats, bases: Floats) -> Floats:
-    """Fisher scoring for the weights of the two bases, with SPM's prior and stopping rule."""
-    fixed = linalg.orth(fixed)
+def _reml(pooled: Floats, fixed: Floats, bases: _Bases) -> Floats:
+    """Fisher scoring for the weights of the two bases, with SPM's prior and stopping rule.
+
+    Where both bases are diagonal, a step needs no product or inverse of full matrices.
+    """
+    pooled = bases.rotation.T @ pooled @ bases.rotation
+    fixed = bases.rotation.T @ linalg.orth(fixed)
     weights = np.array([1.0, 0.0])
     for _ in range(32):
-        inverse = np.linalg.inv(np.tensordot(weights, bases, 1))
-        weighted = inverse @ fixed
-        residual = inverse - weighted @ np.linalg.solve(fixed.T @ weighted, weighted.T)
-        products = residual @ bases
-        misfit = residual @ pooled - np.eye(len(pooled))
-        gradient = np.einsum("aij,ji->a", products, misfit) / 2 - _EPSILON * weights
-        information = np.einsum("aij,bji->ab", products, products) / 2 + _EPSILON * np.eye(2)
+        inverse = 1 / (weights @ bases.spectra)
+        weighted = inverse[:, None] * fixed
+        fitter = np.linalg.solve(fixed.T @ weighted, weighted.T)
+        residual = np.diag(inverse) - weighted @ fitter
+        spread = inverse[:, None] * pooled - weighted @ (fitter @ pooled)
+        misfit = (spread * residual).sum(axis=1) - np.diag(residual)
+        gradient = bases.spectra @ misfit / 2 - _EPSILON * weights
+        information = bases.spectra @ np.square(residual) @ bases.spectra.T / 2 + _EPSILON * np.eye(2)
         step = np.linalg.solve(information, gradient)
         weights = weights + step
-        if gradient @ step < 0.1:
+        if not gradient @ step >= 0.1:
             break
     return weights

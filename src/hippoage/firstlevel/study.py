@@ -10,7 +10,8 @@ from hippoage.errors import InputError, Problems
 from hippoage.firstlevel.contrast_maps import GlmPlan, plan_glm
 from hippoage.firstlevel.contrasts import contrast_weights
 from hippoage.firstlevel.design import expand
-from hippoage.firstlevel.evidence_store import EvidenceOptions, EvidencePlan, plan_evidence
+from hippoage.firstlevel.evidence_store import EvidencePlan, plan_evidence
+from hippoage.firstlevel.model_evidence import EvidenceOptions
 from hippoage.firstlevel.models import Model
 from hippoage.firstlevel.participant import Conventions, Participant
 from hippoage.firstlevel.regressors import Floats

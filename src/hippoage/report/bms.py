@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hippoage.firstlevel.comparisons import DECISIVE, ComparisonResult
-from hippoage.firstlevel.evidence_store import EvidenceOptions
+from hippoage.firstlevel.model_evidence import EvidenceOptions
 from hippoage.firstlevel.models import Comparison, ModelSpace
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.page import Page
@@ -38,7 +38,8 @@ def write_bms_report(
     warnings: Sequence[str] = (),
     simulated: bool = False,
 ) -> Path:
-    subtitle = f"Cross-validated evidence{' (strict)' if options.strict else ''}, random effects over people"
+    variant = ", strict" * options.strict + ", one noise model for all" * options.shared_noise
+    subtitle = f"Cross-validated evidence{variant}; random effects over people"
     label = "Simulated data" if simulated else ""
     page = Page("Bayesian model selection", folder, warnings=warnings, subtitle=subtitle, label=label)
     page.headline(str(len({person.folder for one in results for person in one.task.people})), "people")
@@ -132,7 +133,10 @@ def _add_slices(
     legend_rows = -(-len(labels) // 5)
     fig, axes = new_figure(len(results), height=1.75 * len(results) + 0.25 * legend_rows, squeeze=False)
     for ax, result, volume in zip(axes[:, 0], results, volumes, strict=True):
-        _draw_row(ax, result, palette[volume + result.mask.inside])
+        marked = volume > 0
+        _draw_row(
+            ax, result, palette[volume + result.mask.inside], marked if marked.any() else result.mask.inside
+        )
     patches = [Patch(color=colour) for colour in palette[2 : 2 + len(labels)]]
     fig.legend(
         patches, labels, loc="outside lower center", ncols=min(len(labels), 5), frameon=False, fontsize=8
@@ -140,14 +144,16 @@ def _add_slices(
     page.figure(fig, f"comparison_{name}", f"{caption} The brain's left is on the left.")
 
 
-def _draw_row(ax: Axes, result: ComparisonResult, colours: np.ndarray) -> None:
+def _draw_row(ax: Axes, result: ComparisonResult, colours: np.ndarray, focus: np.ndarray) -> None:
     grid, corners = result.mask.grid, np.argwhere(result.mask.inside)
     low, high = corners.min(axis=0), corners.max(axis=0) + 1
     cut = 2 if (high - low).min() > 1 else int(np.argmin(high - low))
     across, up = (axis for axis in range(3) if axis != cut)
     width, height = ((high - low) * grid.voxel_mm)[[across, up]]
     boxed = colours[tuple(map(slice, low, high))]
-    levels = np.unique(np.quantile(corners[:, cut], np.linspace(0.08, 0.96, _SLICES), method="nearest"))
+    levels = np.unique(
+        np.quantile(np.nonzero(focus)[cut], np.linspace(0.08, 0.96, _SLICES), method="nearest")
+    )
     for place, level in enumerate(levels):
         left = 1.05 * width * place
         pixels = boxed.take(level - low[cut], axis=cut).swapaxes(0, 1)
@@ -155,5 +161,5 @@ def _draw_row(ax: Axes, result: ComparisonResult, colours: np.ndarray) -> None:
         point = np.append(np.where(np.arange(3) == cut, level, (low + high - 1) / 2), 1)
         where = f"{'xyz'[cut]} = {round((grid.affine @ point)[cut])}"
         ax.text(left + width / 2, -0.02 * height, where, fontsize=7, color=GREY, ha="center", va="top")
-    ax.set(xlim=(0, 1.05 * width * len(levels)), ylim=(0, height), title=_who(result))
+    ax.set(xlim=(0, 1.05 * width * len(levels)), ylim=(-0.15 * height, height), title=_who(result))
     ax.set_axis_off()

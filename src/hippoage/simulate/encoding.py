@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
+from isal import igzip
 from scipy import signal
 
 from hippoage.firstlevel.design import build_design
@@ -25,12 +27,12 @@ TR_S = 2.58
 
 # A region's true model, its centre, and that model's coefficients in per cent of the mean signal.
 _REGIONS: dict[str, tuple[Point, tuple[float, ...]]] = {
-    "GLM_TD_00x1": ((-32, -70, 14), (3.0,)),
-    "GLM_TD_0x1": ((32, -70, 14), (4.0, 1.0)),
-    "GLM_TD_0x2": ((-36, -18, 14), (5.0, 2.0, 3.0, 0.0)),
-    "GLM_1t-a": ((36, -18, 14), (3.0, 4.0, 0.0)),
-    "GLM_2-nf": ((-26, 34, 14), (0.0, 4.0, 1.0)),
-    "GLM_TD_00x2": ((26, 34, 14), (4.0, 1.0)),
+    "GLM_TD_00x1": ((-32, -70, 14), (2.0,)),
+    "GLM_TD_0x1": ((32, -70, 14), (2.2, 0.8)),
+    "GLM_TD_0x2": ((-36, -18, 14), (2.8, 1.5, 1.4, 0.1)),
+    "GLM_1t-a": ((36, -18, 14), (1.6, 1.1, 0.4)),
+    "GLM_2-nf": ((-26, 34, 14), (0.6, 2.2, 0.8)),
+    "GLM_TD_00x2": ((26, 34, 14), (2.2, 0.8)),
 }
 _RADIUS_MM = 22.0
 _LOSS_WITH_AGE = 0.4
@@ -61,7 +63,7 @@ def simulate_encoding(
         rng = np.random.default_rng([seed, index])
         name, older = f"sub-E{index + 1:04d}", index % 2
         trials, answers = invent_trials(rng)
-        trials = trials if events is None else events[index]
+        trials = trials if events is None else events[index].drop(columns="participant_id", errors="ignore")
         gain = (1 - _LOSS_WITH_AGE) ** (effect * older) * rng.lognormal(0, 0.1)
         motion = np.cumsum(rng.normal(0, [0.02] * 3 + [0.0003] * 3, (N_VOLUMES, 6)), axis=0)
         change = _noise(anatomy, motion, rng)
@@ -124,9 +126,13 @@ def _write_run(
 ) -> dict[str, str]:
     stem = f"images/{name}_task-encoding"
     files = {"bold": f"{stem}_bold.nii.gz", "events": f"{stem}_events.tsv", "motion": f"{stem}_motion.txt"}
-    bold = np.zeros((N_VOLUMES, *anatomy.inside.shape), dtype=np.int16)
-    bold[:, anatomy.inside] = np.rint(_BASELINE * (1 + change / 100))
-    write_volume(folder / files["bold"], bold, anatomy.grid)
+    bold = np.zeros((*anatomy.inside.shape, N_VOLUMES), dtype=np.int16, order="F")
+    bold[anatomy.inside] = np.rint(_BASELINE * (1 + change.T / 100))
+    image = nib.Nifti1Image(bold, anatomy.grid.affine)
+    image.header.set_zooms((*anatomy.grid.voxel_mm, TR_S))
+    image.header.set_xyzt_units("mm", "sec")
+    with atomic_path(folder / files["bold"]) as partial:
+        partial.write_bytes(igzip.compress(image.to_bytes(), 1, mtime=0))
     write_table(folder / files["events"], trials)
     with atomic_path(folder / files["motion"]) as partial:
         np.savetxt(partial, motion, fmt="%.6f")

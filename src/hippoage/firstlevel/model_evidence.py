@@ -1,0 +1,64 @@
+"""The evidence of several models for one person's filtered runs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hippoage.firstlevel.evidence import out_of_sample_evidence
+from hippoage.firstlevel.fit import residual_df
+from hippoage.firstlevel.participant import Conventions
+from hippoage.firstlevel.regressors import Floats, high_pass
+from hippoage.firstlevel.serial import FilteredRun, SerialCorrelation, estimate_correlation
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvidenceOptions(Conventions):
+    strict: bool = False
+    discard: int | None = None
+    shared_noise: bool = False
+    """Estimate one serial correlation under all models' columns together, not one under each model."""
+
+
+@dataclass(frozen=True)
+class ModelEvidence:
+    log_evidence: Floats
+    """(models, voxels)"""
+    lag_one: list[float]
+    """The serial correlation that each model was scored with."""
+    warnings: list[str]
+
+
+def compare_models(
+    runs: Sequence[FilteredRun], models: Mapping[str, Sequence[Floats]], options: EvidenceOptions
+) -> ModelEvidence:
+    """``models`` holds one unfiltered design matrix a run for each model."""
+    shared = _shared_correlation(runs, models, options)
+    values, lag_one, warnings = np.empty((len(models), runs[0].series.shape[1])), [], list[str]()
+    for row, designs in enumerate(models.values()):
+        correlation = shared or estimate_correlation(runs, designs)
+        values[row] = out_of_sample_evidence(
+            [run.series for run in runs],
+            [high_pass(design, run.drift) for design, run in zip(designs, runs, strict=True)],
+            [np.linalg.inv(matrix) for matrix in correlation.matrices],
+            strict=options.strict,
+            discard=options.discard,
+        ).sum(axis=0)
+        lag_one.append(correlation.lag_one)
+        warnings += correlation.warnings
+    return ModelEvidence(values, lag_one, list(dict.fromkeys(warnings)))
+
+
+def _shared_correlation(
+    runs: Sequence[FilteredRun], models: Mapping[str, Sequence[Floats]], options: EvidenceOptions
+) -> SerialCorrelation | None:
+    if not options.serial_correlation:
+        return SerialCorrelation.white(next(iter(models.values())))
+    if not options.shared_noise:
+        return None
+    unions = [np.unique(np.hstack(designs), axis=1) for designs in zip(*models.values(), strict=True)]
+    for union, run in zip(unions, runs, strict=True):
+        residual_df(union, run.drift)
+    return estimate_correlation(runs, unions)
