@@ -67,10 +67,11 @@ def test_families_get_the_textbook_cr2_error_and_degrees_of_freedom(data, rng):
             for g in (families == family for family in np.unique(families))
         ]
     )
-    roots = np.linalg.eigvalsh(rows @ rows.T)
+    alike = 0.5 * np.eye(N) + 0.5 * (families[:, None] == families)
+    roots = np.linalg.eigvalsh([rows @ rows.T, rows @ alike @ rows.T])
     fit = fit_voxels(data, Design.regression(matrix[:, 0], matrix[:, 2], families))
     np.testing.assert_allclose(fit.t, contrast @ data / np.linalg.norm(rows @ data, axis=0))
-    assert fit.df == pytest.approx(roots.sum() ** 2 / (roots**2).sum())
+    assert fit.df == pytest.approx(min(roots.sum(axis=1) ** 2 / (roots**2).sum(axis=1)))
 
 
 def test_repeated_scans_count_as_one_person(data):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, stats
 
-from hippoage.stats import Design, fit_voxels, infer, null_maps, permutation_p, permute, scratch
+from hippoage.stats import Design, fit_voxels, infer, linear, null_maps, permutation_p, permute, scratch
 from hippoage.stats.lattice import Lattice
 from hippoage.stats.shuffles import Shuffles
 from hippoage.stats.tfce import HEIGHTS, enhance
@@ -27,6 +27,10 @@ def extents(values, threshold, connectivity):
     return sizes[INSIDE]
 
 
+def largest(lattice, maps, thresholds):
+    return lattice.largest_clusters(*np.nonzero(maps), maps[maps != 0], thresholds, len(maps))
+
+
 GROUPINGS = {
     "unrelated": None,
     "siblings": np.repeat(np.arange(18), [1, 2, 3] * 6),
@@ -49,7 +53,14 @@ def test_the_null_equals_refitting_shuffled_data_one_permutation_at_a_time(metho
         design, nuisance = Design.one_sample(n, covariates, groups), covariates - covariates.mean(axis=0)
         method, data = "freedman_lane", data - 100
     null = permute(
-        data, design, INSIDE, n_permutations=6, seed=3, cluster_thresholds=(1.5, 2.5), method=method
+        data,
+        design,
+        INSIDE,
+        n_permutations=6,
+        seed=3,
+        max_t=True,
+        cluster_thresholds=(1.5, 2.5),
+        method=method,
     )
     assert null.flips == (grouping == "no two alike" or not design.has_intercept)
     residualise = np.eye(n) - nuisance @ np.linalg.pinv(nuisance)
@@ -90,13 +101,13 @@ def test_cluster_sizes_and_tfce_equal_labelling_each_height_with_scipy(connectiv
     maps[2] = np.round(maps[2]) * 1.01  # plateaus
     lattice, heights = Lattice.of(INSIDE, connectivity), HEIGHTS[HEIGHTS < 8]
     sizes = np.array([[extents(one, h, connectivity) for one in maps] for h in heights])
-    assert np.array_equal(lattice.largest_clusters(maps, np.abs(maps), heights), sizes.max(axis=2))
-    np.testing.assert_allclose(enhance(maps, lattice), np.tensordot(0.1 * heights**2, sizes**0.5, 1))
+    assert np.array_equal(largest(lattice, maps, heights), sizes.max(axis=2))
+    np.testing.assert_allclose(list(enhance(maps, lattice)), np.tensordot(0.1 * heights**2, sizes**0.5, 1))
 
 
 def test_clusters_do_not_cross_channels():
     lattice, ones = Lattice.of(np.ones((2, 3, 3, 3), dtype=bool), 26), np.ones((2, 54))
-    assert lattice.largest_clusters(ones, ones, [1]).tolist() == [[27, 27]]
+    assert largest(lattice, ones, [1]).tolist() == [[27, 27]]
 
 
 def test_results_do_not_depend_on_batches_or_on_going_through_disk(monkeypatch, tmp_path):
@@ -104,7 +115,7 @@ def test_results_do_not_depend_on_batches_or_on_going_through_disk(monkeypatch, 
     data, design = smooth_maps(rng, 2000), Design.regression(rng.normal(size=2000))
     expected = permute(data, design, n_permutations=20).max_t
     monkeypatch.setattr(scratch, "_IN_MEMORY_VALUES", 0)
-    monkeypatch.setattr(null_maps, "_BATCH_VALUES", 1)
+    monkeypatch.setattr(null_maps, "_PRODUCT_ROWS", 1)
     np.testing.assert_allclose(
         permute(data, design, n_permutations=20, scratch=tmp_path).max_t, expected, 1e-5
     )
@@ -140,5 +151,15 @@ def test_t_and_both_null_distributions_agree_with_nilearn():
     design = Design.regression(x, covariates)
     ours = infer(data, design, INSIDE, correction="cluster", cluster_p=0.02, connectivity=6)
     np.testing.assert_allclose(ours.fit.t, peer["t"][0], atol=1e-6)
-    assert stats.ks_2samp(ours.null.max_t, peer["h0_max_t"][0]).pvalue > 0.01
+    assert stats.ks_2samp(permute(data, design).max_t, peer["h0_max_t"][0]).pvalue > 0.01
     assert stats.ks_2samp(*ours.null.max_size.values(), peer["h0_max_size"][0]).pvalue > 0.01
+
+
+def test_clusters_that_span_chunks_of_voxels_are_whole(monkeypatch):
+    rng = np.random.default_rng(8)
+    data, design = smooth_maps(rng, 20), Design.regression(rng.normal(size=20))
+    options = {"n_permutations": 9, "cluster_thresholds": [1], "tfce": True, "tail": "less"}
+    whole = permute(data, design, INSIDE, **options)
+    monkeypatch.setattr(linear, "_CHUNK_VALUES", 1)
+    split = permute(data, design, INSIDE, **options)
+    np.testing.assert_allclose([split.max_size[1], split.max_tfce], [whole.max_size[1], whole.max_tfce], 1e-3)

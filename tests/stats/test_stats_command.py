@@ -140,7 +140,10 @@ def test_family_ids_reach_the_test(cohort, run, load, tmp_path):
 
 
 def test_too_few_people_to_permute_is_said(cohort, run):
-    assert "no p can be below about 0.12" in run(cohort[0][:4], "correction=max_t")
+    assert "no p can be below 0.12" in run(cohort[0][:4], "correction=max_t")
+    assert "no p can be below" in run(
+        cohort[0][9:15], "test=two_sample", "variable=group", "correction=max_t"
+    )
 
 
 @pytest.mark.parametrize(

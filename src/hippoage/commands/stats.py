@@ -165,7 +165,7 @@ def _test(
     with spooled(rows, len(design) * len(voxels), folder) as flat:
         data, progress = flat.reshape(len(design), -1), partial(track, description="Permuting")
         inference = infer(data, design, inside, scratch=folder, progress=progress, **options)
-        for caution in cautions(data, design, inference, settings.alpha):
+        for caution in cautions(data, design, inference, settings.alpha, settings.tail):
             log.warning(caution)
     grid = maps.volumes.grid
     if atlas is not None and not atlas.on(grid).labels[inside.any(axis=0)].any():
@@ -244,7 +244,7 @@ def _summarise(settings: Settings, used: Cohort, hypothesis: Hypothesis, result:
         cluster_p=settings.cluster_p if settings.correction == "cluster" else None,
         connectivity=settings.connectivity,
         min_cluster_size=settings.min_cluster_size,
-        n_permutations=len(null.max_t) if null else 0,
+        n_permutations=null.n_permutations if null else 0,
         method=shuffled if null else None,
         sign_flips=bool(null and null.flips),
         n_tested=result.n_tested,

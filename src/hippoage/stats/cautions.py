@@ -10,14 +10,17 @@ from numpy.typing import NDArray
 
 from hippoage.stats.design import Design
 from hippoage.stats.inference import Inference
-from hippoage.stats.linear import nuisance_residuals, voxel_chunks
+from hippoage.stats.linear import Tail, nuisance_residuals, voxel_chunks
+from hippoage.stats.shuffles import Shuffles
 
 # Normal values have a kurtosis of 3. Far above it, a few people decide a voxel's t.
 _HEAVY_KURTOSIS = 10
 _FEW_DF = 4
 
 
-def cautions(data: NDArray[Any], design: Design, inference: Inference, alpha: float) -> Iterator[str]:
+def cautions(
+    data: NDArray[Any], design: Design, inference: Inference, alpha: float, tail: Tail
+) -> Iterator[str]:
     """Plain sentences, none when all is well."""
     if not design.has_intercept and data.min() >= 0:
         yield (
@@ -29,26 +32,18 @@ def cautions(data: NDArray[Any], design: Design, inference: Inference, alpha: fl
             f"The test rests on few independent people or families ({design.df:.1f} degrees of freedom). "
             "It has little power, and its p values are approximate."
         )
-    if inference.null is not None and not inference.significant.any():
-        if (smallest := _smallest_p(inference)) > alpha:
+    if inference.null is not None:
+        if (smallest := Shuffles.of(design).smallest_p(design.tested, tail == "two")) > alpha:
             yield (
-                f"With so few people, no p can be below about {smallest:.2g}. "
+                f"With so few people, no p can be below {smallest:.2g}. "
                 f"Finding nothing at {alpha:g} says nothing about the effect."
             )
-    elif inference.null is None and (heavy := _heavy_tailed(data, design, inference.significant)):
+    elif heavy := _heavy_tailed(data, design, inference.significant):
         yield (
             f"In {heavy:,} of the {inference.significant.sum():,} significant voxels a few maps lie far from "
             "the rest, so p values that assume normal errors may be too small there. "
             "Confirm them with correction=max_t or tfce, or give a tighter data.mask."
         )
-
-
-def _smallest_p(inference: Inference) -> float:
-    """Few distinct rearrangements show as ties at the top of the null distribution."""
-    maxima = inference.null.max_t if inference.null else np.zeros(1)
-    observed = np.nanmax(np.abs(inference.fit.t))
-    ties = np.isclose(maxima, observed, rtol=1e-3).sum()
-    return float((1 + ties) / (1 + len(maxima)))
 
 
 def _heavy_tailed(data: NDArray[Any], design: Design, significant: NDArray[np.bool_]) -> int:

@@ -16,7 +16,7 @@ from hippoage.stats.corrections import bonferroni, fdr, permutation_p
 from hippoage.stats.design import Design
 from hippoage.stats.linear import Tail, VoxelFit, fit_voxels, oriented
 from hippoage.stats.null_maps import Method
-from hippoage.stats.permutation import Null, Progress, lattice_for, permute
+from hippoage.stats.permutation import Null, Progress, directed, lattice_for, permute
 from hippoage.stats.tfce import enhance
 
 Correction = Literal["fdr", "bonferroni", "max_t", "cluster", "tfce", "none"]
@@ -62,7 +62,7 @@ def infer(
     if correction not in get_args(Correction):
         raise ValueError(f"correction is {correction!r}; choose from {get_args(Correction)}.")
     fit = fit_voxels(data, design, tail)
-    directed = np.where(oriented(fit.t, tail) > 0, fit.t, 0)
+    t = directed(fit.t, tail)
     run = partial(
         permute,
         data,
@@ -81,16 +81,16 @@ def infer(
         null = run()
         # Null maps are float32. On this bounded scale a tie with the observed map stays a tie.
         observed = _bounded(oriented(fit.t, tail), fit.df) - 1e-5
-        p = permutation_p(observed, _bounded(null.max_t, fit.df))
+        p = permutation_p(observed, _bounded(np.asarray(null.max_t), fit.df))
     elif correction == "cluster":
         threshold = -float(special.stdtrit(fit.df, cluster_p / (2 if tail == "two" else 1)))
         null = run(cluster_thresholds=[threshold])
-        signs = np.where(np.abs(directed) >= threshold, np.sign(directed), 0)
+        signs = np.where(np.abs(t) >= threshold, np.sign(t), 0)
         sizes = _cluster_sizes(signs, np.asarray(inside, dtype=bool), connectivity)
         p = permutation_p(sizes, null.max_size[threshold])
     elif correction == "tfce":
         null = run(tfce=True)
-        scores = enhance(directed[None], lattice_for(data, inside, connectivity))[0]
+        scores = next(enhance(t[None], lattice_for(data, inside, connectivity)))
         p = permutation_p(scores * (1 - 1e-4), np.asarray(null.max_tfce))
     else:
         p = fit.p if correction == "none" else (fdr if correction == "fdr" else bonferroni)(fit.p)

@@ -13,7 +13,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 _AXES_CROSSED = {6: 1, 18: 2, 26: 3}
-_NODES_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,28 +46,27 @@ class Lattice:
         return cls(positions, tuple(sorted(steps)), int(np.prod(shape)))
 
     def largest_clusters(
-        self, maps: NDArray[Any], heights: NDArray[Any], thresholds: Sequence[float]
+        self,
+        which: NDArray[np.intp],
+        voxel: NDArray[np.intp],
+        t: NDArray[Any],
+        thresholds: Sequence[float],
+        n: int,
     ) -> NDArray[np.int64]:
-        """(thresholds, maps): the largest cluster of ``heights >= threshold`` with one sign."""
-        above = heights >= heights.dtype.type(min(thresholds))
-        at_once = max(1, _NODES_AT_ONCE * len(maps) // max(1, int(np.count_nonzero(above))))
-        parts = [slice(start, start + at_once) for start in range(0, len(maps), at_once)]
-        return np.hstack([self._largest(maps[part], above[part], thresholds) for part in parts])
+        """(thresholds, `n` maps): the largest cluster of one sign with ``|t| >= threshold``.
 
-    def _largest(
-        self, maps: NDArray[Any], above: NDArray[np.bool_], thresholds: Sequence[float]
-    ) -> NDArray[np.int64]:
-        which, voxel = np.divmod(np.flatnonzero(above), maps.shape[1])
-        values = maps[which, voxel]
-        first, second = self._edges(which * self.size + self.positions[voxel])
-        same_sign = (values[first] > 0) == (values[second] > 0)
-        first, second = first[same_sign], second[same_sign]
-        largest = np.zeros((len(thresholds), len(maps)), dtype=np.int64)
+        The maps are given sparsely: map `which` has the value `t` at `voxel`.
+        """
+        nodes = which * self.size + self.positions[voxel]
+        order = np.argsort(nodes)
+        which, t = which[order], t[order]
+        first, second = self._edges(nodes[order])
+        weaker_end = np.where(t[first] * t[second] > 0, np.minimum(np.abs(t[first]), np.abs(t[second])), 0)
+        largest = np.zeros((len(thresholds), n), dtype=np.int64)
         for row, threshold in zip(largest, thresholds, strict=True):
-            kept = np.abs(values) >= values.dtype.type(threshold)
-            if kept.any():
-                joined = kept[first] & kept[second]
-                labels = components(len(values), first[joined], second[joined])[kept]
+            if (kept := np.abs(t) >= threshold).any():
+                joined = weaker_end >= threshold
+                labels = components(len(t), first[joined], second[joined])[kept]
                 np.maximum.at(row, which[kept], np.bincount(labels)[labels])
         return largest
 

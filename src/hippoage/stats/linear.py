@@ -14,7 +14,7 @@ from hippoage.stats.design import Design
 
 Tail = Literal["two", "greater", "less"]
 
-_CHUNK_VALUES = 2**19
+_CHUNK_VALUES = 2**18
 _ROUNDING = 1e-26  # a sum of squares below this share of the data's own is rounding error
 
 

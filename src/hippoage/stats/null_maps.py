@@ -24,7 +24,8 @@ from hippoage.stats.shuffles import Shuffles
 Method = Literal["freedman_lane", "smith", "plain"]
 Floats = NDArray[np.float32]
 
-_BATCH_VALUES = 2**24
+_PRODUCT_ROWS = 1024
+_KEPT_VALUES = 2**23
 _WEIGHT_VALUES = 2**21
 _PAIRS_PER_ROW = 8  # beyond this, summing each family directly beats one product over pairs
 
@@ -44,6 +45,33 @@ def _unit_length(chunk: NDArray[Any], design: Design) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
+class Block:
+    """Some voxels of a batch of null maps, as (permutations, voxels).
+
+    `spread` is the variance of `score`; or, when `df` is given, the sum of squares that the
+    covariates leave, of which `score` takes its own square.
+    """
+
+    score: Floats
+    spread: Floats
+    df: float | None
+
+    def t(self) -> Floats:
+        return self._t(self.score, self.spread)
+
+    def beyond(self, threshold: float) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats]:
+        """The permutation, voxel and t wherever |t| may reach `threshold`; t is computed only there."""
+        factor = threshold**2 / (1 if self.df is None else self.df + threshold**2)
+        found = np.flatnonzero(np.square(self.score) >= self.spread * np.float32(0.999 * factor))
+        at = np.divmod(found, self.score.shape[1])
+        return at[0], at[1], self._t(self.score[at], np.broadcast_to(self.spread, self.score.shape)[at])
+
+    def _t(self, score: Floats, spread: Floats) -> Floats:
+        variance = spread if self.df is None else (spread - np.square(score)) / np.float32(self.df)
+        return np.asarray(score / np.sqrt(np.maximum(variance, np.float32(1e-12))))
+
+
+@dataclass(frozen=True, eq=False)
 class NullMaps:
     """Turns row orders and signs into t maps."""
 
@@ -52,27 +80,16 @@ class NullMaps:
     shuffles: Shuffles
     method: Method
 
-    @property
-    def n_voxels(self) -> int:
-        return sum(chunk.shape[1] for chunk in self.residuals)
+    def batch_size(self, kept_values: float) -> int:
+        """As many permutations as fit in a fixed amount of memory, if each keeps `kept_values`."""
+        terms = len(self._weights(self.design))
+        weights = terms * len(self.design) * (1 if self.design.sandwich is None else 2)
+        return int(max(4, min(_PRODUCT_ROWS / terms, _WEIGHT_VALUES / weights, _KEPT_VALUES / kept_values)))
 
-    @property
-    def batch_size(self) -> int:
-        """As many permutations as fit in a fixed amount of memory."""
-        weights = self._weights(self.design).size * (1 if self.design.sandwich is None else 2)
-        return int(np.clip(min(_BATCH_VALUES // self.n_voxels, _WEIGHT_VALUES // weights), 4, 512))
-
-    def t_maps(self, orders: NDArray[np.intp], signs: NDArray[np.float64]) -> Floats:
-        """(permutations, voxels)."""
+    def blocks(self, orders: NDArray[np.intp], signs: NDArray[np.float64]) -> Iterator[Block]:
+        """The batch's maps, a chunk of voxels at a time, so that each is used while it is in cache."""
         weights = np.ascontiguousarray(self._rearranged(orders, signs), dtype=np.float32)
-        statistic = self._ordinary if self.design.sandwich is None else self._robust
-        maps = np.empty((len(orders), self.n_voxels), dtype=np.float32)
-        start = 0
-        for score, variance in statistic(weights):
-            np.sqrt(np.maximum(variance, 1e-12, out=variance), out=variance)
-            np.divide(score, variance, out=maps[:, start : start + score.shape[1]])
-            start += score.shape[1]
-        return maps
+        return self._ordinary(weights) if self.design.sandwich is None else self._robust(weights)
 
     def _weights(self, design: Design) -> NDArray[np.float64]:
         """(terms, rows): the design's basis, then what its robust variance needs."""
@@ -99,18 +116,21 @@ class NullMaps:
         designs = (replace(design, tested=shuffled) for shuffled in tested[orders] * signs)
         return np.stack([self._weights(one) if one.tolerance > 1e-10 else 0 * weights for one in designs], 1)
 
-    def _ordinary(self, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
+    def _ordinary(self, weights: Floats) -> Iterator[Block]:
         for chunk in self.residuals:
             products = _multiply(weights, chunk)
-            variance = np.einsum("kbv,kbv->bv", products, products)
-            np.subtract(1, variance, out=variance)
-            variance /= np.float32(self.design.df)
-            yield products[0], variance
+            left = np.ones(1, dtype=np.float32)
+            if len(products) > 1:
+                left = np.einsum("kbv,kbv->bv", products[1:], products[1:])
+                np.subtract(1, left, out=left)
+            yield Block(products[0], left, self.design.df)
 
-    def _robust(self, weights: Floats) -> Iterator[tuple[Floats, Floats]]:
+    def _robust(self, weights: Floats) -> Iterator[Block]:
         for chunk, squares in zip(self.residuals, self._family_squares(weights[-1]), strict=True):
             along, cross = np.split(_multiply(weights[:-1], chunk), 2)
-            yield along[0], squares - np.einsum("kbv,kbv->bv", along, cross)
+            # The floor keeps untestable voxels, whose variance is zero, from passing a threshold.
+            variance = np.maximum(squares - np.einsum("kbv,kbv->bv", along, cross), np.float32(1e-12))
+            yield Block(along[0], variance, None)
 
     def _family_squares(self, weights: Floats) -> Iterator[Floats]:
         """For each chunk, (permutations, voxels): the sum over families of (a_g' r_g)^2."""

@@ -9,15 +9,18 @@ from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from hippoage.stats.design import Design
 from hippoage.stats.lattice import Lattice
 from hippoage.stats.linear import Tail, oriented
-from hippoage.stats.null_maps import Method, NullMaps, unit_residuals
+from hippoage.stats.null_maps import Block, Method, NullMaps, unit_residuals
 from hippoage.stats.shuffles import Shuffles
 from hippoage.stats.tfce import enhance
 
 Progress = Callable[[Sequence[range]], Iterable[range]]
+
+_VALUES_PER_NODE = 50  # a voxel beyond the threshold, with its edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +32,11 @@ class Null:
         flips: whether signs were flipped rather than rows shuffled.
     """
 
-    max_t: NDArray[np.float64]
+    max_t: NDArray[np.float64] | None
     max_size: dict[float, NDArray[np.int64]]
     max_tfce: NDArray[np.float64] | None
     flips: bool
+    n_permutations: int
 
 
 def permute(
@@ -43,6 +47,7 @@ def permute(
     n_permutations: int = 5000,
     seed: int = 0,
     tail: Tail = "two",
+    max_t: bool | None = None,
     cluster_thresholds: Sequence[float] = (),
     tfce: bool = False,
     connectivity: int = 26,
@@ -56,6 +61,7 @@ def permute(
         data: (rows, voxels), the voxels of `inside` in C order; may be memory-mapped.
         inside: (x, y, z) or (channels, x, y, z); needed for clusters and TFCE.
         n_permutations: when there are fewer patterns of signs than this, each is used once.
+        max_t: whether to record the largest t; by default, unless only clusters are asked for.
         cluster_thresholds: positive values of t; one set of permutations serves them all.
         method: what is shuffled. "freedman_lane": the maps' residuals on the covariates.
             "smith": the tested variable's residuals, which costs less with many covariates.
@@ -66,23 +72,60 @@ def permute(
     thresholds = [float(threshold) for threshold in cluster_thresholds]
     _check(data, design, n_permutations, method, thresholds)
     lattice = lattice_for(data, inside, connectivity) if thresholds or tfce else None
+    max_t = (tfce or not thresholds) if max_t is None else max_t
+    search = _Search(tail, max_t, thresholds, tfce, lattice)
     shuffles, rng = Shuffles.of(design), np.random.default_rng(seed)
-    count = shuffles.count(n_permutations)
-    max_t, max_tfce = np.zeros((2, count))
-    sizes = np.zeros((len(thresholds), count), dtype=np.int64)
+    count, found = shuffles.count(n_permutations), []
     with unit_residuals(data, design, scratch) as residuals:
-        null = NullMaps(residuals, design, shuffles, method if design.has_intercept else "freedman_lane")
-        step = null.batch_size
+        maps = NullMaps(residuals, design, shuffles, method if design.has_intercept else "freedman_lane")
+        step = maps.batch_size(search.kept_values(data.shape[1], design.df))
         for batch in progress([range(count)[at : at + step] for at in range(0, count, step)]):
-            maps = null.t_maps(*shuffles.draw(batch, n_permutations, rng))
-            heights = oriented(maps, tail)
-            max_t[batch] = heights.max(axis=1)
-            if lattice and thresholds:
-                sizes[:, batch] = lattice.largest_clusters(maps, heights, thresholds)
-            if lattice and tfce:
-                max_tfce[batch] = enhance(np.where(heights > 0, maps, 0), lattice).max(axis=1)
-    by_threshold = dict(zip(thresholds, sizes, strict=True))
-    return Null(max_t, by_threshold, max_tfce if tfce else None, shuffles.flips)
+            found.append(search.maxima(maps.blocks(*shuffles.draw(batch, n_permutations, rng)), len(batch)))
+    highest, enhanced, *sizes = np.hstack(found)
+    by_threshold = {threshold: row.astype(np.int64) for threshold, row in zip(thresholds, sizes, strict=True)}
+    return Null(highest if max_t else None, by_threshold, enhanced if tfce else None, shuffles.flips, count)
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """What is taken from each null map."""
+
+    tail: Tail
+    max_t: bool
+    thresholds: list[float]
+    tfce: bool
+    lattice: Lattice | None
+
+    def kept_values(self, n_voxels: int, df: float) -> float:
+        """About how many numbers one map holds until its batch is done."""
+        share = 2 * special.stdtr(df, -min(self.thresholds, default=np.inf))
+        return float(1 + n_voxels * (self.tfce + _VALUES_PER_NODE * share))
+
+    def maxima(self, blocks: Iterable[Block], n: int) -> NDArray[np.float64]:
+        """(2 + thresholds, `n` maps): the largest t, TFCE score, and cluster at each threshold."""
+        maxima = np.full((2 + len(self.thresholds), n), -np.inf)
+        dense, sparse, start = [], [], 0
+        for block in blocks:
+            if self.max_t or self.tfce:
+                t = block.t()
+                np.maximum(maxima[0], oriented(t, self.tail).max(axis=1), out=maxima[0])
+                if self.tfce:
+                    dense.append(directed(t, self.tail))
+            if self.thresholds:
+                which, voxel, t = block.beyond(min(self.thresholds))
+                sparse.append((which, start + voxel, directed(t, self.tail)))
+            start += block.score.shape[1]
+        if self.lattice and self.tfce:
+            maxima[1] = [scores.max() for scores in enhance(np.hstack(dense), self.lattice)]
+        if self.lattice and self.thresholds:
+            which, voxel, t = map(np.concatenate, zip(*sparse, strict=True))
+            maxima[2:] = self.lattice.largest_clusters(which, voxel, t, self.thresholds, n)
+        return maxima
+
+
+def directed(t: NDArray[Any], tail: Tail) -> NDArray[Any]:
+    """`t` where it lies in the tested direction, and 0 elsewhere."""
+    return np.where(oriented(t, tail) > 0, t, 0)
 
 
 def lattice_for(data: NDArray[Any], inside: NDArray[np.bool_] | None, connectivity: int) -> Lattice:

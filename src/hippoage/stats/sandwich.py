@@ -16,6 +16,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+# Large families weigh more as relatives grow alike, which costs degrees of freedom. The smaller
+# of the two values serves every voxel; independence alone gave too many false positives.
+_CORRELATIONS = (0.0, 0.5)
+
 
 @dataclass(frozen=True, eq=False)
 class Sandwich:
@@ -45,9 +49,8 @@ def build_sandwich(basis: NDArray[np.float64], families: NDArray[np.intp]) -> Sa
         unseen += float((along[fitted_exactly] ** 2).sum())
         stretch = np.where(fitted_exactly, 0, np.maximum(left, 1e-9) ** -0.5)
         weights[rows] += np.einsum("gmk,gk->gm", vectors, (stretch - 1) * along)
-    scores = family_sums(weights, families)
-    df = _satterthwaite(np.bincount(families, weights**2), scores @ basis)
-    return Sandwich(weights, scores, df, estimable=unseen < 1e-6)
+    df = min(_satterthwaite(basis, weights, families, correlation) for correlation in _CORRELATIONS)
+    return Sandwich(weights, family_sums(weights, families), df, estimable=unseen < 1e-6)
 
 
 def family_sums(weights: NDArray[np.floating], families: NDArray[np.intp]) -> sparse.csr_array:
@@ -63,8 +66,20 @@ def rows_by_size(families: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
         yield order[sizes == size].reshape(-1, size)
 
 
-def _satterthwaite(lengths: NDArray[np.float64], overlap: NDArray[np.float64]) -> float:
-    """``tr(M)^2 / tr(M^2)`` for ``M = diag(lengths) - overlap overlap'``, never forming M."""
-    explained = (overlap**2).sum(axis=1)
-    squared = lengths @ lengths - 2 * lengths @ explained + ((overlap.T @ overlap) ** 2).sum()
-    return float((lengths - explained).sum() ** 2 / squared) if squared > 0 else 1.0
+def _satterthwaite(
+    basis: NDArray[np.float64], weights: NDArray[np.float64], families: NDArray[np.intp], correlation: float
+) -> float:
+    """``tr(M)^2 / tr(M^2)``, with M the covariance of the families' scores if relatives so correlate.
+
+    M is ``diag(d) + u v'`` with u and v narrow, and is never formed.
+    """
+    overlap = family_sums(weights, families) @ basis
+    totals = family_sums(np.ones(len(basis)), families) @ basis
+    sums = np.bincount(families, weights)
+    shared = correlation * sums[:, None] * totals
+    inner = correlation * totals.T @ totals - (1 - correlation) * np.eye(basis.shape[1])
+    d = correlation * sums**2 + (1 - correlation) * np.bincount(families, weights**2)
+    u, v = np.hstack([shared, overlap]), np.hstack([-overlap, overlap @ inner - shared])
+    diagonal, product = (u * v).sum(axis=1), v.T @ u
+    squared = d @ d + 2 * d @ diagonal + (product * product.T).sum()
+    return float((d + diagonal).sum() ** 2 / squared) if squared > 0 else 1.0

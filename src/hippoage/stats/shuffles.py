@@ -68,6 +68,15 @@ class Shuffles:
             flipped = rng.random((len(numbers), self.n_families)) < 0.5
         return np.broadcast_to(np.arange(shape[1]), shape), 1.0 - 2.0 * flipped[:, self.units[0]]
 
+    def smallest_p(self, tested: NDArray[np.float64], two_sided: bool) -> float:
+        """About the share of rearrangements that give `tested` back, or its mirror image."""
+        if self.flips:
+            return float((1 + two_sided) * 0.5**self.n_families)
+        rng, centred = np.random.default_rng(0), tested - tested.mean()
+        draws = max(1, 2**16 // len(tested))
+        likeness = centred[self._orders(draws, rng)] @ centred / (centred @ centred)
+        return float(((np.abs(likeness) if two_sided else likeness) > 1 - 1e-9).mean())
+
     def _orders(self, draws: int, rng: np.random.Generator) -> NDArray[np.intp]:
         # Sorting by (kind, random rank) at each level lines like up with like.
         levels, n = self.units.shape

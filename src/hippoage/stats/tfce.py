@@ -8,6 +8,7 @@ it climbs to at every height it reaches, so only the few peaks need to be joined
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,11 @@ _VOXELS_AT_ONCE = 2**17
 
 def enhance(
     maps: NDArray[Any], lattice: Lattice, heights: NDArray[np.float64] = HEIGHTS
-) -> NDArray[np.float64]:
-    """The unsigned score of each voxel of `maps`, (maps, voxels). Opposite signs never join."""
+) -> Iterator[NDArray[np.float64]]:
+    """For each of `maps`, (maps, voxels), every voxel's unsigned score. Opposite signs never join."""
     at_once = max(1, _VOXELS_AT_ONCE // lattice.size)
-    parts = (maps[start : start + at_once] for start in range(0, len(maps), at_once))
-    return np.vstack([_enhance(np.nan_to_num(part), lattice, heights) for part in parts])
+    for start in range(0, len(maps), at_once):
+        yield from _enhance(maps[start : start + at_once], lattice, heights)
 
 
 def _enhance(maps: NDArray[Any], lattice: Lattice, heights: NDArray[np.float64]) -> NDArray[np.float64]:
