@@ -1,0 +1,179 @@
+"""`hippoage compare runs=[...]`: do finished runs differ by more than two trainings of one model do?"""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from itertools import combinations, pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from hippoage.commands.output import OutputSettings, open_output
+from hippoage.commands.run_folders import RunFolder, differing_keys, read_runs
+from hippoage.data.ids import related_groups
+from hippoage.io.atlas import Atlas, read_atlas
+from hippoage.io.atomic import safe_name
+from hippoage.io.images import read_volume
+from hippoage.io.mask import Mask
+from hippoage.io.progress import show_table
+from hippoage.io.tables import write_table
+from hippoage.report.compare_runs import RunComparison, SaliencyTest, findings, write_runs_page
+from hippoage.stats.paired_maps import compare_maps
+from hippoage.stats.repeated import compare_arms, compare_trainings, repeated_measures_anova, training_noise
+
+log = logging.getLogger(__name__)
+
+_TABLES = ("comparison", "predictions", "anova", "differences", "floor", "saliency")
+_Arms = dict[str, list[RunFolder]]
+
+
+def compare_runs(
+    run_folders: Sequence[Path],
+    settings: OutputSettings,
+    arms: Sequence[str] | None = None,
+    atlas: Path | Atlas | None = None,
+    alpha: float = 0.05,
+) -> None:
+    """Compare outputs of `train` or `evaluate`, and write the tables, maps and page.
+
+    Runs with one name in `arms` are repeated trainings; by default, those whose configs differ only in seeds.
+    """
+    runs = read_runs(run_folders, arms)
+    regions = read_atlas(atlas) if isinstance(atlas, Path) else atlas
+    by_arm = {run.arm: [other for other in runs if other.arm == run.arm] for run in runs}
+    errors = {arm: pd.DataFrame({run.name: _errors(run) for run in its}) for arm, its in by_arm.items()}
+    groups = _groups(runs)
+    differences, floor = compare_arms(errors, groups), compare_trainings(errors, groups)
+    inputs = [run.folder / "predictions.tsv" for run in runs]
+    inputs += [maps.folder / "maps.tsv" for run in runs for maps in run.saliency.values()]
+    writes = [*(f"{name}.tsv" for name in _TABLES), "saliency", "report.html", "figures"]
+    with open_output(settings, writes=writes, inputs=inputs) as output:
+        comparison = RunComparison(
+            runs=pd.DataFrame(map(_describe, runs)),
+            anova=pd.DataFrame(_anovas(errors, groups)),
+            differences=differences,
+            floor=floor,
+            noise=training_noise(errors),
+            saliency=tuple(_saliency_tests(by_arm, groups, regions, alpha, output.path)),
+            keys=differing_keys(runs),
+            n_families=groups.nunique(),
+            alpha=alpha,
+        )
+        _repeat_warnings(runs)
+        tables = (
+            comparison.runs,
+            _stacked(runs),
+            comparison.anova,
+            differences,
+            floor,
+            comparison.saliency_table,
+        )
+        for name, table in zip(_TABLES, tables, strict=True):
+            write_table(output.path / f"{name}.tsv", table)
+        simulated = any("simulated" in run.predictions for run in runs)
+        write_runs_page(output.path, comparison, output.warnings, simulated=simulated)
+    show_table("Runs, on the scans they share", comparison.runs.drop(columns="folder"))
+    print(*findings(comparison), sep="\n")
+
+
+def _errors(run: RunFolder) -> pd.Series:
+    return (run.predictions["predicted_age"] - run.predictions["age"]).abs()
+
+
+def _groups(runs: Sequence[RunFolder]) -> pd.Series:
+    """Each scan's family, by whichever run knows it."""
+    everyone = pd.concat([run.predictions.filter(["participant_id", "family_id"]) for run in runs])
+    scans = runs[0].predictions.index
+    return pd.Series(related_groups(everyone.reset_index(drop=True))[: len(scans)], index=scans)
+
+
+def _describe(run: RunFolder) -> dict[str, object]:
+    errors, ages = _errors(run), run.predictions[["age", "predicted_age"]]
+    return {
+        "method": run.name,
+        "arm": run.arm,
+        "n": len(errors),
+        "mae": errors.mean(),
+        "rmse": (errors**2).mean() ** 0.5,
+        "pearson": ages.corr().iloc[0, 1],
+        "spearman": ages.corr("spearman").iloc[0, 1],
+        "folder": str(run.folder),
+    }
+
+
+def _stacked(runs: Sequence[RunFolder]) -> pd.DataFrame:
+    own = {"method": "method_as_given", "arm": "arm_as_given"}
+    table = pd.concat(
+        [run.predictions.rename(columns=own).assign(method=run.name, arm=run.arm) for run in runs]
+    )
+    return table[list(dict.fromkeys(["participant_id", *own, *table]))]
+
+
+def _anovas(errors: dict[str, pd.DataFrame], groups: pd.Series) -> Iterator[dict[str, object]]:
+    """Between arms, then between each arm's trainings; over families first, where there are any."""
+    effects = {f"trainings of {arm}": table for arm, table in errors.items()}
+    effects = {"arms": pd.DataFrame({arm: table.mean(axis=1) for arm, table in errors.items()})} | effects
+    units = {"scan": None} if groups.is_unique else {"family": groups, "scan": None}
+    for effect, table in effects.items():
+        for unit, rows in units.items() if table.shape[1] > 1 else ():
+            yield {"between": effect, "unit": unit, **asdict(repeated_measures_anova(table, rows))}
+
+
+def _repeat_warnings(runs: Sequence[RunFolder]) -> None:
+    for text in dict.fromkeys(text for run in runs for text in run.warnings):
+        log.warning(f"In training {', '.join(run.name for run in runs if text in run.warnings)}: {text}")
+
+
+def _saliency_tests(
+    arms: _Arms, groups: pd.Series, atlas: Atlas | None, alpha: float, output: Path
+) -> Iterator[SaliencyTest]:
+    """For each method, every two arms, and then each training of an arm against the next."""
+    runs = [run for its in arms.values() for run in its]
+    methods = sorted({method for run in runs for method in run.saliency})
+    if not methods:
+        log.warning(
+            "Saliency was not compared, as no run has maps. Run `hippoage evaluate run=RUN` for each, then "
+            "compare again; if it wrote elsewhere than RUN/evaluation, list those folders in runs."
+        )
+    for method in methods:
+        if without := [run.name for run in runs if method not in run.saliency]:
+            log.warning(
+                f"{', '.join(without)}: no {method} maps to compare. `hippoage evaluate` writes them."
+            )
+        having = {arm: its for arm in arms if (its := [run for run in arms[arm] if method in run.saliency])}
+        pairs = [(a, b, having[a], having[b], "") for a, b in combinations(having, 2)]
+        pairs += [(a.name, b.name, [a], [b], arm) for arm, its in having.items() for a, b in pairwise(its)]
+        shared = (
+            _shared_ground([run for its in having.values() for run in its], method, groups) if pairs else None
+        )
+        if shared is None:
+            continue
+        mask, families = shared
+        for a, b, *sides, floor_of in pairs:
+            first, second = (
+                [list(run.saliency[method].paths[families.index]) for run in side] for side in sides
+            )
+            maps = compare_maps(first, second, mask, families, alpha=alpha, atlas=atlas, scratch=output)
+            folder = Path("saliency", safe_name(method), safe_name(f"{'floor_' * bool(floor_of)}{a}_vs_{b}"))
+            maps.write(output / folder)
+            yield SaliencyTest(method, a, b, floor_of, len(families), folder, maps.figures())
+
+
+def _shared_ground(
+    runs: Sequence[RunFolder], method: str, groups: pd.Series
+) -> tuple[Mask, pd.Series] | None:
+    """The voxels and scans for which every run has saliency: the same for the results and their floor."""
+    means = [read_volume(run.saliency[method].folder / "mean.nii.gz") for run in runs]
+    for run in runs:
+        groups = groups[groups.index.isin(run.saliency[method].paths.index)]
+    if not all(mean.grid.matches(means[0].grid) for mean in means):
+        reason = "the runs' maps are on different grids"
+    elif groups.nunique() < 3:
+        reason = "fewer than three unrelated people have maps in every run"
+    elif not (inside := np.all([np.abs(mean.data) > 0 for mean in means], axis=0)).any():
+        reason = "no voxel has saliency in every run"
+    else:
+        return Mask(means[0].grid, inside), groups
+    log.warning(f"{method} was not compared: {reason}.")
+    return None

@@ -1,0 +1,111 @@
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from scipy import stats
+
+from hippoage.commands import compare_runs as command
+
+N, SHAPE = 16, (5, 5, 4)
+PEOPLE = pd.DataFrame({"participant_id": [f"{i:03d}" for i in range(N)], "age": np.linspace(40, 85, N)})
+
+
+def make_run(folder, table, seed, error, evaluation=None):
+    """A run as `train` and `evaluate` leave it, with its rows in an order of its own."""
+    rng = np.random.default_rng([seed, error])
+    errors, maps = error + rng.uniform(-1, 1, N), rng.uniform(size=(N, *SHAPE)).astype(np.float32)
+    maps[:, 0, 0, 0] += error
+    predictions = PEOPLE.assign(predicted_age=PEOPLE.age - errors).sample(frac=1, random_state=seed)
+    folder.mkdir()
+    (folder / "config.yaml").write_text(
+        yaml.dump({"data": {"table": table}, "seed": seed, "output": folder.name})
+    )
+    predictions.to_csv(folder / "predictions.tsv", sep="\t", index=False)
+    if evaluation:
+        (method := evaluation / "saliency/layercam").mkdir(parents=True)
+        (evaluation / "config.yaml").write_text(yaml.dump({"run": str(folder)}))
+        shutil.copy(folder / "predictions.tsv", evaluation)
+        for name, volume in [*zip(PEOPLE.participant_id, maps, strict=True), ("mean", maps.mean(axis=0))]:
+            nib.Nifti1Image(volume, np.eye(4)).to_filename(method / f"{name}.nii.gz")
+        listed = predictions.assign(image=predictions.participant_id + ".nii.gz")
+        listed.to_csv(method / "maps.tsv", sep="\t", index=False)
+    return errors, maps.astype(float)
+
+
+@pytest.fixture
+def compare(cli, tmp_path):
+    def compare(names, *words, code=0):
+        runs = ",".join(str(tmp_path / name) for name in names)
+        result = cli("compare", f"runs=[{runs}]", f"output={tmp_path}/out", "overwrite=true", *words)
+        assert result.code == code, result.text
+        return result.text
+
+    return compare
+
+
+@pytest.fixture
+def read(tmp_path):
+    return lambda name: pd.read_csv(tmp_path / "out" / f"{name}.tsv", sep="\t")
+
+
+@pytest.fixture
+def no_page(monkeypatch):
+    monkeypatch.setattr(command, "write_runs_page", lambda *args, **keys: None)
+
+
+def test_repeats_are_found_and_give_the_floor_beside_the_result(tmp_path, compare, read):
+    one = make_run(tmp_path / "whole_seed1", "w.tsv", 1, 4, tmp_path / "whole_seed1/evaluation")
+    two = make_run(tmp_path / "whole_seed2", "w.tsv", 2, 4, tmp_path / "whole_seed2/evaluation")
+    other = make_run(tmp_path / "a", "a.tsv", 1, 9, tmp_path / "anterior")
+    text = compare(["whole_seed1", "whole_seed2/evaluation", "anterior"])
+    assert read("comparison").arm.tolist() == ["whole", "whole", "anterior"]
+    assert read("comparison").mae.tolist() == pytest.approx([run[0].mean() for run in (one, two, other)])
+    assert read("anova").f[0] == pytest.approx(
+        stats.ttest_rel((one[0] + two[0]) / 2, other[0]).statistic ** 2
+    )
+    assert read("floor").p[0] == pytest.approx(stats.ttest_rel(one[0], two[0]).pvalue)
+    assert read("predictions").groupby("method").size().tolist() == [N] * 3
+    for row, sides in zip(
+        read("saliency").itertuples(), [((one[1] + two[1]) / 2, other[1]), (one[1], two[1])], strict=True
+    ):
+        t = nib.load(tmp_path / "out" / row.folder / "t.nii.gz").get_fdata()
+        np.testing.assert_allclose(t, stats.ttest_rel(*sides).statistic, atol=1e-4)
+    less, greater = (
+        nib.load(tmp_path / f"out/saliency/layercam/whole_vs_anterior/z_{side}.nii.gz").dataobj[0, 0, 0]
+        for side in ("less", "greater")
+    )
+    assert less < -5 and greater == 0
+    assert "unknown" not in text and "It holds" in (tmp_path / "out/report.html").read_text()
+
+
+def test_without_repeats_the_floor_is_unknown_unless_arms_are_named(tmp_path, compare, read, no_page):
+    for seed, name in enumerate("abc"):
+        make_run(tmp_path / name, name, seed, 4)
+    text = compare("abc")
+    assert "is unknown" in text and "hippoage evaluate run=RUN" in text and read("floor").empty
+    assert "is unknown" not in compare("abc", "arms=[x,x,y]") and len(read("floor")) == 1
+
+
+def test_a_copy_is_no_repeat(tmp_path, compare, read, no_page):
+    make_run(tmp_path / "a", "a", 0, 4, tmp_path / "a/evaluation")
+    shutil.copytree(tmp_path / "a", tmp_path / "b")
+    text = compare("ab")
+    assert "same training" in text and "is unknown" in text
+    assert read("anova").p[0] == 1 and read("saliency").share_significant[0] == 0
+    assert "same training" in compare("ab", "arms=[x,x]", code=2)
+
+
+def test_only_shared_scans_are_compared_and_stale_saliency_is_not(tmp_path, compare, read, no_page):
+    make_run(tmp_path / "a", "a", 0, 4, tmp_path / "a/evaluation")
+    make_run(tmp_path / "b", "b", 1, 4, tmp_path / "b/evaluation")
+    retrained = PEOPLE.assign(predicted_age=60, family_id=np.arange(N) // 2)[2:]
+    retrained.to_csv(tmp_path / "b/predictions.tsv", sep="\t", index=False)
+    text = compare("ab")
+    assert "Only the 14 scans" in text and "earlier training" in text and read("saliency").empty
+    assert read("anova")[["unit", "n"]].to_numpy().tolist() == [["family", 7], ["scan", 14]]
+    retrained.assign(age=1).to_csv(tmp_path / "b/predictions.tsv", sep="\t", index=False)
+    assert "share 0 scans" in compare("ab", code=2)
+    assert "no such folder" in compare("az", code=2)
