@@ -7,6 +7,8 @@ defaults:
   - output
   - data: table
   - training
+  - logger: csv
+  - launcher: none
   - _self_
 
 fold: null  # train only this fold (from 0), as one of several jobs that share the output folder

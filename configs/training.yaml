@@ -20,8 +20,9 @@ optimizer:
   lr: 0.001  # the peak learning rate
   weight_decay: 0.01  # decoupled for adamw
   schedule: one_cycle  # or constant
-augment:  # never a left-right flip
-  shift_voxels: 1  # the largest random shift along each axis
+augment:  # all off
+  shift_voxels: 0  # the largest random shift along each axis
   intensity: 0.0  # scale each scan by up to this share
   noise: 0.0  # the largest SD of added noise, in units of the scaled input
   rotate_deg: 0.0  # the largest rotation about each axis; slow on CPU
+  flip: false  # mirror left and right, and swap the channels of those names

@@ -7,6 +7,8 @@ trainer:
   max_epochs: 200
   patience: 15
   batch_size: 16
+  stratify_batches: false
+  refresh_norms: false
   precision: 32-true
 pretrain:
   max_epochs: 50
@@ -21,6 +23,7 @@ augment:
   intensity: 0.0
   noise: 0.0
   rotate_deg: 0.0
+  flip: false
 folds: 5
 early_stopping: held_out
 standardise: false

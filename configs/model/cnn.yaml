@@ -1,4 +1,4 @@
 name: cnn  # the published five-block network
-widths: [16, 16, 32, 32, 64]  # output channels of the blocks
+widths: null  # output channels of the blocks; null is [16,16,32,32,64]
 dropout: 0.2  # before the output
 ceil_mode: true  # pooling rounds up, so no edge of the brain is dropped; the paper rounds down

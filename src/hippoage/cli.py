@@ -54,6 +54,10 @@ def _dispatch(arguments: list[str]) -> int:
         )
     elif {"-h", "--help"} & set(rest):
         print(catalogue.command_help(command))
+    elif {"-m", "--multirun"} & set(rest):
+        from hippoage.commands.multirun import multirun
+
+        return multirun(command, [word for word in rest if word not in ("-m", "--multirun")])
     else:
         from hippoage.commands.config import run_command
 

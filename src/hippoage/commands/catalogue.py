@@ -46,6 +46,8 @@ def overview() -> str:
     return (
         f"usage: hippoage COMMAND key=value ...\n\n{rows}\n\n"
         "hippoage COMMAND --help       its keys and an example\n"
+        "hippoage COMMAND config=FILE  keys from a YAML file, such as a run's config.yaml\n"
+        "hippoage COMMAND --multirun   a run for each of several values, as in seed=0,1,2\n"
         "hippoage --version\n"
         'hippoage --completion bash    shell completion (or zsh): eval "$(hippoage --completion bash)"'
     )

@@ -24,12 +24,26 @@ from hippoage.errors import InputError, Problems
 def run_command(command: str, words: Sequence[str]) -> int:
     """Compose the settings and run. If a key is wrong, the command's `preflight` adds the inputs' problems."""
     module = importlib.import_module(f"hippoage.commands.{command}")
+    for target in (word.removeprefix("trust=") for word in words if word.startswith("trust=")):
+        from hippoage.models.networks import trust_network
+
+        trust_network(target)
     problems = Problems()
     settings = compose_settings(command, words, problems)
     if problems and hasattr(module, "preflight"):
         with problems.collect():
             module.preflight(settings)
     problems.raise_if_any()
+    if getattr(getattr(settings, "launcher", None), "name", "none") != "none":
+        from hippoage.commands.launcher import submit
+
+        jobs = [[command, *words, *extra] for extra in module.jobs(settings)]
+        submit(settings.launcher, settings.trainer, jobs, settings.output)
+        return 0
+    if hasattr(module, "SHARED_AMONG_RANKS"):
+        from hippoage.commands.ranks import on_ranks
+
+        return on_ranks(settings.trainer, [command, *words], lambda: module.run(settings) or 0)
     return module.run(settings) or 0
 
 
@@ -40,14 +54,16 @@ def compose_settings(command: str, words: Sequence[str], problems: Problems | No
     """
     schema = importlib.import_module(f"hippoage.commands.{command}").Settings
     found = Problems() if problems is None else problems
-    pairs = [_pair(word) for word in words]
+    pairs = [_pair(word) for word in words if not word.startswith("trust=")]
     presets = [(key, text) for key, text in pairs if _is_group(command, key, text)]
     tree = _compose(command, presets)
     known = [*catalogue.dotted_keys(tree), *catalogue.groups(command)]
     for file in (Path(text) for key, text in pairs if key == "config"):
         _merge(tree, _read_config(file))
     for key, text in pairs:
-        if key != "config" and (key, text) not in presets:
+        if key in catalogue.groups(command, at_least=1) and text.endswith((".yaml", ".yml")):
+            tree[key] = _read_config(Path(text))
+        elif key != "config" and (key, text) not in presets:
             with found.collect():
                 _assign(tree, key, _value(schema, key, text))
     _drop_unknown(tree, schema, "", found, known)
@@ -70,7 +86,7 @@ def _pair(word: str) -> tuple[str, str]:
 def _is_group(command: str, key: str, text: str) -> bool:
     """Whether `key=text` picks a preset. A command's plain key may share a name with another's group."""
     options = catalogue.groups(command, at_least=1).get(key)
-    if options is None or text.startswith(("{", "[")):
+    if options is None or text.startswith(("{", "[")) or text.endswith((".yaml", ".yml")):
         return False
     if text not in (*options, "null"):
         raise InputError(f"{key}={text}: there is no such {key}. Choose from {', '.join(options)}.")
@@ -98,9 +114,9 @@ def _read_config(file: Path) -> dict[str, Any]:
     try:
         content = yaml.safe_load(file.expanduser().read_text(encoding="utf-8"))
     except (OSError, ValueError, yaml.YAMLError) as error:
-        raise InputError(f"config={file}: cannot be read ({error}). Give a YAML file of keys.") from None
+        raise InputError(f"{file}: cannot be read ({error}). Give a YAML file of keys.") from None
     if not isinstance(content, dict):
-        raise InputError(f"config={file}: holds no keys. Give a YAML file such as a run's config.yaml.")
+        raise InputError(f"{file}: holds no keys. Give a YAML file such as a run's config.yaml.")
     return content
 
 

@@ -1,24 +1,29 @@
 """`hippoage train`."""
 
 import logging
-from dataclasses import dataclass, replace
+import os
+from contextlib import closing
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from hippoage.commands.output import OutputSettings, check_output, open_output
+from hippoage.commands.launcher import Launcher
+from hippoage.commands.output import OutputSettings, check_output, config_of, open_output
 from hippoage.commands.process import tune_for_training
 from hippoage.commands.results import show_metrics
 from hippoage.commands.warnings import recording_warnings
 from hippoage.data import ranks
 from hippoage.data.source import CohortSource
 from hippoage.errors import Problems
-from hippoage.io.atomic import remove
+from hippoage.io.atomic import remove, safe_name
 from hippoage.models.devices import choose_device
 from hippoage.training.crossval import collect, train_stages
 from hippoage.training.recipe import Recipe
-from hippoage.training.run import RUN_FILES
+from hippoage.training.run import RUN_FILES, Run
 from hippoage.training.study import Study, load_study
+from hippoage.training.tracking import Logger, Tracker
 from hippoage.training.workspace import discard_other_plan, locked
 
+SHARED_AMONG_RANKS = True
 log = logging.getLogger(__name__)
 
 
@@ -26,6 +31,8 @@ log = logging.getLogger(__name__)
 class Settings(OutputSettings, Recipe):
     data: CohortSource
     fold: int | None = None
+    logger: Logger = field(default_factory=Logger)
+    launcher: Launcher = field(default_factory=Launcher)
 
 
 def preflight(settings: Settings) -> Study:
@@ -40,17 +47,29 @@ def preflight(settings: Settings) -> Study:
     return study
 
 
+def jobs(settings: Settings) -> list[list[str]]:
+    """What each cluster job adds to the command: a fold each, unless one job is asked for."""
+    folds = len(preflight(settings).folds)
+    if settings.fold is not None or settings.launcher.jobs == 1:
+        return [[]]
+    return [[f"fold={fold}"] for fold in range(folds)]
+
+
 def run(settings: Settings) -> None:
-    study, checkpoints = preflight(settings), settings.output / "checkpoints"
+    if "WANDB_SWEEP_ID" in os.environ and "WANDB_RUN_ID" in os.environ:
+        settings = replace(settings, output=settings.output / safe_name(os.environ["WANDB_RUN_ID"]))
+    study, checkpoints = ranks.first_then_all(lambda: preflight(settings)), settings.output / "checkpoints"
     if settings.fast:
         tune_for_training()
     if settings.overwrite:
         ranks.on_first(lambda: discard_other_plan(checkpoints, study))
-    train_stages(study, checkpoints, folds=None if settings.fold is None else [settings.fold])
-    ranks.on_first(lambda: _merge(settings, study, checkpoints))
+    with closing(Tracker(settings.logger, settings.output, config_of(settings))) as tracker:
+        folds = None if settings.fold is None else [settings.fold]
+        train_stages(study, checkpoints, folds=folds, on_epoch=tracker.epoch)
+        ranks.on_first(lambda: _merge(settings, study, checkpoints, tracker))
 
 
-def _merge(settings: Settings, study: Study, checkpoints: Path) -> None:
+def _merge(settings: Settings, study: Study, checkpoints: Path, tracker: Tracker) -> None:
     """Whichever job finds every fold trained writes the run. An earlier run is untouched until then."""
     with locked(settings.output / ".lock-merge", wait=True), recording_warnings() as warnings:
         result = collect(study, checkpoints)
@@ -61,11 +80,18 @@ def _merge(settings: Settings, study: Study, checkpoints: Path) -> None:
             return
         cohorts = [study.scanned, *([study.start.scanned] if study.start and study.start.scanned else [])]
         images = [path for scanned in cohorts for paths in scanned.cohort.images for path in paths]
-        whole = replace(settings, fold=None)
+        whole = replace(settings, fold=None, launcher=Launcher())
         with open_output(whole, writes=RUN_FILES, inputs=[*_named_inputs(settings), *images]) as output:
             replace(result, warnings=tuple(warnings)).save(output.path)
         remove(checkpoints)
+    tracker.summary(result, _draw)
     show_metrics(f"Held-out results, in {settings.output}", result.metrics)
+
+
+def _draw(result: Run, folder: Path) -> list[Path]:
+    from hippoage.report.training import save_training_figures
+
+    return save_training_figures(result.predictions, result.history, folder)
 
 
 def _named_inputs(settings: Settings) -> list[Path | None]:

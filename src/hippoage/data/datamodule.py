@@ -30,11 +30,15 @@ class Scans(Dataset):
 
 
 class EpochBatches:
-    """This rank's part of each batch. The order depends on the seed and the epoch alone, so a resumed
-    run needs no saved random state, and any number of ranks sees the same batches."""
+    """This rank's part of each batch.
 
-    def __init__(self, rows: np.ndarray, batch_size: int, seed: int) -> None:
-        self.rows, self.seed, self.epoch = rows, seed, 0
+    The order depends on the seed and the epoch alone, so a resumed run needs no saved random state, and any
+    number of ranks sees the same batches. Given the rows' `age`, every batch spans the whole range: batch norm
+    removes whatever a batch has in common, which would otherwise include part of its mean age.
+    """
+
+    def __init__(self, rows: np.ndarray, batch_size: int, seed: int, age: np.ndarray | None = None) -> None:
+        self.rows, self.seed, self.age, self.epoch = rows, seed, age, 0
         # Batch norm needs two scans on each rank, and a very short last batch would unsettle it.
         least = 2 * ranks.world_size()
         size = max(batch_size, least)
@@ -49,8 +53,14 @@ class EpochBatches:
         return len(self._cuts) + 1
 
     def __iter__(self) -> Iterator[list[int]]:
-        order = np.random.default_rng([self.seed, self.epoch]).permutation(self.rows)
-        return (ranks.share(batch).tolist() for batch in np.split(order, self._cuts))
+        rng = np.random.default_rng([self.seed, self.epoch])
+        if self.age is None:
+            return (ranks.share(batch).tolist() for batch in np.split(rng.permutation(self.rows), self._cuts))
+        by_age = self.rows[np.argsort(self.age + rng.normal(0, 0.2 * self.age.std() + 1e-6, len(self.age)))]
+        strata = np.split(by_age, range(len(self), len(by_age), len(self)))
+        dealt = np.concatenate([rng.permutation(stratum) for stratum in strata])
+        mine = slice(ranks.rank(), None, ranks.world_size())
+        return (dealt[index :: len(self)][mine].tolist() for index in rng.permutation(len(self)))
 
 
 class CohortDataModule(LightningDataModule):
@@ -64,6 +74,7 @@ class CohortDataModule(LightningDataModule):
         *,
         batch_size: int,
         augmentation: Augmentation | None = None,
+        stratify_by: np.ndarray | None = None,
         seed: int = 0,
         workers: int = 0,
         pin_memory: bool = False,
@@ -71,8 +82,8 @@ class CohortDataModule(LightningDataModule):
         super().__init__()
         self.volumes, self.preparation, self.rows = volumes, preparation, np.asarray(rows)
         self.batch_size, self.seed = batch_size, seed
-        self.augmentation = augmentation or Augmentation(shift_voxels=0)
-        self.batches = EpochBatches(self.rows, batch_size, seed)
+        self.augmentation = augmentation or Augmentation()
+        self.batches = EpochBatches(self.rows, batch_size, seed, stratify_by)
         self._options: dict[str, Any] = {"num_workers": workers, "pin_memory": pin_memory}
         self.start_epoch(0)
 
@@ -80,7 +91,7 @@ class CohortDataModule(LightningDataModule):
         """Set the order and the augmentation of an epoch, and return a seed for its other draws."""
         seed = int(np.random.SeedSequence([self.seed, epoch, ranks.rank()]).generate_state(1)[0])
         self.batches.set_epoch(epoch)
-        self._augment = augmenter(self.augmentation, self.preparation.shape, seed)
+        self._augment = augmenter(self.augmentation, self.preparation.shape, self.volumes.channels, seed)
         return seed
 
     def train_dataloader(self) -> DataLoader:
@@ -96,4 +107,6 @@ class CohortDataModule(LightningDataModule):
 
     def augment(self, inputs: Tensor) -> Tensor:
         """Turn a training batch, on its device, into the network's input."""
+        if self.augmentation == Augmentation():
+            return inputs
         return torch.stack([self._augment(volume) for volume in inputs])

@@ -45,3 +45,10 @@ def on_first(work: Callable[[], T]) -> T:
     if outcome[1] is not None:
         raise outcome[1]
     return outcome[0]
+
+
+def first_then_all(work: Callable[[], T]) -> T:
+    """Do `work` on rank 0, then on the others, which find what it has cached."""
+    results: list[T] = []
+    on_first(lambda: results.append(work()))
+    return results[0] if results else work()

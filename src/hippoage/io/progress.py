@@ -40,6 +40,10 @@ class Progress:
             flush=True,
         )
 
+    def restart_clock(self) -> None:
+        """Leave what came before, such as imports, out of the estimate."""
+        self._started, self._done_before = time.monotonic(), self.done
+
     def skip(self, amount: float) -> None:
         """Take work that turned out not to be needed off the total."""
         if self.total is not None:

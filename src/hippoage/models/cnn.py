@@ -34,7 +34,7 @@ class Block(nn.Module):
         )
         if not self.fast or hooked:
             return self.pool(self.relu(self.norm(self.conv(x))))
-        if self.training and x.device.type != "cpu":
+        if self.norm.training and x.device.type != "cpu":
             return self.relu(self.pool(self.norm(self.conv(x))))
         return fused_block(x, self.conv, self.norm, ceil_mode=self.pool.ceil_mode)
 
@@ -55,8 +55,6 @@ class BrainAgeCNN(nn.Module):
         ceil_mode: bool = True,
     ) -> None:
         super().__init__()
-        if len(widths) != len(_KERNELS):
-            raise InputError(f"model.widths={list(widths)}: give five numbers, one a block.")
         rounded = math.ceil if ceil_mode else math.floor
         cells = math.prod(rounded(size / 2 ** len(widths)) for size in shape)
         if not cells:

@@ -1,8 +1,9 @@
 """Where a network runs, and how Lightning is told."""
 
 import logging
+import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,12 +24,24 @@ def choose_device(accelerator: str = "auto") -> torch.device:
     return torch.device("cuda", torch.cuda.current_device())
 
 
-def placement(device: torch.device, num_nodes: int = 1) -> dict[str, Any]:
-    """The `Trainer` arguments for `device`. Several ranks must already have joined a process group."""
+def placement(device: torch.device, plugins: Sequence[Any] = ()) -> dict[str, Any]:
+    """The `Trainer` arguments for `device`. Several ranks must already be in a process group, as torchrun's are.
+
+    The environment is named, so that Lightning does not take a lone process in a SLURM job for one rank of many.
+    """
+    from pytorch_lightning.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+
     if ranks.world_size() == 1:
-        return {"accelerator": device.type, "devices": [device.index] if device.type == "cuda" else 1}
-    devices = ranks.world_size() // num_nodes
-    return {"accelerator": device.type, "devices": devices, "num_nodes": num_nodes, "strategy": "ddp"}
+        one = [device.index] if device.type == "cuda" else 1
+        return {"accelerator": device.type, "devices": one, "plugins": [LightningEnvironment(), *plugins]}
+    per_node = int(os.environ.get("LOCAL_WORLD_SIZE", ranks.world_size()))
+    return {
+        "accelerator": device.type,
+        "devices": per_node,
+        "num_nodes": ranks.world_size() // per_node,
+        "strategy": "ddp",
+        "plugins": [TorchElasticEnvironment(), *plugins],
+    }
 
 
 @contextmanager

@@ -1,6 +1,8 @@
 """The LightningModule that trains an `AgeModel` and keeps its best epoch."""
 
 import math
+from dataclasses import asdict
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,9 @@ from hippoage.data import ranks
 from hippoage.data.datamodule import CohortDataModule
 from hippoage.errors import InputError, RunError
 from hippoage.models.age import AgeModel
+from hippoage.models.norms import refresh_norms
 from hippoage.models.optimizer import Optimizer, build_optimizer
+from hippoage.models.stopping import EpochChoice
 
 CHECKPOINT_VERSION = 1
 
@@ -22,7 +26,7 @@ CHECKPOINT_VERSION = 1
 class AgeModule(LightningModule):
     """Minimises the mean absolute error, and after each epoch scores the `validation` rows.
 
-    `history` has a row an epoch; `kept` holds the weights of epoch `kept_epoch`. Both are in checkpoints.
+    `history` has a row an epoch, and `kept` the weights that `choice` picked. All three are in checkpoints.
     """
 
     def __init__(
@@ -34,18 +38,18 @@ class AgeModule(LightningModule):
         *,
         optimizer: Optimizer,
         max_epochs: int,
-        patience: int | None,
+        choice: EpochChoice,
+        refresh: bool,
     ) -> None:
         super().__init__()
         self.model, self.data, self.validation = model, data, validation
-        self.settings, self.max_epochs, self.patience = optimizer, max_epochs, patience
+        self.settings, self.max_epochs, self.choice, self.refresh = optimizer, max_epochs, choice, refresh
         self.validation_age = age[validation]
         self.age: Tensor
         self.register_buffer("age", torch.tensor(age, dtype=torch.float32), persistent=False)
         self.train_error = MeanMetric(nan_strategy="disable")
         self.history: list[dict[str, float]] = []
         self.kept: dict[str, Tensor] = {}
-        self.kept_epoch = 0
 
     def configure_optimizers(self) -> Any:
         optimizer, schedule = build_optimizer(
@@ -64,40 +68,38 @@ class AgeModule(LightningModule):
 
     def on_train_epoch_end(self) -> None:
         # The loss is read once an epoch, since reading it makes a GPU wait.
-        train_mae = float(self.train_error.compute())
+        epoch, train_mae = self.current_epoch + 1, float(self.train_error.compute())
         self.train_error.reset()
-        validation_mae = self._validate() if math.isfinite(train_mae) else math.nan
-        if not math.isfinite(validation_mae):
+        errors = self._validation_errors()
+        if not math.isfinite(train_mae + errors.sum()):
             raise RunError(
-                f"The loss turned NaN in epoch {self.current_epoch + 1}, so training stopped. "
+                f"The loss turned NaN in epoch {epoch}, so training stopped. "
                 "Lower optimizer.lr, or try fast=false, and look for extreme values in the images."
             )
-        if validation_mae < min((row["validation_mae"] for row in self.history), default=math.inf):
+        self.history.append({"epoch": epoch, "train_mae": train_mae, "validation_mae": float(errors.mean())})
+        if self.choice.keeps(epoch, errors):
             self.kept = {
                 name: value.detach().cpu().clone() for name, value in self.model.state_dict().items()
             }
-            self.kept_epoch = self.current_epoch + 1
-        self.history.append(
-            {"epoch": self.current_epoch + 1, "train_mae": train_mae, "validation_mae": validation_mae}
-        )
-        if self.patience is not None and self.current_epoch + 1 - self.kept_epoch >= self.patience:
-            self.trainer.should_stop = True
+        self.trainer.should_stop = self.choice.stops(epoch)
 
-    def _validate(self) -> float:
+    def _validation_errors(self) -> np.ndarray:
         """Outside Lightning's validation loop, which pads the rows to divide them evenly among ranks."""
-        if ranks.world_size() > 1:
-            for buffer in self.model.buffers():
-                dist.broadcast(buffer, src=0)
         with self.trainer.precision_plugin.forward_context():
-            predicted = self.model.predict(self.data.volumes, self.validation)
-        return float(np.abs(predicted - self.validation_age).mean())
+            if self.refresh:
+                count = min(8, max(2, math.ceil(len(self.data.batches) / 5)))
+                refresh_norms(self.model, self.data.volumes, islice(self.data.batches, count))
+            elif ranks.world_size() > 1:
+                for buffer in self.model.buffers():
+                    dist.broadcast(buffer, src=0)
+            return np.abs(self.model.predict(self.data.volumes, self.validation) - self.validation_age)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state = {"history": self.history, "kept": self.kept, "kept_epoch": self.kept_epoch}
+        state = {"history": self.history, "kept": self.kept, "choice": asdict(self.choice)}
         checkpoint["hippoage"] = {"format_version": CHECKPOINT_VERSION, **state}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["hippoage"]
         if state["format_version"] > CHECKPOINT_VERSION:
             raise InputError("The run's checkpoint is from a newer hippoage. Upgrade to go on with it.")
-        self.history, self.kept, self.kept_epoch = state["history"], state["kept"], state["kept_epoch"]
+        self.history, self.kept, self.choice = state["history"], state["kept"], EpochChoice(**state["choice"])

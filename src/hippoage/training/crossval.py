@@ -27,7 +27,7 @@ from hippoage.training.stage import (
 from hippoage.training.study import Study, load_study
 from hippoage.training.workspace import claim_plan, locked
 
-OnEpoch = Callable[[str, dict[str, float]], None]
+OnEpoch = Callable[[str, list[dict[str, float]]], None]
 PRETRAIN = "pretrain"
 log = logging.getLogger(__name__)
 
@@ -71,7 +71,7 @@ def train_stages(
 ) -> dict[str, Trained]:
     """Train `folds` (all by default), after pretraining, taking up whatever `folder` already holds.
 
-    `on_epoch(stage, row)` is called on rank 0. Jobs may share `folder` if their folds differ: the first
+    `on_epoch(stage, history)` is called on rank 0. Jobs may share `folder` if their folds differ: the first
     pretrains while the others wait.
     """
     if unknown := [fold for fold in folds or () if not 0 <= fold < len(study.folds)]:
@@ -124,12 +124,11 @@ def _take_up(
             if (own / CHECKPOINT).exists():
                 log.info(f"Resuming {stage.name} from its checkpoint.")
         progress.description = f"Training ({stage.name})"
-        report = partial(on_epoch or (lambda name, row: None), stage.name)
+        report = partial(on_epoch or (lambda name, history: None), stage.name)
         trained = train_stage(stage, recipe, start, folder=own, progress=progress, on_epoch=report)
         if own is not None:
             ranks.on_first(lambda: save_trained(trained, stage, own))
     progress.close()
-    log.info(
-        f"{stage.name}: kept epoch {trained.kept_epoch} of {len(trained.history)}, validation MAE {trained.validation_mae:.2f} y."
-    )
+    kept = f"kept epoch {trained.kept_epoch} of {len(trained.history)}"
+    log.info(f"{stage.name}: {kept}, validation MAE {trained.validation_mae:.2f} y.")
     return trained

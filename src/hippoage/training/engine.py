@@ -1,6 +1,8 @@
 """Lightning's `Trainer`, set up for the hardware at hand, with checkpoints that survive a kill."""
 
 import io
+import signal
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,19 +27,18 @@ def fit(
     *,
     checkpoint: Path | None,
     progress: Progress,
-    on_epoch: Callable[[dict[str, float]], None],
+    on_epoch: Callable[[list[dict[str, float]]], None],
 ) -> None:
     """Train `module`, from `checkpoint` if that file is there, and save to it after each epoch."""
     resume = ranks.on_first(lambda: checkpoint is not None and checkpoint.is_file())
     device = choose_device(recipe.trainer.accelerator)
     with quiet_lightning():
         trainer = pl.Trainer(
-            **placement(device, recipe.trainer.num_nodes),
+            **placement(device, [_WholeCheckpoints()]),
             precision=precision(recipe, device),
             sync_batchnorm=device.type == "cuda" and ranks.world_size() > 1,
             max_epochs=module.max_epochs,
-            callbacks=[_Watch(progress), _EndOfEpoch(checkpoint, on_epoch)],
-            plugins=[_WholeCheckpoints()],
+            callbacks=[_KeepSignals(), _Watch(progress), _EndOfEpoch(checkpoint, on_epoch)],
             use_distributed_sampler=False,
             logger=False,
             enable_progress_bar=False,
@@ -56,12 +57,25 @@ def precision(recipe: Recipe, device: torch.device) -> Any:
     return {None: "32-true", torch.bfloat16: "bf16-mixed", torch.float16: "16-mixed"}[dtype]
 
 
+class _KeepSignals(Callback):
+    """Lightning would turn SIGTERM into exit code 0, and cut short submitit's requeue on pre-emption."""
+
+    def __init__(self) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        if self.handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self.handler)
+
+
 class _Watch(Callback):
     def __init__(self, progress: Progress) -> None:
         self.progress = progress
 
     def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
         self.progress.skip(len(module.history) * len(module.data.rows))
+        if not self.progress.done:
+            self.progress.restart_clock()
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
         status = f"epoch {trainer.current_epoch + 1}/{module.max_epochs}"
@@ -77,11 +91,11 @@ class _Watch(Callback):
 class _EndOfEpoch(Checkpoint):
     """Lightning calls a `Checkpoint` after the module's own hook, which has scored the epoch by then."""
 
-    def __init__(self, path: Path | None, on_epoch: Callable[[dict[str, float]], None]) -> None:
+    def __init__(self, path: Path | None, on_epoch: Callable[[list[dict[str, float]]], None]) -> None:
         self.path, self.on_epoch = path, on_epoch
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
-        ranks.on_first(lambda: self.on_epoch(module.history[-1]))
+        ranks.on_first(lambda: self.on_epoch(module.history))
         # The last epoch is not saved: a checkpoint always has work left, and never has to remember a stop.
         if self.path is not None and not trainer.should_stop and len(module.history) < module.max_epochs:
             trainer.save_checkpoint(self.path, weights_only=False)

@@ -25,9 +25,11 @@ class Hardware:
 
 @dataclass(frozen=True, kw_only=True)
 class Trainer(Hardware):
-    max_epochs: Count = 30
+    max_epochs: Count = 20
     patience: Count | None = None
     batch_size: Annotated[int, Field(ge=2)] = 8
+    stratify_batches: bool = True
+    refresh_norms: bool = True
     precision: Literal["auto", "32-true", "bf16-mixed", "16-mixed"] = "auto"
 
 

@@ -3,7 +3,9 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -18,11 +20,17 @@ from hippoage.models.bundle import Bundle, Member, load_bundle, save_bundle
 from hippoage.models.calibration import Calibration, conformal_half_width, fit_bias
 from hippoage.models.devices import choose_device
 from hippoage.models.likeness import fit_likeness
+from hippoage.models.norms import refresh_norms
+from hippoage.models.stopping import EpochChoice
 from hippoage.training.parts import Parts
 from hippoage.training.recipe import Recipe
 from hippoage.training.study import Scanned
 
+if TYPE_CHECKING:
+    from hippoage.models.module import AgeModule
+
 CHECKPOINT = "last.ckpt"
+_FINAL_NORM_BATCHES = 32
 _RESULT = "result.json"
 
 
@@ -64,11 +72,10 @@ def train_stage(
     *,
     folder: Path | None,
     progress: Progress,
-    on_epoch: Callable[[dict[str, float]], None],
+    on_epoch: Callable[[list[dict[str, float]]], None],
 ) -> Trained:
     """Fit, keep the best epoch, calibrate, and predict the held-out rows. Checkpoints go to `folder`."""
-    from hippoage.data.datamodule import CohortDataModule
-    from hippoage.models.module import AgeModule
+    # Lightning takes seconds to import, which predicting must not pay.
     from hippoage.training import engine
 
     volumes, age, parts = stage.scanned.volumes, stage.scanned.age, stage.parts
@@ -78,34 +85,16 @@ def train_stage(
         )
     seed = int(np.random.SeedSequence([recipe.seed, stage.number]).generate_state(1)[0])
     device = choose_device(recipe.trainer.accelerator)
-    on_gpu = device.type == "cuda"
-    with torch.random.fork_rng(devices=[device] if on_gpu else []):
+    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
         torch.manual_seed(seed)
         model = _new_model(stage, recipe, start)
-        data = CohortDataModule(
-            volumes,
-            model.preparation,
-            parts.fit,
-            batch_size=recipe.trainer.batch_size,
-            augmentation=recipe.augment,
-            seed=seed,
-            workers=4 * on_gpu if recipe.trainer.workers is None else recipe.trainer.workers,
-            pin_memory=on_gpu,
-        )
-        module = AgeModule(
-            model,
-            data,
-            age,
-            parts.validation,
-            optimizer=recipe.optimizer,
-            max_epochs=stage.max_epochs,
-            patience=stage.patience,
-        )
-        engine.fit(
-            module, recipe, checkpoint=folder and folder / CHECKPOINT, progress=progress, on_epoch=on_epoch
-        )
+        module = _new_module(model, stage, recipe, seed, on_gpu=device.type == "cuda")
+        checkpoint = folder and folder / CHECKPOINT
+        engine.fit(module, recipe, checkpoint=checkpoint, progress=progress, on_epoch=on_epoch)
     model.load_state_dict(module.kept)
     model.to(device).eval()
+    if recipe.trainer.refresh_norms:
+        refresh_norms(model, volumes, islice(module.data.batches, _FINAL_NORM_BATCHES))
     calibration, predicted = _calibrate(model, stage), model.predict(volumes, parts.test)
     member = Member(
         model=model.cpu(),
@@ -115,7 +104,9 @@ def train_stage(
         age_range=(float(age[parts.fit].min()), float(age[parts.fit].max())),
         held_out=frozenset(mark for scan in volumes.subset(parts.test).fingerprints for mark in scan),
     )
-    return Trained(member, predicted, module.history, module.kept_epoch, engine.precision(recipe, device))
+    return Trained(
+        member, predicted, module.history, module.choice.kept_epoch, engine.precision(recipe, device)
+    )
 
 
 def is_trained(folder: Path) -> bool:
@@ -152,6 +143,35 @@ def _new_model(stage: Stage, recipe: Recipe, start: Member | None) -> AgeModel:
     if start:
         model.load_state_dict(start.model.state_dict())
     return model.set_fast(recipe.fast)
+
+
+def _new_module(model: AgeModel, stage: Stage, recipe: Recipe, seed: int, *, on_gpu: bool) -> "AgeModule":
+    from hippoage.data.datamodule import CohortDataModule
+    from hippoage.models.module import AgeModule
+
+    trainer, age = recipe.trainer, stage.scanned.age
+    data = CohortDataModule(
+        stage.scanned.volumes,
+        model.preparation,
+        stage.parts.fit,
+        batch_size=trainer.batch_size,
+        augmentation=recipe.augment,
+        stratify_by=age[stage.parts.fit] if trainer.stratify_batches else None,
+        seed=seed,
+        workers=4 * on_gpu if trainer.workers is None else trainer.workers,
+        pin_memory=on_gpu,
+    )
+    annealed = recipe.optimizer.schedule == "one_cycle"
+    return AgeModule(
+        model,
+        data,
+        age,
+        stage.parts.validation,
+        optimizer=recipe.optimizer,
+        max_epochs=stage.max_epochs,
+        choice=EpochChoice(leeway=0.5 if annealed else 0.0, patience=stage.patience),
+        refresh=trainer.refresh_norms,
+    )
 
 
 def _calibrate(model: AgeModel, stage: Stage) -> Calibration:

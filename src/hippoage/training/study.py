@@ -15,7 +15,7 @@ from hippoage.errors import InputError, Problems
 from hippoage.io.mask import bounding_box
 from hippoage.io.tables import listing
 from hippoage.models.bundle import Member, load_bundle
-from hippoage.models.networks import build_network
+from hippoage.models.networks import build_network, trust_network
 from hippoage.training.channels import require_same_input, with_channels
 from hippoage.training.overlap import shared_people, shared_scans
 from hippoage.training.recipe import Recipe
@@ -84,6 +84,8 @@ def _study(
 ) -> Study:
     scanned = Scanned(cohort, volumes) if cohort is not None and volumes is not None else None
     folds, start = [], None
+    if recipe.model.target:
+        trust_network(recipe.model.target)
     if cohort is not None:
         with problems.collect():
             folds = split(

@@ -30,7 +30,7 @@ def claim_plan(folder: Path, study: Study) -> None:
     with locked(folder / "plan.lock", wait=True):
         if changes := plan_changes(folder, study):
             raise InputError(
-                f"{folder.parent}: holds an unfinished run that differs from this command. Repeat its command to go "
+                f"{folder.parent}: holds work that differs from this command. Repeat its command to go "
                 "on, give another output=, or start again with overwrite=true. The differences:\n  "
                 + "\n  ".join(changes)
             )
@@ -86,6 +86,14 @@ def locked(path: Path, *, wait: bool) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def is_locked(path: Path) -> bool:
+    try:
+        with locked(path, wait=False):
+            return False
+    except InputError:
+        return True
 
 
 def _plan(study: Study) -> dict[str, Any]:

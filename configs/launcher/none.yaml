@@ -1,0 +1,1 @@
+name: none  # run here and now

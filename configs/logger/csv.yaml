@@ -1,0 +1,1 @@
+name: csv  # learning curves in logs/, which are always written

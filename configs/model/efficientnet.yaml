@@ -1,0 +1,2 @@
+name: efficientnet  # MONAI's EfficientNet-B0
+dropout: 0.2  # before the output

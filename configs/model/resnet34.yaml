@@ -1,0 +1,3 @@
+name: resnet34  # MONAI's ResNet with 34 layers
+widths: null  # null is [64,128,256,512]
+dropout: 0.2  # before the output

@@ -1,0 +1,118 @@
+"""`hippoage sweep`."""
+
+import logging
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Annotated
+
+import numpy as np
+import yaml
+from pydantic import Field
+
+from hippoage.commands.launcher import Launcher
+from hippoage.commands.output import OutputSettings, check_output, config_of, open_output
+from hippoage.commands.process import tune_for_training
+from hippoage.data import ranks
+from hippoage.data.source import CohortSource
+from hippoage.errors import InputError, Problems, RunError
+from hippoage.io.atomic import remove, write_text
+from hippoage.io.progress import show_table
+from hippoage.io.tables import write_table
+from hippoage.training.columns import cohort_table
+from hippoage.training.recipe import Recipe
+from hippoage.training.space import Search, check_space, with_values
+from hippoage.training.study import Study, load_study, make_study
+from hippoage.training.sweep import lock_away, search_settings
+from hippoage.training.tracking import Logger, Tracker
+from hippoage.training.trials import Trials
+from hippoage.training.workspace import claim_plan, is_locked
+
+_WRITES = ("trials.tsv", "best.yaml", "development.tsv", "locked_test.tsv")
+SHARED_AMONG_RANKS = True
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(OutputSettings, Recipe):
+    data: CohortSource
+    sweep: Search
+    trials: Annotated[int, Field(ge=1)] = 30
+    logger: Logger = field(default_factory=Logger)
+    launcher: Launcher = field(default_factory=Launcher)
+
+
+def preflight(settings: Settings) -> Study:
+    problems = Problems()
+    if settings.early_stopping != "inner":
+        problems.add("early_stopping=held_out would tune on the held-out folds. Give early_stopping=inner.")
+    with problems.collect():
+        check_space(settings.sweep.space, settings)
+    with problems.collect():
+        resumed = replace(settings, overwrite=settings.overwrite or (settings.output / "study").is_dir())
+        check_output(resumed, writes=_WRITES, inputs=[settings.data.table])
+    with problems.collect():
+        study = load_study(settings.data, settings)
+    problems.raise_if_any()
+    return study
+
+
+def jobs(settings: Settings) -> list[list[str]]:
+    """What each worker adds to the command. Only this process may start the study anew."""
+    preflight(settings)
+    _start_anew(settings)
+    return [["overwrite=false"]] * (settings.launcher.jobs or 4)
+
+
+def run(settings: Settings) -> None:
+    whole, folder = ranks.first_then_all(lambda: preflight(settings)), settings.output / "study"
+    developed, held = lock_away(whole.scanned, settings.sweep.locked_test, settings.fold_seed)
+    cohort, volumes = whole.scanned.cohort.subset(developed), whole.scanned.volumes.subset(developed)
+    study = make_study(cohort, volumes, settings, cache=settings.data.cache) if len(held) else whole
+    ranks.on_first(lambda: _start_anew(settings))
+    ranks.on_first(lambda: claim_plan(folder, whole))
+    if settings.fast:
+        tune_for_training()
+    with closing(Tracker(settings.logger, settings.output, config_of(settings))) as tracker:
+        trials = search_settings(study, settings.sweep, folder, settings.trials, tracker.epoch)
+    if trials is not None:
+        with trials.exclusive():
+            _write(settings, whole, trials, developed, held)
+
+
+def _start_anew(settings: Settings) -> None:
+    folder = settings.output / "study"
+    if settings.overwrite and (folder / "plan.json").exists():
+        if any(map(is_locked, folder.glob("trial-*.lock"))):
+            raise InputError(
+                f"{settings.output}: a worker is running this study. Drop overwrite=true to join it."
+            )
+        remove(folder)
+
+
+def _write(settings: Settings, study: Study, trials: Trials, developed: np.ndarray, held: np.ndarray) -> None:
+    table, best, data = trials.table(), trials.best(), settings.data
+    with open_output(settings, writes=_WRITES, inputs=[data.table, data.mask], rerun=True) as output:
+        write_table(output.path / "trials.tsv", table)
+        if len(held):
+            for name, rows in (("development", developed), ("locked_test", held)):
+                write_table(output.path / f"{name}.tsv", cohort_table(study.scanned.cohort.subset(rows)))
+            data = CohortSource(table=output.path / "development.tsv", mask=data.mask, cache=data.cache)
+            advice = "For an unbiased error, train with best.yaml, then evaluate once on locked_test.tsv."
+            log.info(advice)
+        else:
+            advice = (
+                "These settings were chosen on people whom `train` holds out in other folds, so its error on this "
+                "cohort will be somewhat optimistic. sweep.locked_test=0.2 keeps people apart for an unbiased one."
+            )
+            log.warning(advice)
+        if best is not None:
+            config = {"data": config_of(data), **config_of(with_values(settings, best))}
+            header = f"# Use as: hippoage train config=best.yaml output=...\n# {advice}\n"
+            write_text(
+                output.path / "best.yaml",
+                header + yaml.safe_dump(config, sort_keys=False, allow_unicode=True),
+            )
+    shown = table.sort_values("validation_mae").head(5).drop(columns="reason")
+    show_table(f"The best of {len(table)} trials, in {settings.output}", shown)
+    if best is None and "running" not in set(table["state"]):
+        raise RunError(f"No trial finished. The reasons are in {settings.output / 'trials.tsv'}.")

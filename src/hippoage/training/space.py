@@ -1,0 +1,93 @@
+"""A search space: which keys of a recipe to vary, and over what."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, TypeAdapter, ValidationError
+
+from hippoage.errors import InputError, Problems
+from hippoage.training.recipe import Recipe
+
+# Other keys change who is scored, so that trials could not be compared.
+_SEARCHABLE = ("model.", "optimizer.", "augment.", "crop", "standardise", "pretrain.max_epochs")
+_SEARCHABLE += ("trainer.max_epochs", "trainer.patience", "trainer.batch_size")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Range:
+    """From `low` to `high`, in whole numbers if the key takes them; or one of `choices`."""
+
+    low: int | float | None = None
+    high: int | float | None = None
+    log: bool = False
+    choices: tuple[Any, ...] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    """`configs/sweep/default.yaml` explains each field."""
+
+    space: dict[str, Range] = field(default_factory=dict)
+    sampler: Literal["tpe", "random"] = "tpe"
+    pruner: Literal["median", "none"] = "median"
+    folds: Annotated[int, Field(ge=1)] = 1
+    locked_test: Annotated[float, Field(ge=0, le=0.5)] = 0.0
+
+
+def check_space(space: Mapping[str, Range], recipe: Recipe) -> None:
+    problems = Problems()
+    if not space:
+        problems.add("sweep.space is empty. Give each key to search a range or choices.")
+    for key, span in space.items():
+        with problems.collect(f"sweep.space, {key}"):
+            if not key.startswith(_SEARCHABLE):
+                raise InputError(f"cannot be searched. Choose among {', '.join(_SEARCHABLE)}.")
+            if not span.choices and (span.low is None or span.high is None or span.low > span.high):
+                raise InputError("give low and high, in that order, or choices.")
+            if span.log and not (span.low or 0) > 0:
+                raise InputError("log needs low to be above 0.")
+            for value in span.choices or (span.low, span.high):
+                with_values(recipe, {key: value})
+    problems.raise_if_any()
+
+
+def suggest(trial: Any, space: Mapping[str, Range], recipe: Recipe) -> dict[str, Any]:
+    """Draw a value for each key from an Optuna trial."""
+    values = {}
+    for key, span in space.items():
+        if span.choices:
+            # Optuna stores only scalars, and a choice may be a list, such as a network's widths.
+            labels = [c if isinstance(c, int | float | str | None) else str(c) for c in span.choices]
+            values[key] = span.choices[labels.index(trial.suggest_categorical(key, labels))]
+        elif isinstance(_value(with_values(recipe, {key: span.low}), key), int):
+            values[key] = trial.suggest_int(key, int(span.low or 0), int(span.high or 0), log=span.log)
+        else:
+            values[key] = trial.suggest_float(key, span.low, span.high, log=span.log)
+    return values
+
+
+def with_values(recipe: Recipe, values: Mapping[str, Any]) -> Recipe:
+    """`recipe` with these dotted keys set."""
+    whole = asdict(recipe)
+    tree = {key.name: whole[key.name] for key in fields(Recipe)}
+    for key, value in values.items():
+        *path, last = key.split(".")
+        branch: Any = tree
+        for name in path:
+            branch = branch.get(name) if isinstance(branch, dict) else None
+        if not isinstance(branch, dict) or (last not in branch and path != ["model", "options"]):
+            raise InputError("is not a key of `train`. See hippoage train --help.")
+        branch[last] = value
+    try:
+        return TypeAdapter(Recipe).validate_python(tree)
+    except ValidationError as error:
+        detail = error.errors()[0]
+        raise InputError(f"{detail['input']} is not allowed: {detail['msg']}.") from None
+
+
+def _value(recipe: Recipe, key: str) -> Any:
+    value: Any = asdict(recipe)
+    for name in key.split("."):
+        value = value[name]
+    return value
