@@ -78,7 +78,7 @@ def read_numbers(
     """
     distinct = set(cells)
     if decimal != "comma" and all(map(_PLAIN.fullmatch, distinct)):
-        return {cell: value for cell in distinct if math.isfinite(value := float(cell))}
+        return {cell: number for cell in distinct if math.isfinite(number := float(cell))}
     readings = {cell: _readings(cell) for cell in distinct}
     points = any(point is not None and comma is None for point, comma in readings.values())
     commas = [cell for cell, (point, comma) in readings.items() if point is None and comma is not None]

@@ -1,6 +1,5 @@
 """The one reader and writer of volumes."""
 
-import gzip
 import io
 import logging
 import math
@@ -189,7 +188,7 @@ def _unpacked(path: Path, proxy: Any) -> io.BytesIO:
                 content.write(chunk)
     except EOFError:
         raise InputError(f"{path}: {faults.truncation(needed)}") from None
-    except (isal_zlib.error, gzip.BadGzipFile) as error:
+    except (isal_zlib.error, igzip.BadGzipFile) as error:  # type: ignore[misc]  # isal's stub lacks the class
         raise InputError(f"{path}: is corrupt ({error}). Copy or make it again.") from None
     if content.tell() < needed:
         raise InputError(f"{path}: {faults.truncation(needed)}")
