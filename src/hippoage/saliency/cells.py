@@ -64,19 +64,22 @@ def locate_cells(model: AgeModel, example: Tensor) -> list[Cells]:
 
     A pooling of 2 centres its cell between two voxels, and a padded convolution of stride 2 on the first of them:
     after five halvings the two differ by 15 voxels. So strides and padding are read from the modules, and only a
-    size that no module explains is taken to be plain pooling.
+    change of size that no module explains is guessed from the shapes.
     """
     shape = tuple(example.shape[2:])
     known = {shape: tuple(map(Axis, shape))}
+    latest = [known[shape]]
     found: dict[str, Cells] = {}
 
     def axes_of(tensor: Tensor) -> tuple[Axis, ...]:
-        return known.get(tuple(tensor.shape[2:])) or tuple(map(_pooled, shape, tensor.shape[2:]))
+        counts = tuple(tensor.shape[2:])
+        return known.setdefault(counts, tuple(map(_resized, latest[-1], counts)))
 
     def follow(module: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
         if inputs and _is_volume(inputs[0]) and _is_volume(output):
             counts = tuple(output.shape[2:])
             known[counts] = tuple(map(partial(_through, module), range(3), axes_of(inputs[0]), counts))
+            latest.append(known[counts])
 
     def note(name: str, _: nn.Module, __: object, output: Any) -> None:
         if _is_volume(output):
@@ -112,9 +115,12 @@ def _through(module: nn.Module, index: int, axis: Axis, count: int) -> Axis:
     return Axis(count, axis.step * along("stride"), axis.origin + axis.step * (span / 2 - padding))
 
 
-def _pooled(size: int, count: int) -> Axis:
-    """Halved some number of times, rounding either way, if that explains `count`; else spread evenly."""
+def _resized(axis: Axis, count: int) -> Axis:
+    """Padded on both sides, or halved some number of times, if either explains `count`; else spread evenly."""
+    size = axis.count
+    if size < count < 2 * size:
+        return Axis(count, axis.step, axis.origin - axis.step * ((count - size) // 2))
     halvings = (2**power for power in range(size.bit_length() + 1))
-    fits = [step for step in halvings if count in (size // step, -(-size // step))]
-    step = min(fits, key=lambda step: abs(step * count - size)) if fits else size / count
-    return Axis(count, step, (step - 1) / 2)
+    fits = [factor for factor in halvings if count in (size // factor, -(-size // factor))]
+    factor = min(fits, key=lambda factor: abs(factor * count - size)) if fits else size / count
+    return Axis(count, axis.step * factor, axis.origin + axis.step * (factor - 1) / 2)

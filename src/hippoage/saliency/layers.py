@@ -126,10 +126,18 @@ def _tapped_block(block: Block, keep: Callable[[_Tap], None], x: Tensor) -> Tens
         conv.weight, conv.bias, norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias
     )
     weight = weight.detach().contiguous(memory_format=torch.channels_last_3d)
-    activation = functional.conv3d(x, weight, bias.detach(), padding=conv.padding).relu_()
+    activation = _convolve(x, weight, bias.detach(), conv).relu_()
     peaks, where = functional.max_pool3d(activation, 2, ceil_mode=block.pool.ceil_mode, return_indices=True)
     keep(_Tap(activation, peaks, where))
     return peaks
+
+
+def _convolve(x: Tensor, weight: Tensor, bias: Tensor, conv: nn.Conv3d) -> Tensor:
+    """For a batch of one with few channels, torch would pass over oneDNN for a kernel several times slower."""
+    if x.device.type == "cpu" and x.dtype == torch.float32 and torch.backends.mkldnn.is_available():
+        x = x.contiguous(memory_format=torch.channels_last_3d)
+        return torch.ops.aten.mkldnn_convolution(x, weight, bias, conv.padding, conv.stride, conv.dilation, 1)
+    return functional.conv3d(x, weight, bias, padding=conv.padding)
 
 
 def _flat(x: Tensor) -> Tensor:
