@@ -2,19 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hippoage.group.people import MIN_PER_GROUP, People, Skipped, estimate
+from hippoage.baselines.confounds import predict_from_confounds
+from hippoage.data.splits import split
+from hippoage.group.people import MIN_PEOPLE, MIN_PER_GROUP, Effect, People, Skipped, estimate
 from hippoage.stats import Design
 
 
 def errors_by(people: People, name: str, levels: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """One row a level: MAE in years with its 95% interval, mean gaps, and the intervals' coverage."""
     return pd.DataFrame([{name: level, **_errors(people.subset(rows))} for level, rows in levels.items()])
+
+
+def compare_with_baselines(people: People, training_mean: np.ndarray) -> pd.DataFrame:
+    """The model's error beside that of the training mean, and of site, sex and motion alone.
+
+    `gain` is the baseline's MAE less the model's, with a paired test. Rows without a fold are a new
+    cohort, within which the confounds' model is then cross-validated.
+    """
+    age = people.numbers("age")
+    guesses = {"model": ("images", people.numbers("predicted_age")), "mean": ("nothing", training_mean)}
+    if (folds := _folds(people)) is not None:
+        confounds = predict_from_confounds(people.table, folds)
+        if confounds.columns:
+            guesses["confounds"] = (", ".join(confounds.columns), confounds.predicted_age)
+    errors = {name: np.abs(guess - age) for name, (_, guess) in guesses.items()}
+    rows = []
+    for name, (uses, _) in guesses.items():
+        error, gain = (_mean(values, people) for values in (errors[name], errors[name] - errors["model"]))
+        rows.append(
+            (name, uses, error.effect, error.lower, error.upper, gain.effect, gain.lower, gain.upper, gain.p)
+        )
+    columns = ["predictor", "uses", "mae", "mae_lower", "mae_upper", "gain", "gain_lower", "gain_upper", "p"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _folds(people: People) -> np.ndarray | None:
+    folds = people.table["fold"]
+    if folds.notna().all() and folds.nunique() > 1:
+        return folds.astype(str).to_numpy()
+    if people.n_unrelated < MIN_PEOPLE:
+        return None
+    numbers = np.empty(len(people), dtype=int)
+    for fold in split(people.table, people.groups, folds=5, seed=0):
+        numbers[fold.test] = fold.index
+    return numbers
+
+
+def _mean(values: np.ndarray, people: People) -> Effect:
+    """The mean over scans; with too few people, it has no interval."""
+    fit = Effect(*[np.nan] * 6)
+    if people.n_unrelated >= MIN_PER_GROUP:
+        fit = estimate(values, Design.one_sample(len(people), groups=people.groups))
+    return replace(fit, effect=float(values.mean()))
 
 
 def compare_errors_by_sex(people: People) -> pd.DataFrame:
@@ -34,19 +81,22 @@ def age_bias(people: People) -> pd.DataFrame:
 
     It describes the held-out people. The correction in `corrected_age` was fitted without them.
     """
-    rows = []
-    for column in ("predicted_age", "gap", "corrected_gap"):
-        known = np.isfinite(people.numbers(column))
-        if known.any():
-            part = people.subset(known)
-            values, age = part.numbers(column), part.numbers("age")
-            fit = estimate(values, part.design(age))
-            rows.append(
-                {"value": column, "intercept": values.mean() - fit.effect * age.mean(), **asdict(fit)}
-            )
-    if np.isnan(rows[0]["effect"]):
+    if np.ptp(people.numbers("predicted_age")) == 0:
         raise Skipped("The model predicts the same age for everyone.")
+    rows = [_line(people, "predicted_age"), _line(people, "gap")]
+    with suppress(Skipped):
+        rows.append(_line(people, "corrected_gap"))
+    with suppress(Skipped):
+        if len(people.levels("site")) > 1:
+            rows.append(_line(people, "predicted_age", ["site"]) | {"value": "predicted_age_within_site"})
     return pd.DataFrame(rows).rename(columns={"effect": "slope"})
+
+
+def _line(people: People, column: str, within: Sequence[str] = ()) -> dict[str, Any]:
+    known = people.subset(people.table[[column, *within]].notna().all(axis=1).to_numpy())
+    values, age = known.numbers(column), known.numbers("age")
+    fit = estimate(values, known.design(age, known.table[list(within)].astype(str)))
+    return {"value": column, "intercept": values.mean() - fit.effect * age.mean(), **asdict(fit)}
 
 
 def age_terms(people: People) -> pd.DataFrame:
@@ -57,18 +107,15 @@ def age_terms(people: People) -> pd.DataFrame:
 def _errors(people: People) -> dict[str, float]:
     age, lower, upper = (people.numbers(column) for column in ("age", "lower", "upper"))
     gap = people.numbers("predicted_age") - age
-    interval = (np.nan, np.nan)
-    if people.n_unrelated >= MIN_PER_GROUP:
-        fit = estimate(np.abs(gap), Design.one_sample(len(people), groups=people.groups))
-        interval = (max(fit.lower, 0.0), fit.upper)
+    error = _mean(np.abs(gap), people)
     covered = pd.Series((lower <= age) & (age <= upper))[np.isfinite(lower) & np.isfinite(upper)]
     return {
         "n_scans": len(people),
         "n_people": people.n_people,
         "mean_age": age.mean(),
-        "mae": np.abs(gap).mean(),
-        "mae_lower": interval[0],
-        "mae_upper": interval[1],
+        "mae": error.effect,
+        "mae_lower": float(np.maximum(error.lower, 0)),
+        "mae_upper": error.upper,
         "mean_gap": gap.mean(),
         "mean_corrected_gap": pd.Series(people.numbers("corrected_gap")).mean(),
         "coverage": covered.mean(),

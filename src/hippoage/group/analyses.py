@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hippoage.group.accuracy import age_bias, compare_errors_by_sex, errors_by
+from hippoage.group.accuracy import age_bias, compare_errors_by_sex, compare_with_baselines, errors_by
 from hippoage.group.gap import check_covariates, gap_associations
 from hippoage.group.inputs import InputAnalyses, analyse_input, pair_channels
 from hippoage.group.people import People, attempt
@@ -43,6 +43,7 @@ def analyse_group(
     maps: Mapping[str, Sequence[Path]],
     *,
     scratch: Path,
+    training_mean: np.ndarray | None = None,
     mask: Mask | None = None,
     atlas: Atlas | None = None,
     regions: Selection | None = None,
@@ -52,7 +53,8 @@ def analyse_group(
     """Analyse held-out `predictions`, the `volumes` they came from and each saliency method's `maps`.
 
     All have the same rows in the same order, as has `groups`, whose equal values mark the scans of
-    one person or family. `mask` defaults to the volumes' brain. `regions` names unions of the
+    one person or family, and `training_mean`, the mean age that each row's model was trained on.
+    `mask` defaults to the volumes' brain. `regions` names unions of the
     atlas's regions to use in place of them all. Maps are stacked in a temporary file in `scratch`.
     """
     people, rows = People(predictions.reset_index(drop=True), np.asarray(groups)), np.arange(len(predictions))
@@ -62,6 +64,8 @@ def analyse_group(
     check_covariates(predictions, "adjust_for", adjust_for)
     skipped: dict[str, str] = {}
     tables = _prediction_tables(people, covariates, adjust_for, skipped)
+    if training_mean is not None:
+        tables["baselines"] = compare_with_baselines(people, training_mean)
 
     mask = volumes.brain(rows) if mask is None else mask
     # A missing input is 0 to the network, but must not count as a measurement.

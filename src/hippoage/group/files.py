@@ -37,6 +37,7 @@ def write_group(analyses: GroupAnalyses, folder: Path) -> None:
         for stratum, name in names.items():
             write_volume(here / name, method.means[stratum], grid)
         write_table(here / "means.tsv", method.strata.assign(image=method.strata["stratum"].map(names)))
+        write_table(here / "peaks.tsv", method.peaks)
         for direction, test in method.sex_tests.items():
             _write_test(test, here / f"sex_{direction}", grid)
     for overlap in analyses.overlaps:

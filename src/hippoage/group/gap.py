@@ -14,18 +14,15 @@ from hippoage.group.accuracy import age_terms
 from hippoage.group.people import MIN_PER_GROUP, People, Skipped, attempt, estimate
 from hippoage.stats import fdr
 
-_NO_COVARIATES = (
-    *("participant_id", "family_id", "session_id", "fold", "age", "predicted_age", "corrected_age"),
-    *("gap", "corrected_gap", "lower", "upper"),
-)
+_RESULTS = ("predicted_age", "corrected_age", "gap", "corrected_gap", "lower", "upper")
+_NO_COVARIATES = ("participant_id", "family_id", "age", *_RESULTS)
+_ONLY_IF_NAMED = ("session_id", "fold")
 _MAX_LEVELS = 40
 
 
 def check_covariates(table: pd.DataFrame, key: str, names: Sequence[str]) -> None:
     """Refuse `names` that are not covariates of `table`; `key` is the setting that gave them."""
-    offered = [
-        str(column) for column in table.columns if column not in (*_NO_COVARIATES[:2], *_NO_COVARIATES[4:])
-    ]
+    offered = [str(column) for column in table.columns if column not in _NO_COVARIATES]
     problems = Problems()
     for name in names:
         if name not in offered:
@@ -57,12 +54,14 @@ def gap_associations(
 
 
 def _testable(table: pd.DataFrame) -> list[str]:
+    """Columns that vary, less text that is different in most rows: ids, dates, paths and remarks."""
+    most_levels = min(_MAX_LEVELS, len(table) / 2)
     return [
         name
         for name in map(str, table.columns)
-        if name not in _NO_COVARIATES
+        if name not in _NO_COVARIATES + _ONLY_IF_NAMED
         and table[name].nunique() > 1
-        and not (_is_factor(table[name]) and table[name].nunique() > _MAX_LEVELS and name != "site")
+        and (name == "site" or not _is_factor(table[name]) or table[name].nunique() <= most_levels)
     ]
 
 

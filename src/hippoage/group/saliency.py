@@ -19,10 +19,12 @@ from hippoage.io.atlas import Atlas
 from hippoage.io.images import read_volume
 from hippoage.io.mask import Mask
 from hippoage.io.progress import track
-from hippoage.stats import dice, top_share
+from hippoage.stats import dice, peak_table, top_share
 from hippoage.stats.scratch import spooled
 
 TOP_SHARE = 0.2
+_N_PEAKS = 6
+_PEAK_DISTANCE_MM = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,7 @@ class SaliencyAnalyses:
     strata: pd.DataFrame
     means: dict[str, np.ndarray]
     sex_tests: dict[str, VoxelTest]
+    peaks: pd.DataFrame
 
     @property
     def mean(self) -> np.ndarray:
@@ -84,7 +87,8 @@ def analyse_saliency(
         if design is not None:
             with attempt(f"sex differences in {method}", skipped):
                 sex_tests = compare_sexes(values.reshape(len(design), -1), design, mask, atlas)
-    return SaliencyAnalyses(method, table, means.result(), sex_tests)
+    maps = means.result()
+    return SaliencyAnalyses(method, table, maps, sex_tests, _peaks(maps["all"], mask, atlas))
 
 
 def overlaps(saliency: SaliencyAnalyses, measure: InputAnalyses, mask: Mask) -> list[Overlap]:
@@ -104,6 +108,13 @@ def overlaps(saliency: SaliencyAnalyses, measure: InputAnalyses, mask: Mask) -> 
             Overlap(saliency.method, measure.name, against, *scores, (salient + 2 * other).astype(np.uint8))
         )
     return found
+
+
+def _peaks(mean: np.ndarray, mask: Mask, atlas: Atlas | None) -> pd.DataFrame:
+    """The highest local maxima among the top voxels, far enough apart to be different places."""
+    top = top_share(mean, TOP_SHARE, mask.inside).astype(int)
+    peaks = peak_table(mean, top, mask.grid, atlas, "saliency", _PEAK_DISTANCE_MM, _N_PEAKS)
+    return peaks.drop(columns=["cluster", "size_voxels", "size_mm3"])
 
 
 def _strata(people: People) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:

@@ -13,6 +13,7 @@ from hippoage.io.images import Volume, read_volume
 
 if TYPE_CHECKING:
     from hippoage.io.grid import Grid
+    from hippoage.io.mask import Mask
 
 _TEMPLATE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 # Where the low and the high corner of a whole-brain MNI grid may lie, from tightly cropped to the
@@ -33,6 +34,14 @@ def looks_like_mni(grid: Grid) -> bool:
         bool(np.all((limits[0] - slack <= corner) & (corner <= limits[1] + slack)))
         for corner, limits in ((low, _LOW_CORNER_MM), (high, _HIGH_CORNER_MM))
     )
+
+
+def fits_template(mask: Mask) -> bool:
+    """Whether the grid looks like MNI's, and the mask or the template's brain lies mostly in the other."""
+    if not looks_like_mni(mask.grid):
+        return False
+    brain = template_at(mask.grid.coordinates_mm()) > 0
+    return bool((brain & mask.inside).sum() >= 0.75 * min(brain.sum(), mask.n_voxels))
 
 
 def template_at(points_mm: np.ndarray) -> np.ndarray:

@@ -60,7 +60,10 @@ class ColourScale:
         )
         bar.ax.tick_params(labelsize=7, length=2)
         bar.ax.spines["outline"].set_visible(False)
-        bar.set_label(unit, fontsize=7, labelpad=2)
+        if len(unit) > 3:
+            bar.set_label(unit, fontsize=7, labelpad=2)
+        else:
+            bar.ax.set_title(unit, fontsize=7)
 
 
 def shown_voxels(data: np.ndarray, threshold: float | None) -> np.ndarray:

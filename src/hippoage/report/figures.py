@@ -28,8 +28,6 @@ def new_figure(
 
     style: Any = {
         "font.size": 9,
-        "axes.titlesize": 10,
-        "axes.titlelocation": "left",
         "axes.edgecolor": GREY,
         "axes.spines.top": False,
         "axes.spines.right": False,
@@ -54,6 +52,7 @@ def save_figure(fig: Figure, folder: Path, name: str) -> bytes:
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
         warnings.filterwarnings("ignore", message="constrained_layout not applied")
         _keep_text_literal(fig)
+        _shrink_headings(fig)
         fig.savefig(png, format="png", dpi=_DPI, facecolor="white")
         fig.set_layout_engine(None)
         fig.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
@@ -63,6 +62,12 @@ def save_figure(fig: Figure, folder: Path, name: str) -> bytes:
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close(fig)
     return png.getvalue()
+
+
+def _shrink_headings(fig: Figure) -> None:
+    """Titles take their size from the global style, which `new_figure` leaves alone."""
+    for ax in fig.axes:
+        ax.title.set_fontsize(min(float(ax.title.get_fontsize()), 9.5))
 
 
 def _keep_text_literal(fig: Figure) -> None:

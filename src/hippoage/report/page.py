@@ -15,6 +15,8 @@ import pandas as pd
 from hippoage.io.atomic import write_text
 from hippoage.report.cells import format_cell
 from hippoage.report.figures import save_figure
+from hippoage.report.slices import draw_slices
+from hippoage.report.viewer import Layer, pack_layers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,8 +52,8 @@ class Page:
         self.folder = Path(folder)
         self._heading = {"title": title, "subtitle": subtitle, "label": label}
         self._recorded_warnings = warnings
-        self._warnings: list[str] = []
-        self._findings: list[str] = []
+        self.warnings: list[str] = []
+        self.findings: list[str] = []
         self._headlines: list[Block] = []
         self._sections = [_Section("")]
         self._n_figures = 0
@@ -62,11 +64,11 @@ class Page:
 
     def finding(self, text: str) -> None:
         """A result in one sentence, listed at the top."""
-        self._findings.append(text)
+        self.findings.append(text)
 
     def warning(self, text: str) -> None:
         """A caution, listed at the top before those that the command recorded."""
-        self._warnings.append(text)
+        self.warnings.append(text)
 
     def section(self, title: str) -> None:
         self._sections.append(_Section(title))
@@ -129,12 +131,14 @@ class Page:
         Zeros, NaNs and values whose size is under ``threshold`` show what lies beneath:
         ``background`` (on the same grid), or else the MNI template if the grid looks like MNI's.
         """
-        from hippoage.report.slices import draw_slices
-
-        fig = draw_slices(
-            data, grid, signed=signed, threshold=threshold, unit=unit, background=background
-        )
+        fig = draw_slices(data, grid, signed=signed, threshold=threshold, unit=unit, background=background)
         self.figure(fig, name, caption)
+
+    def viewer(
+        self, layers: Sequence[Layer], grid: Grid, caption: str = "", *, background: np.ndarray | None = None
+    ) -> None:
+        """An interactive viewer of three linked slices, with a choice of maps. It is not printed."""
+        self._add(kind="viewer", caption=caption, data=pack_layers(layers, grid, background))
 
     def write(self) -> Path:
         """Write ``report.html`` and return its path."""
@@ -150,9 +154,10 @@ class Page:
         html = environment.get_template("page.html").render(
             **self._heading,
             headlines=self._headlines,
-            findings=self._findings,
-            warnings=list(dict.fromkeys([*self._warnings, *self._recorded_warnings])),
+            findings=self.findings,
+            warnings=list(dict.fromkeys([*self.warnings, *self._recorded_warnings])),
             sections=[section for section in self._sections if section.blocks],
+            has_viewer=any(block["kind"] == "viewer" for s in self._sections for block in s.blocks),
         )
         path = self.folder / "report.html"
         self.folder.mkdir(parents=True, exist_ok=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -52,20 +53,47 @@ def draw_slices(
     shown = shown_voxels(data, threshold)
     beneath = greys_beneath(data, grid, background)
     scale = ColourScale.fit(data[shown], signed=signed)
-    scene = _Scene(data, grid, shown, scale, beneath, _box(data, grid, beneath))
+    scene = _Scene(data, grid, shown, scale, beneath, brain_box(data, grid, beneath))
 
     fig = Figure(figsize=(8.6, 1.75))
     ax = fig.add_axes((0.005, 0.1, 0.9, 0.8))
-    ax.set_axis_off()
     left_mm = 0.0
     for axis, index in _cuts(scene):
         left_mm += 1.04 * _draw_cut(ax, scene, axis, index, left_mm)
-    tallest_mm = max(image.get_extent()[3] for image in ax.images)
-    ax.set(xlim=(0, left_mm), ylim=(-tallest_mm, tallest_mm))
+    _frame(ax, left_mm)
     if shown.any():
         scale.draw(fig, (0.912, 0.16, 0.011, 0.68), unit)
     else:
         fig.text(0.91, 0.5, "no voxel\nto show", fontsize=8, va="center")
+    return fig
+
+
+def draw_gallery(
+    maps: Mapping[str, np.ndarray],
+    grid: Grid,
+    *,
+    threshold: float | None = None,
+    background: np.ndarray | None = None,
+) -> Figure:
+    """Unsigned maps on one colour scale, each as the axial slice through the peak of their mean."""
+    from matplotlib.figure import Figure
+
+    mean = np.mean(list(maps.values()), axis=0)
+    beneath = greys_beneath(mean, grid, background)
+    values = np.concatenate([data[shown_voxels(data, threshold)] for data in maps.values()])
+    scale, box = ColourScale.fit(values, signed=False), brain_box(mean, grid, beneath)
+    peak = peak_voxel(mean, np.isfinite(mean), signed=False)
+    fig = Figure(figsize=(8.6, 1.8))
+    ax = fig.add_axes((0.005, 0.1, 0.9, 0.62))
+    left_mm = 0.0
+    for name, data in maps.items():
+        scene = _Scene(data, grid, shown_voxels(data, threshold), scale, beneath, box)
+        width = _draw_cut(ax, scene, 2, int(peak[2]), left_mm)
+        ax.text(left_mm + width / 2, 1.16, name, size=8, ha="center", transform=ax.get_xaxis_transform())
+        left_mm += 1.1 * width
+    _frame(ax, left_mm)
+    if values.size:
+        scale.draw(fig, (0.912, 0.12, 0.011, 0.66), "")
     return fig
 
 
@@ -81,7 +109,8 @@ def greys_beneath(data: np.ndarray, grid: Grid, background: np.ndarray | None) -
     return np.where(inside, 0.25 + 0.7 * np.clip(level, 0, 1), 0.0)
 
 
-def _box(data: np.ndarray, grid: Grid, beneath: np.ndarray | None) -> np.ndarray:
+def brain_box(data: np.ndarray, grid: Grid, beneath: np.ndarray | None) -> np.ndarray:
+    """The first and last voxel (2, 3) of a box round the map and what lies beneath it."""
     last = np.array(grid.shape) - 1
     filled = shown_voxels(data, None)
     corners = np.argwhere(filled if beneath is None else filled | (beneath > 0))
@@ -93,16 +122,20 @@ def _box(data: np.ndarray, grid: Grid, beneath: np.ndarray | None) -> np.ndarray
     return np.clip([corners.min(axis=0) - 1, corners.max(axis=0) + 1], 0, last)
 
 
+def peak_voxel(data: np.ndarray, shown: np.ndarray, *, signed: bool) -> np.ndarray:
+    """The index of the highest shown voxel; of a plateau, one near its middle."""
+    size = np.where(shown, np.abs(data) if signed else data, -np.inf)
+    peaks = np.argwhere(size == size.max())
+    return peaks[np.argmin(np.linalg.norm(peaks - peaks.mean(axis=0), axis=1))]
+
+
 def _cuts(scene: _Scene) -> list[tuple[int, int]]:
     """(axis, index) of each slice. A view that would be one voxel thick is left out."""
     shape = scene.data.shape
     axes = [a for a in range(3) if min(np.delete(shape, a)) > 1] or [int(np.argmin(shape))]
     main = axes[-1]
     if scene.shown.any():
-        size = np.abs(scene.data) if scene.scale.signed else scene.data
-        size = np.where(scene.shown, size, -np.inf)
-        peaks = np.argwhere(size == size.max())
-        peak = peaks[len(peaks) // 2]
+        peak = peak_voxel(scene.data, scene.shown, signed=scene.scale.signed)
         levels = np.nonzero(scene.shown)[main]
     else:
         peak = scene.box.sum(axis=0) // 2
@@ -131,6 +164,12 @@ def _draw_cut(ax: Axes, scene: _Scene, axis: int, index: int, left_mm: float) ->
     for end, part in zip(_ENDS[across], (0.12, 0.88), strict=True):
         ax.text(left_mm + part * width, 1.0, end, style, ha="center", va="bottom")
     return width
+
+
+def _frame(ax: Axes, width_mm: float) -> None:
+    top_mm = max(image.get_extent()[3] for image in ax.images)
+    ax.set(xlim=(0, width_mm), ylim=(-top_mm, top_mm))
+    ax.set_axis_off()
 
 
 def _pixels(scene: _Scene, axis: int, index: int) -> np.ndarray:

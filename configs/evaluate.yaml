@@ -1,0 +1,25 @@
+# Explain a trained run: checked saliency maps, group statistics and a report.
+#
+#   hippoage evaluate run=runs/whole atlas=atlas.nii.gz covariates=[education,memory]
+#
+# Without data.table it evaluates the run's own people, each by the model that held them out.
+# With it, new scans get the mean of the folds' models.
+defaults:
+  - output
+  - data: table
+  - saliency: default
+  - _self_
+
+run: null  # the output folder of `train`
+output: null  # the folder to write; null is RUN/evaluation
+same_study: false  # ids and families in data.table mean the same as in training, so they get the held-out model
+atlas: null  # a label image in the images' space: it names peaks, and its regions get polynomial fits
+atlas_names: null  # its list of names; null looks beside the image
+regions: null  # unions of its regions to fit in place of them all: '{precuneus:[L_PCV,R_PCV],hippocampus:[120,1120]}'
+covariates: null  # columns to test the corrected gap against; null takes every one that can be tested
+adjust_for: []  # columns to adjust those tests for, such as [sex,site]; age is always adjusted for
+seed: 0  # for the saliency checks and gradient_shap
+trainer:
+  accelerator: auto  # or cpu, gpu
+  devices: 1  # processes that share the saliency maps on each node, one a GPU
+  num_nodes: 1  # nodes, under torchrun or SLURM

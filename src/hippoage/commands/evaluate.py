@@ -1,0 +1,258 @@
+"""`hippoage evaluate`."""
+
+import logging
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from hippoage.commands.output import OutputSettings, check_output, open_output
+from hippoage.commands.process import tune_for_training
+from hippoage.commands.results import show_metrics
+from hippoage.commands.warnings import recording_warnings
+from hippoage.data import ranks
+from hippoage.data.cohort import Cohort
+from hippoage.data.source import CohortSource
+from hippoage.errors import InputError, Problems
+from hippoage.group import GroupAnalyses, analyse_group, write_group
+from hippoage.group.gap import check_covariates
+from hippoage.io.atlas import Atlas, read_atlas
+from hippoage.io.atomic import write_json
+from hippoage.io.grid import Grid
+from hippoage.io.mask import Mask
+from hippoage.io.tables import write_table
+from hippoage.models.devices import choose_device
+from hippoage.report.evaluation import Evaluation, write_evaluation
+from hippoage.saliency import Explainer, SaliencySettings, check_saliency, export_saliency
+from hippoage.saliency.export import Exported
+from hippoage.saliency.verdicts import Check
+from hippoage.stats.metrics import Metrics
+from hippoage.training.centring import training_scans
+from hippoage.training.columns import by_row
+from hippoage.training.prediction import Prediction, load_inputs, predict
+from hippoage.training.recipe import Hardware
+from hippoage.training.run import Run, open_run
+
+log = logging.getLogger(__name__)
+
+SHARED_AMONG_RANKS = True
+_WRITES = ("predictions.tsv", "excluded.tsv", "metrics.json", "saliency", "group", "figures", "report.html")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(OutputSettings):
+    run: Path
+    output: Path | None = None  # type: ignore[assignment]
+    data: CohortSource = field(default_factory=CohortSource)
+    same_study: bool = False
+    saliency: SaliencySettings = field(default_factory=SaliencySettings)
+    atlas: Path | None = None
+    atlas_names: Path | None = None
+    regions: dict[str, list[str | int]] | None = None
+    covariates: list[str] | None = None
+    adjust_for: list[str] = field(default_factory=list)
+    trainer: Hardware = field(default_factory=Hardware)
+    seed: Annotated[int, Field(ge=0)] = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "output", self.folder)
+
+    @property
+    def folder(self) -> Path:
+        return self.output or self.run / "evaluation"
+
+
+@dataclass(frozen=True)
+class _Inputs:
+    """What was read and checked before any work. `trained` is None for a bare `model/` folder."""
+
+    source: CohortSource
+    trained: Run | None
+    atlas: Atlas | None
+    covariates: list[str] | None
+    adjust_for: list[str]
+
+
+def preflight(settings: Settings) -> _Inputs:
+    problems, trained, source, atlas, grid = Problems(), None, _source(settings), None, None
+    with problems.collect():
+        choose_device(settings.trainer.accelerator)
+    with problems.collect():
+        check_output(settings, writes=_WRITES, inputs=[source.table, settings.atlas])
+    with problems.collect():
+        if not _is_bare_model(settings.run):
+            trained = open_run(settings.run)
+        elif settings.data.table is None:
+            raise InputError(
+                f"{settings.run}: a model folder lists no people. Give data.table=, or the whole run."
+            )
+        bundle, cohort, _ = load_inputs(trained or settings.run, source)
+        grid = bundle.grid
+        if cohort.table["age"].isna().all():
+            problems.add(
+                f"{cohort.path}: has no ages to evaluate against. Add them, or use `hippoage predict`."
+            )
+        covariates = _columns(cohort, "covariates", settings.covariates or [], problems)
+        adjust_for = _columns(cohort, "adjust_for", settings.adjust_for, problems)
+    with problems.collect():
+        atlas = _read_atlas(settings, grid)
+    problems.raise_if_any()
+    return _Inputs(source, trained, atlas, None if settings.covariates is None else covariates, adjust_for)
+
+
+def run(settings: Settings) -> None:
+    """Every process predicts and explains its share; the first also writes the statistics and the page."""
+    with recording_warnings() as warnings, ExitStack() as stack:
+        inputs = ranks.first_then_all(lambda: preflight(settings))
+        tune_for_training()
+        # Ids in the run's own table are the training ids, even if an image was remade since.
+        same_study = settings.same_study or settings.data.table is None
+        result = predict(
+            settings.run, inputs.source, same_study=same_study, accelerator=settings.trainer.accelerator
+        )
+        _repeat_training_warnings(inputs.trained, result, warnings)
+
+        def claim() -> None:
+            stack.enter_context(open_output(settings, writes=_WRITES, inputs=_files(settings, result)))
+
+        ranks.on_first(claim)
+        exported, checks = _explain(settings, result)
+        if ranks.rank() > 0:
+            return
+        group = _analyse(settings, inputs, result, exported)
+        _write_results(settings.folder, inputs, result, group, checks)
+        evaluation = Evaluation(
+            metrics=Metrics(**result.metrics),
+            group=group,
+            bundle=result.bundle,
+            run=inputs.trained,
+            saliency=settings.saliency,
+            checks=checks,
+            descriptions={method: maps.description for method, maps in exported.items()},
+            adjust_for=inputs.adjust_for,
+            atlas_name=settings.atlas.name if settings.atlas else None,
+            subtitle=_subtitle(settings),
+        )
+        page = write_evaluation(evaluation, settings.folder, warnings=warnings)
+    for finding in page.findings:
+        log.info(finding)
+    show_metrics(f"Held-out results; open {settings.folder / 'report.html'}", result.metrics)
+
+
+def _is_bare_model(folder: Path) -> bool:
+    has_model = any((place / "manifest.json").is_file() for place in (folder, folder / "model"))
+    return has_model and not any((folder / name).exists() for name in ("metrics.json", "checkpoints"))
+
+
+def _source(settings: Settings) -> CohortSource:
+    if settings.data.table is not None:
+        return settings.data
+    own = CohortSource(mask=settings.data.mask, cache=settings.data.cache)
+    if settings.data != own:
+        raise InputError(
+            "The data.* keys other than mask and cache describe a new table. Give data.table= too."
+        )
+    return replace(own, table=settings.run / "cohort.tsv")
+
+
+def _columns(cohort: Cohort, key: str, names: list[str], problems: Problems) -> list[str]:
+    columns = []
+    for name in names:
+        with problems.collect(key):
+            columns.append(cohort.column(name))
+    with problems.collect():
+        check_covariates(cohort.table, key, columns)
+    return columns
+
+
+def _read_atlas(settings: Settings, grid: Grid | None) -> Atlas | None:
+    if settings.atlas is None:
+        if settings.regions or settings.atlas_names:
+            raise InputError("regions and atlas_names need an atlas. Give atlas=FILE.")
+        return None
+    atlas = read_atlas(settings.atlas, settings.atlas_names, grid)
+    atlas.select(part for parts in (settings.regions or {}).values() for part in parts)
+    return atlas
+
+
+def _repeat_training_warnings(trained: Run | None, result: Prediction, heard: list[str]) -> None:
+    for warning in trained.warnings if trained else ():
+        if warning not in heard:
+            log.warning(f"From training: {warning}")
+    if unknown := int(result.table["age"].isna().sum()):
+        log.warning(f"{unknown} scans have no age. They get predictions and maps, but are in no statistic.")
+
+
+def _files(settings: Settings, result: Prediction) -> list[Path | None]:
+    model = [
+        path for folder in (settings.run, settings.run / "model") for path in folder.glob("*.safetensors")
+    ]
+    images = [path for paths in result.cohort.images for path in paths]
+    return [result.cohort.path, settings.data.mask, settings.atlas, settings.atlas_names, *model, *images]
+
+
+def _explain(settings: Settings, result: Prediction) -> tuple[dict[str, Exported], list[Check]]:
+    if not settings.saliency.methods:
+        return {}, []
+    training = training_scans(
+        settings.run, result.bundle, limit=settings.saliency.centring_scans, cache=settings.data.cache
+    )
+    explainer = Explainer(
+        result.bundle,
+        result.cohort,
+        result.volumes,
+        result.fold,
+        settings.saliency,
+        training=training,
+        seed=settings.seed,
+        accelerator=settings.trainer.accelerator,
+    )
+    return export_saliency(explainer, settings.folder / "saliency"), check_saliency(explainer)
+
+
+def _analyse(
+    settings: Settings, inputs: _Inputs, result: Prediction, exported: dict[str, Exported]
+) -> GroupAnalyses:
+    rows, members = np.flatnonzero(result.table["age"].notna()), result.bundle.folds
+    seen = np.any([member.model.preparation.mask.inside for member in members], axis=0)
+    return analyse_group(
+        result.table.iloc[rows],
+        result.cohort.groups[rows],
+        result.volumes.subset(rows),
+        {method: [maps.maps[row] for row in rows] for method, maps in exported.items()},
+        scratch=settings.folder,
+        training_mean=by_row(result.fold, [member.mean_age for member in members])[rows],
+        mask=result.volumes.mask or Mask(result.volumes.grid, seen),
+        atlas=inputs.atlas,
+        regions=settings.regions,
+        covariates=inputs.covariates,
+        adjust_for=inputs.adjust_for,
+    )
+
+
+def _write_results(
+    folder: Path, inputs: _Inputs, result: Prediction, group: GroupAnalyses, checks: list[Check]
+) -> None:
+    write_table(folder / "predictions.tsv", result.table)
+    write_table(folder / "excluded.tsv", result.cohort.excluded)
+    errors = group.tables["baselines"].set_index("predictor")["mae"]
+    optimistic = (
+        inputs.trained and inputs.trained.metrics["optimistic"] and bool(result.table["fold"].notna().any())
+    )
+    write_json(
+        folder / "metrics.json",
+        result.metrics | {"confounds_mae": errors.get("confounds"), "optimistic": optimistic},
+    )
+    if checks:
+        write_table(folder / "saliency" / "checks.tsv", pd.DataFrame(checks))
+    write_group(group, folder / "group")
+
+
+def _subtitle(settings: Settings) -> str:
+    table = settings.data.table
+    cohort = f"applied to {table.absolute().parent.name}/{table.name}" if table else "on its held-out folds"
+    return f"Run {settings.run.absolute().name}, {cohort}"

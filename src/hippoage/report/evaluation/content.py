@@ -1,0 +1,88 @@
+"""What an evaluation's page is made from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from hippoage.report.anatomy import fits_template
+from hippoage.report.cells import format_cell
+
+if TYPE_CHECKING:
+    from hippoage.group import GroupAnalyses
+    from hippoage.group.saliency import SaliencyAnalyses
+    from hippoage.models.bundle import Bundle
+    from hippoage.report.page import Page
+    from hippoage.saliency import SaliencySettings
+    from hippoage.saliency.verdicts import Check
+    from hippoage.stats.metrics import Metrics
+    from hippoage.training.run import Run
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Evaluation:
+    """`run` is None for a bare `model/` folder. `descriptions` has a sentence for each saliency method."""
+
+    metrics: Metrics
+    group: GroupAnalyses
+    bundle: Bundle
+    run: Run | None = None
+    saliency: SaliencySettings | None = None
+    checks: Sequence[Check] = ()
+    descriptions: Mapping[str, str] = field(default_factory=dict)
+    adjust_for: Sequence[str] = ()
+    atlas_name: str | None = None
+    subtitle: str = ""
+
+    @property
+    def n_new(self) -> int:
+        """Scans that no fold held out, and that the ensemble therefore predicted."""
+        return int(self.group.people.table["fold"].isna().sum())
+
+    @cached_property
+    def in_mni(self) -> bool:
+        return fits_template(self.group.mask)
+
+    @cached_property
+    def background(self) -> np.ndarray | None:
+        """What maps are drawn over: the mean input, unless the MNI template serves."""
+        return None if self.in_mni else self.group.inputs[0].mean
+
+    @cached_property
+    def methods(self) -> list[SaliencyAnalyses]:
+        """Those that failed the fewest checks first; among equals, the uncentred CAMs last."""
+        return sorted(
+            self.group.saliency,
+            key=lambda one: (len(self.checks_of(one.method, False)), one.method in ("layercam", "gradcam")),
+        )
+
+    def checks_of(self, method: str, *outcomes: bool | None) -> list[Check]:
+        return [check for check in self.checks if check.method == method and check.passed in outcomes]
+
+
+def is_simulated(table: pd.DataFrame) -> bool:
+    if "simulated" not in table:
+        return False
+    return (
+        not table["simulated"].dropna().astype(str).str.lower().isin(["no", "n", "false", "0", "0.0"]).all()
+    )
+
+
+def interval_column(table: pd.DataFrame, name: str, lower: str = "", upper: str = "") -> pd.DataFrame:
+    """`table` with the bounds of `name`, by default `NAME_lower` and `NAME_upper`, as one column of text."""
+    lower, upper = lower or f"{name}_lower", upper or f"{name}_upper"
+    bounds = zip(table[lower], table[upper], strict=True)
+    text = ["n/a" if np.isnan(low) else f"{format_cell(low)} to {format_cell(high)}" for low, high in bounds]
+    table = table.assign(**{lower: text}).drop(columns=upper)
+    return table.rename(columns={lower: "95% CI"})
+
+
+def note_skipped(page: Page, evaluation: Evaluation, *beginnings: str) -> None:
+    for name, reason in evaluation.group.skipped.items():
+        if name.startswith(beginnings):
+            page.note(f"Not run: {name}. {reason}")

@@ -1,0 +1,148 @@
+"""The mean saliency maps, and the verdicts on whether to believe them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hippoage.group.saliency import TOP_SHARE
+from hippoage.io.atlas import UNLABELLED
+from hippoage.report.evaluation.content import Evaluation, note_skipped
+from hippoage.report.evaluation.statistics import MAX_INPUTS_SHOWN
+from hippoage.report.slices import draw_gallery
+from hippoage.report.surface import draw_surface
+from hippoage.report.viewer import Layer
+from hippoage.stats import top_share
+
+if TYPE_CHECKING:
+    from hippoage.group.saliency import SaliencyAnalyses
+    from hippoage.report.page import Page
+
+
+def add_saliency(page: Page, evaluation: Evaluation) -> None:
+    page.section("Saliency")
+    note_skipped(page, evaluation, "analyses of saliency")
+    if evaluation.methods:
+        page.text(
+            "Saliency shows what this model used. It does not show what causes ageing, and a region that the model "
+            "ignored may still change with age. Each map comes from a model that never trained on that person."
+        )
+    page.viewer(
+        _layers(evaluation),
+        evaluation.group.mask.grid,
+        "Click or drag in a slice to move. The brain's left is on the left. Values are rounded for display; the "
+        "maps themselves are in group/.",
+        background=evaluation.background,
+    )
+    if not evaluation.in_mni:
+        page.note(
+            "The images do not seem to be in MNI space, so maps lie over the mean input, with no surfaces."
+        )
+    for method in evaluation.methods:
+        _add_method(page, evaluation, method)
+
+
+def add_checks(page: Page, evaluation: Evaluation) -> None:
+    if not evaluation.methods:
+        return
+    page.section("Checks of the saliency")
+    if not evaluation.checks:
+        page.note("The checks were not run (saliency.checks=false).")
+        page.warning("The saliency maps were not checked, so they may say nothing about the model.")
+    for method in (one.method for one in evaluation.methods if evaluation.checks):
+        page.heading(method)
+        for check in evaluation.checks_of(method, True, False, None):
+            page.verdict(check.title, check.passed, check.sentence)
+
+
+def _add_method(page: Page, evaluation: Evaluation, method: SaliencyAnalyses) -> None:
+    name, mask = method.method, evaluation.group.mask
+    page.heading(name)
+    page.text(f"{evaluation.descriptions.get(name, '')} It {_record(evaluation, name)}.")
+    if (cut := _top_cut(method, evaluation)) is None:
+        page.note("The mean map is flat: there is nothing to show.")
+        page.finding(f"The mean {name} map is flat.")
+        return
+    page.finding(f"The {name} map {_record(evaluation, name)}{_where(evaluation, method)}.")
+    mean = method.mean * mask.inside
+    caption = f"Mean {name}: the top {TOP_SHARE:.0%} of the brain."
+    page.brain(mean, mask.grid, f"{name}_mean", caption, threshold=cut, background=evaluation.background)
+    if evaluation.in_mni:
+        caption = (
+            "The same on the inflated cortex. The projection is approximate, and leaves out deep structures."
+        )
+        page.figure(draw_surface(mean, mask.grid, threshold=cut), f"{name}_surface", caption)
+    strata = {
+        f"{row.level}\nn = {row.n_people}": method.means[row.stratum] * mask.inside
+        for row in method.strata.itertuples()
+        if row.by != "all"
+    }
+    caption = (
+        f"Mean {name} by decade of age and by sex, at the same threshold. Means of few people are noisy."
+    )
+    gallery = draw_gallery(strata, mask.grid, threshold=cut, background=evaluation.background)
+    page.figure(gallery, f"{name}_by_group", caption)
+    peaks = method.peaks
+    page.table(
+        peaks.rename(columns=lambda c: c.removesuffix("_mm").removeprefix("peak_")),
+        "The highest peaks, in mm.",
+    )
+
+
+def _record(evaluation: Evaluation, method: str) -> str:
+    passed, failed, undecided = (evaluation.checks_of(method, outcome) for outcome in (True, False, None))
+    total = len(passed) + len(failed) + len(undecided)
+    if failed:
+        return f"failed {len(failed)} of {total} checks, so should not be read as what the model learned"
+    if not total:
+        return "was not checked"
+    return (
+        f"passed {len(passed)} of {total} checks ({len(undecided)} undecided)"
+        if undecided
+        else f"passed all {total} checks"
+    )
+
+
+def _where(evaluation: Evaluation, method: SaliencyAnalyses) -> str:
+    """The place of a map that failed a check is no finding."""
+    if evaluation.checks_of(method.method, False):
+        return ""
+    places = []
+    for peak in method.peaks.head(3).itertuples():
+        place = f"({round(peak.x_mm)}, {round(peak.y_mm)}, {round(peak.z_mm)})"
+        region = getattr(peak, "region", UNLABELLED)
+        places.append(place if region == UNLABELLED else f"{place} in {region}")
+    return f". Its highest peaks, in mm, are at {', '.join(places)}"
+
+
+def _top_cut(method: SaliencyAnalyses, evaluation: Evaluation) -> float | None:
+    top = top_share(method.mean, TOP_SHARE, evaluation.group.mask.inside)
+    return float(method.mean[top].min()) if top.any() else None
+
+
+def _layers(evaluation: Evaluation) -> list[Layer]:
+    inside = evaluation.group.mask.inside
+    layers = [
+        Layer(f"{method.method}: mean", method.mean * inside, threshold=_top_cut(method, evaluation))
+        for method in evaluation.methods
+    ]
+    for method in evaluation.methods[:1]:
+        layers += [
+            Layer(
+                f"{method.method}: {row.by} {row.level}",
+                method.means[row.stratum] * inside,
+                threshold=layers[0].threshold,
+            )
+            for row in method.strata.itertuples()
+            if row.by != "all"
+        ]
+    for measure in evaluation.group.inputs[:MAX_INPUTS_SHOWN]:
+        if measure.age_test is not None:
+            layers.append(
+                Layer(f"{measure.name}: z for age, where significant", measure.age_test.z_thresholded, True)
+            )
+        layers.append(
+            Layer(f"{measure.name}: mean input", measure.mean * inside, bool(np.any(measure.mean < 0)))
+        )
+    return layers

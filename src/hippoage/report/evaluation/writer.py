@@ -1,0 +1,45 @@
+"""The sections of an evaluation's page, in order."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from hippoage.report.evaluation.accuracy import add_accuracy
+from hippoage.report.evaluation.content import Evaluation, is_simulated
+from hippoage.report.evaluation.learning import add_learning
+from hippoage.report.evaluation.methods import describe_methods
+from hippoage.report.evaluation.saliency import add_checks, add_saliency
+from hippoage.report.evaluation.statistics import add_statistics
+from hippoage.report.page import Page
+
+log = logging.getLogger(__name__)
+
+
+def write_evaluation(evaluation: Evaluation, folder: Path, *, warnings: Sequence[str] = ()) -> Page:
+    """Write `report.html` and `figures/` in `folder`, and log the warnings that the page adds to `warnings`."""
+    simulated = is_simulated(evaluation.group.people.table)
+    page = Page(
+        "Brain age evaluation",
+        folder,
+        warnings=warnings,
+        subtitle=evaluation.subtitle,
+        label="Simulated data" if simulated else "",
+    )
+    if simulated:
+        page.warning("These people are simulated. Nothing on this page is a finding about real brains.")
+    elif evaluation.run is not None and is_simulated(evaluation.run.cohort):
+        page.warning("The model was trained on simulated people.")
+    add_accuracy(page, evaluation)
+    add_learning(page, evaluation)
+    add_saliency(page, evaluation)
+    add_checks(page, evaluation)
+    add_statistics(page, evaluation)
+    page.section("Methods")
+    for paragraph in describe_methods(evaluation):
+        page.text(paragraph)
+    page.write()
+    for warning in page.warnings:
+        log.warning(warning)
+    return page
