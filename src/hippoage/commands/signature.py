@@ -55,7 +55,7 @@ def run(settings: Settings) -> None:
     models = atlas_models(atlas, settings.models) if atlas else {}
     writes = [*(f"{name}.tsv" for name in _TABLES.split()), "maps", "report.html", "figures"]
     with open_output(settings, writes=writes, inputs=[*data.files, settings.atlas]) as output:
-        study = study_signatures(data.cohorts, test, models, settings.seed)
+        study = study_signatures(data.cohorts, test, models, settings.seed, scratch=output.path)
         output.details.update(
             outcome=data.outcome, covariates=data.covariates, sign=test.sign, first_level=test.first_level
         )

@@ -36,7 +36,10 @@ def write_rann_report(
     size = f"{maps.values.shape[1]:,} {'voxels' if maps.mask else 'features'}"
     design = f"{maps.table['task'].nunique()} tasks in {len(study.networks.domains)} domains"
     subtitle = f"{len(study.people)} people, {len(study.maps):,} maps of {size}, {design}"
-    page = Page("Reference ability neural networks", folder, warnings=warnings, subtitle=subtitle)
+    label = "Simulated data" if "simulated" in maps.table else ""
+    page = Page(
+        "Reference ability neural networks", folder, warnings=warnings, subtitle=subtitle, label=label
+    )
     _classification(page, study, maps.rule)
     _networks(page, study, maps, robust, z_threshold, cluster_voxels)
     _behaviour(page, study)
@@ -170,6 +173,7 @@ def _similarity(page: Page, study: RannStudy) -> None:
         page.finding(
             "In held-out people, the similarity of common-pattern scores within domains minus that "
             f"between them is ΔZ = {fixed(test.delta_z)} ({format_p(test.p)}, one-tailed)."
+            + (f" With so few tasks, p cannot fall below 1/{test.draws}." if test.draws < 20 else "")
         )
     by_domain = study.maps.drop_duplicates("task").sort_values("domain", kind="stable")["task"].tolist()
     matrices = {name: z.loc[by_domain, by_domain].to_numpy() for name, z in study.analyses.similarity.items()}
@@ -197,17 +201,20 @@ def _decades(page: Page, study: RannStudy) -> None:
         f"({fixed(gap.shuffled_slope, 3)} shuffled; {format_p(gap.p)})."
     )
     fig, (left, right) = new_figure(1, 2, height=2.8)
-    left.plot(trend.decades, trend.vaf_percent, "o-")
+    left.plot(trend.decades, trend.vaf_percent, "o-", label="observed")
+    left.plot(trend.decades, trend.shuffled_vaf_percent, "--", color=GREY, label="ages shuffled")
+    left.legend(frameon=False, fontsize=8)
     left.set_xticks(
         trend.decades, [f"{start}s\nn = {n}" for start, n in zip(trend.decades, trend.people, strict=True)]
     )
     left.set_ylabel("Variance accounted for (%)")
     right.plot(trend.gaps, trend.similarity, "o-")
+    right.plot(trend.gaps, trend.shuffled_similarity, "--", color=GREY)
     right.set(xticks=trend.gaps, xlabel="Decades apart", ylabel="Mean spatial atanh(r)")
     page.figure(
         fig,
         "decades",
-        "Both measures are lower in a small decade, whatever its age. The tests keep the decades' sizes.",
+        "Both measures are lower in a small decade, whatever its age. Read them against the dashed lines.",
     )
 
 

@@ -27,7 +27,10 @@ def write_signature_report(
     """``tables`` are those that the command writes, by name."""
     form = "Longitudinal" if data.cohorts[0].longitudinal else "Baseline"
     subtitle = f"{form} analysis; covariates: {', '.join(data.covariates) or 'none'}"
-    page = Page(f"Signature regions for {data.outcome}", folder, warnings=warnings, subtitle=subtitle)
+    label = "Simulated data" if data.simulated else ""
+    page = Page(
+        f"Signature regions for {data.outcome}", folder, warnings=warnings, subtitle=subtitle, label=label
+    )
     _findings(page, study, data)
     _transfer(page, study, data, tables["adjusted_r2"])
     _regions(page, study, data, test, tables)
@@ -69,6 +72,10 @@ def _findings(page: Page, study: SignatureStudy, data: Cohorts) -> None:
         f"In people who had no part in choosing them, the regions change adjusted R² by "
         f"{fixed(fair['gain'].min())} to {fixed(fair['gain'].max())} over the covariates alone."
     )
+    if tested := fair["p_gain"].count():
+        page.finding(
+            f"The regions' F test has p ≤ 0.05 in {(fair['p_gain'] <= 0.05).sum()} of {tested} tested transfers."
+        )
     atlas = study.transfer[study.transfer["kind"] != "signature"].groupby("target")["adjusted_r2"].max()
     if len(atlas):
         wins = (fair["adjusted_r2"] > fair["target"].map(atlas)).sum()

@@ -10,6 +10,8 @@ from hippoage.baselines.rann.gram import Floats
 from hippoage.baselines.rann.similarity import fisher_z
 
 _VALUES_AT_ONCE = 1_000_000
+# With four people a decade, the test of decline rejects a true null 13% of the time.
+_MIN_BOOTSTRAP_PEOPLE = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,9 +78,12 @@ def age_interaction(score: Floats, age: Floats, outcome: Floats) -> Interaction:
 def decade_decline(
     score: Floats, decade: Floats, outcome: Floats, *, draws: int = 10_000, seed: int = 0
 ) -> Decline:
-    """Bootstrap people within decades; p is the share of slopes that are not negative."""
+    """Bootstrap people within decades of six or more; p is the share of slopes that are not negative."""
     score, decade, outcome = _complete(score, decade, outcome)
-    samples = {start: (score[decade == start], outcome[decade == start]) for start in usable_decades(decade)}
+    samples = {
+        start: (score[decade == start], outcome[decade == start])
+        for start in usable_decades(decade, _MIN_BOOTSTRAP_PEOPLE)
+    }
     samples = {start: xy for start, xy in samples.items() if np.ptp(xy[0]) and np.ptp(xy[1])}
     if len(samples) < MIN_DECADES:
         return Decline()
@@ -102,7 +107,12 @@ def _resampled_z(x: Floats, y: Floats, draws: int, rng: np.random.Generator) -> 
     step = max(1, _VALUES_AT_ONCE // len(x))
     sizes = (min(step, draws - start) for start in range(0, draws, step))
     picks = (rng.integers(len(x), size=(size, len(x))) for size in sizes)
-    return np.concatenate([_z(x[pick], y[pick]) for pick in picks])
+    # A resample of just two people correlates perfectly whatever the truth, and would swamp the slope.
+    return np.concatenate([np.where(_distinct(pick) > 2, _z(x[pick], y[pick]), np.nan) for pick in picks])
+
+
+def _distinct(picks: np.ndarray) -> np.ndarray:
+    return np.asarray(1 + np.count_nonzero(np.diff(np.sort(picks, axis=1), axis=1), axis=1))
 
 
 def _z(x: Floats, y: Floats) -> Floats:

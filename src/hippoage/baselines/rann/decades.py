@@ -29,6 +29,7 @@ class DecadePatterns:
     """The common pattern of each decade (decades, voxels), and the two tests on them.
 
     ``similarity[i]`` is the mean spatial atanh(r) between patterns ``gaps[i]`` decades apart.
+    The ``shuffled`` values are means over the permutations: what the decades' sizes alone give.
     """
 
     decades: Ints
@@ -37,6 +38,8 @@ class DecadePatterns:
     vaf_percent: Floats
     gaps: Ints
     similarity: Floats
+    shuffled_vaf_percent: Floats
+    shuffled_similarity: Floats
     vaf_on_decade: Slope
     similarity_on_gap: Slope
 
@@ -46,10 +49,10 @@ def decade_of(age: ArrayLike, last_decade: int = 70) -> Floats:
     return np.minimum(np.floor(np.asarray(age, dtype=float) / 10) * 10, last_decade)
 
 
-def usable_decades(decade: Floats) -> Floats:
-    """The decades that hold at least four of these people."""
+def usable_decades(decade: Floats, minimum: int = MIN_DECADE_PEOPLE) -> Floats:
+    """The decades that hold at least ``minimum`` of these people."""
     values, people = np.unique(decade[np.isfinite(decade)], return_counts=True)
-    return values[people >= MIN_DECADE_PEOPLE]
+    return values[people >= minimum]
 
 
 def decade_patterns(
@@ -79,11 +82,11 @@ def decade_patterns(
     fit = _DecadeFit(products, task, used)
     weights, vaf, similarity = fit(position[person])
     rng = np.random.default_rng(seed)
-    slopes, shuffled = [fit.slopes(vaf, similarity)], position.copy()
+    results, shuffled = [(vaf, similarity)], position.copy()
     for _ in range(draws):
         shuffled[included] = rng.permutation(position[included])
-        slopes.append(fit.slopes(*fit(shuffled[person])[1:]))
-    vaf_slopes, gap_slopes = np.array(slopes).T
+        results.append(fit(shuffled[person])[1:])
+    vafs, similarities = (np.array(values) for values in zip(*results, strict=True))
     return DecadePatterns(
         decades=used.astype(int),
         people=np.bincount(position[included]),
@@ -91,8 +94,10 @@ def decade_patterns(
         vaf_percent=vaf,
         gaps=fit.gaps,
         similarity=similarity,
-        vaf_on_decade=_two_tailed(vaf_slopes),
-        similarity_on_gap=_two_tailed(gap_slopes),
+        shuffled_vaf_percent=vafs[1:].mean(axis=0),
+        shuffled_similarity=similarities[1:].mean(axis=0),
+        vaf_on_decade=_two_tailed(_slopes(fit.steps, vafs)),
+        similarity_on_gap=_two_tailed(_slopes(fit.gaps.astype(float), similarities)),
     )
 
 
@@ -122,13 +127,10 @@ class _DecadeFit:
         z = fisher_z(scatter / np.sqrt(np.outer(np.diag(scatter), np.diag(scatter))))[self.pairs]
         return weights, vaf, np.bincount(self.gap_of_pair, z) / np.bincount(self.gap_of_pair)
 
-    def slopes(self, vaf: Floats, similarity: Floats) -> tuple[float, float]:
-        return _slope(self.steps, vaf), _slope(self.gaps.astype(float), similarity)
 
-
-def _slope(x: Floats, y: Floats) -> float:
+def _slopes(x: Floats, y: Floats) -> Floats:
     centred = x - x.mean()
-    return float(centred @ y / (centred @ centred))
+    return np.asarray(y @ centred / (centred @ centred))
 
 
 def _two_tailed(slopes: Floats) -> Slope:

@@ -100,9 +100,9 @@ def _derivation_mask(volumes: Volumes, rows: np.ndarray) -> Mask:
 def _from_arrays(path: Path, cohort: Cohort | None, selection: Selection, seed: int) -> TaskMaps:
     arrays = read_arrays(path)
     table = array_maps(arrays, path, cohort)
-    done = np.isfinite(arrays.values).any(axis=1)
-    table = table[done[table["row"]]].reset_index(drop=True)
-    blank = np.nanmax(arrays.values[table["row"]], axis=1) == np.nanmin(arrays.values[table["row"]], axis=1)
+    highest, lowest = (extreme.reduce(arrays.values, axis=1) for extreme in (np.fmax, np.fmin))
+    table = table[~np.isnan(highest[table["row"]])].reset_index(drop=True)
+    blank = (highest == lowest)[table["row"]]
     if blank.any():
         first = table.iloc[int(blank.argmax())]
         raise InputError(

@@ -65,6 +65,8 @@ def with_domains(table: pd.DataFrame, listing: Path | None) -> pd.DataFrame:
     mixed = table.groupby("task")["domain"].nunique() > 1
     if mixed.any():
         raise InputError(f"The task {mixed.idxmax()} is in two domains. Give each task one domain.")
+    if (table["domain"] == "all").any():
+        raise InputError('A domain is called "all", as the overall rows of the results are. Rename it.')
     if table["domain"].nunique() < 2:
         raise InputError(
             "RANN tells domains apart, but the maps have only "
@@ -77,7 +79,9 @@ def with_domains(table: pd.DataFrame, listing: Path | None) -> pd.DataFrame:
 def _described(cohort: Cohort) -> pd.DataFrame:
     raw = cohort.raw
     rows = np.arange(len(cohort))
-    table = cohort.table.assign(row=rows, group=cohort.groups, where=[cohort.where(row) for row in rows])
+    table = cohort.table.assign(
+        row=rows, group=cohort.groups, where=[cohort.where(row) for row in rows.tolist()]
+    )
     for name in ("task", "contrast", "domain", "sample"):
         if column := raw.find(name):
             # The cells as they were typed: a task called 01 is no number.

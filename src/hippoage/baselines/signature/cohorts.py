@@ -57,6 +57,7 @@ class Cohorts:
     covariates: tuple[str, ...]
     excluded: pd.DataFrame
     files: tuple[Path | None, ...]
+    simulated: bool
 
 
 def read_cohorts(source: CohortSource, selection: Selection, seed: int) -> Cohorts:
@@ -84,6 +85,7 @@ def read_cohorts(source: CohortSource, selection: Selection, seed: int) -> Cohor
         covariates=covariates,
         excluded=pd.concat(excluded)[["table", "participant_id", "reason"]],
         files=(*(table.path for table in tables), selection.visits, source.mask, *images),
+        simulated=any("simulated" in table.table for table in tables),
     )
 
 

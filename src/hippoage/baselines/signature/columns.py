@@ -22,6 +22,10 @@ def column_text(cohort: Cohort, column: str) -> pd.Series:
 def find_column(cohort: Cohort, *names: str) -> str | None:
     known = {str(column).lower(): str(column) for column in cohort.table}
     known |= {header.lower(): role for role, header in cohort.headers.items() if role in cohort.table}
+    # Codes that nobody explained still tell the sexes apart, which is all that a covariate must do.
+    if "sex_as_given" in known:
+        known.setdefault("sex", "sex_as_given")
+        known.setdefault("gender", known["sex"])
     found = (known[name.lower()] for name in names if name.lower() in known)
     return next((column for column in found if cohort.table[column].notna().any()), None)
 
@@ -39,7 +43,7 @@ def choose_covariates(
 ) -> tuple[str, ...]:
     problems, chosen, itself = Problems(), [], find_column(tables[0], outcome)
     for names in _USUAL_COVARIATES if asked is None else [(name,) for name in asked]:
-        name = find_column(tables[0], *names) or names[0]
+        name = (find_column(tables[0], *names) or names[0]).replace("sex_as_given", "sex")
         lacking = [table for table in tables if find_column(table, name) is None]
         if asked is not None and name == itself:
             problems.add(f"{name} is the outcome, so it cannot be a covariate. Take it out of covariates.")
@@ -48,7 +52,7 @@ def choose_covariates(
                 f"{lacking[0].path}: has no values of {name}. Choose covariates among: "
                 f"{', '.join(lacking[0].table)}."
             )
-        elif lacking and len(lacking) < len(tables):
+        elif lacking and (len(lacking) < len(tables) or name == "age" != outcome):
             _log.warning(f"{lacking[0].path} has no {name}, so no cohort is adjusted for it.")
         elif not lacking and name != itself:
             chosen.append(name)

@@ -11,7 +11,7 @@ from hippoage.baselines.signature.sample import SignatureCohort
 
 def describe_cohorts(cohorts: Sequence[SignatureCohort], outcome: str) -> pd.DataFrame:
     """One row a cohort and variable: mean and SD, or the count of each category."""
-    records = []
+    records: list[tuple[object, ...]] = []
     for cohort in cohorts:
         for name, values in _variables(cohort, outcome).items():
             if pd.api.types.is_numeric_dtype(values):
@@ -45,6 +45,8 @@ def _test(first: pd.Series, second: pd.Series) -> tuple[str, float, float]:
     if pd.api.types.is_numeric_dtype(first) and pd.api.types.is_numeric_dtype(second):
         if min(first.nunique(), second.nunique()) < 2:
             return "Welch t", np.nan, np.nan
-        return "Welch t", *stats.ttest_ind(first, second, equal_var=False)[:2]
+        welch = stats.ttest_ind(first, second, equal_var=False)
+        return "Welch t", welch.statistic, welch.pvalue
     counts = pd.DataFrame([first.astype(str).value_counts(), second.astype(str).value_counts()]).fillna(0)
-    return "chi-squared", *stats.chi2_contingency(counts, correction=False)[:2]
+    pearson = stats.chi2_contingency(counts, correction=False)
+    return "chi-squared", pearson.statistic, pearson.pvalue

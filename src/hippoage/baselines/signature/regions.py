@@ -1,6 +1,7 @@
 """Signature regions: at each level of t, the clusters too large to be chance (steps 3 to 6)."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -80,11 +81,13 @@ def derive_signature(
     test: ClusterTest | None = None,
     groups: ArrayLike | None = None,
     seed: int = 0,
+    scratch: Path | None = None,
 ) -> Signature:
     """Find where ``maps`` (people, voxels of ``inside``) explain the outcome beyond the covariates.
 
     With both signs, each cluster has one sign, and is tested against the largest of either.
-    Rows that share a value of ``groups`` are related, and are permuted as families.
+    Rows that share a value of ``groups`` are related, and are permuted as families. Large maps
+    are copied to a temporary file in ``scratch``.
     """
     test = test or ClusterTest()
     design = Design.regression(outcome, covariates, groups)
@@ -95,7 +98,7 @@ def derive_signature(
     levels = np.round(test.first_level + test.step * np.arange(_MAX_LEVELS), 6)
     levels = levels[levels <= highest].tolist()
     level_of, records = np.zeros(inside.shape), []
-    null = _largest_null_clusters(maps, design, inside, levels, test, seed) if levels else {}
+    null = _largest_null_clusters(maps, design, inside, levels, test, seed, scratch) if levels else {}
     for direction, height in heights.items():
         for level in (level for level in levels if level <= height.max()):
             labels = label_clusters(height >= level, test.connectivity)
@@ -109,7 +112,13 @@ def derive_signature(
 
 
 def _largest_null_clusters(
-    maps: Floats, design: Design, inside: NDArray[np.bool_], levels: list[float], test: ClusterTest, seed: int
+    maps: Floats,
+    design: Design,
+    inside: NDArray[np.bool_],
+    levels: list[float],
+    test: ClusterTest,
+    seed: int,
+    scratch: Path | None,
 ) -> dict[float, NDArray[np.int64]]:
     return permute(
         maps,
@@ -117,6 +126,7 @@ def _largest_null_clusters(
         inside,
         n_permutations=test.permutations,
         seed=seed,
+        scratch=scratch,
         tail=_TAILS[test.sign],
         cluster_thresholds=levels,
         connectivity=test.connectivity,

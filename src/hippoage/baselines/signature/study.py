@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -32,10 +33,14 @@ class SignatureStudy:
 
 
 def study_signatures(
-    cohorts: Sequence[SignatureCohort], test: ClusterTest, models: AtlasModels, seed: int
+    cohorts: Sequence[SignatureCohort],
+    test: ClusterTest,
+    models: AtlasModels,
+    seed: int,
+    scratch: Path | None = None,
 ) -> SignatureStudy:
     """Each signature depends on its own cohort alone; only its masks reach the others."""
-    signatures = {cohort.name: _derive(cohort, test, seed) for cohort in cohorts}
+    signatures = {cohort.name: _derive(cohort, test, seed, scratch) for cohort in cohorts}
     unions = {model: _union(list(regions.values())) for model, regions in models.items()}
     candidates = {("signature", name): list(one.regions.values()) for name, one in signatures.items()}
     candidates |= {("atlas", model): [union] for model, union in unions.items()}
@@ -68,7 +73,7 @@ def study_signatures(
     )
 
 
-def _derive(cohort: SignatureCohort, test: ClusterTest, seed: int) -> Signature:
+def _derive(cohort: SignatureCohort, test: ClusterTest, seed: int, scratch: Path | None) -> Signature:
     mask, people = cohort.brain(), cohort.people
     if not mask.n_voxels:
         raise InputError(
@@ -84,9 +89,11 @@ def _derive(cohort: SignatureCohort, test: ClusterTest, seed: int) -> Signature:
             test=test,
             groups=people["group"],
             seed=seed,
+            scratch=scratch,
         )
     except InputError as error:
-        raise InputError(f"{cohort.name}, with the outcome as the tested variable: {error}") from None
+        remedy = " Or set halves=false." if cohort.parent else ""
+        raise InputError(f"{cohort.name}, with the outcome as the tested variable: {error}{remedy}") from None
     if not signature.union.any():
         _log.warning(
             f"{cohort.name}: no cluster survived, so its signature is empty and adds nothing to the "
