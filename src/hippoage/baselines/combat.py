@@ -10,15 +10,17 @@ tell age from pure noise. The price is that real age differences between sites g
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from hippoage.baselines.estimator import Sample
+from hippoage.data.cache import Rows, Volumes
 from hippoage.data.splits import Fold
 from hippoage.errors import InputError, Problems
+from hippoage.io.grid import Box
 
 Array = NDArray[np.float64]
 
@@ -39,6 +41,33 @@ class ComBat:
             scan *= self.gain[self.sites.index(site)]
             scan += self.offset[self.sites.index(site)]
         return scans
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HarmonisedVolumes(Volumes):
+    """Volumes whose scans come out corrected. ``gain`` and ``offset`` are (sites, channels, x, y, z)."""
+
+    site: NDArray[np.intp]
+    gain: NDArray[np.float32]
+    offset: NDArray[np.float32]
+
+    def subset(self, rows: Rows) -> Volumes:
+        return replace(self, entries=super().subset(rows).entries, site=self.site[np.asarray(rows)])
+
+    def scan(self, row: int, box: Box | None = None) -> np.ndarray:
+        part = (self.site[row], slice(None), *(box or self.grid.box))
+        return super().scan(row, box) * self.gain[part] + self.offset[part]
+
+
+def harmonise_volumes(train: Sample, table: pd.DataFrame) -> HarmonisedVolumes:
+    """The whole cohort (``table``) as ComBat fitted on ``train`` corrects it, and 0 outside its mask."""
+    combat = fit_combat(train)
+    return HarmonisedVolumes(
+        **vars(train.volumes),
+        site=np.array([combat.sites.index(site) for site in table["site"].astype(str)]),
+        gain=train.mask.unmask(combat.gain),
+        offset=train.mask.unmask(combat.offset),
+    )
 
 
 def check_sites(table: pd.DataFrame, folds: Sequence[Fold]) -> None:

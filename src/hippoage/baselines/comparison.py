@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -16,6 +17,42 @@ Array = NDArray[np.float64]
 
 YARDSTICKS = ("cnn", "mean", "confounds")
 TOP_SHARE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """``top_maps`` are unsigned volumes, 0 outside each method's top fifth of the brain."""
+
+    results: Mapping[str, HeldOut]
+    errors: pd.DataFrame
+    correlations: pd.DataFrame
+    overlaps: pd.DataFrame
+    top_maps: Mapping[str, NDArray[np.floating]]
+
+
+def compare_methods(
+    results: Mapping[str, HeldOut],
+    age: Array,
+    groups: NDArray[np.integer],
+    folds: NDArray[np.integer],
+    inside: NDArray[np.bool_],
+    *,
+    draws: int = 2000,
+    seed: int = 0,
+) -> Comparison:
+    """Compare held-out results. ``folds`` numbers each row's fold, and ``inside`` is the brain.
+
+    A map that uses less than a fifth of the brain keeps only the voxels that it uses.
+    """
+    maps = {name: np.abs(r.map).mean(axis=0) for name, r in results.items() if r.map is not None}
+    top = {name: top_share(values, TOP_SHARE, inside) & (values > 0) for name, values in maps.items()}
+    return Comparison(
+        results,
+        compare_errors(results, age, groups, draws=draws, seed=seed),
+        correlate_measures(results, age, folds),
+        _overlaps(maps, top, inside),
+        {name: values * top[name] for name, values in maps.items()},
+    )
 
 
 def bootstrap_means(values: Array, groups: NDArray[np.integer], *, draws: int, seed: int) -> Array:
@@ -84,17 +121,10 @@ def correlate_measures(
     return pd.DataFrame(rows, columns=["first", "second", "n", "r", "r_given_age"])
 
 
-def importance(signed_map: NDArray[np.floating]) -> NDArray[np.floating]:
-    """One unsigned volume from a method's (channels, x, y, z) map."""
-    return np.abs(signed_map).mean(axis=0)
-
-
-def overlap_maps(maps: Mapping[str, NDArray[np.floating]], inside: NDArray[np.bool_]) -> pd.DataFrame:
-    """Dice between the top fifths of unsigned volumes, and what chance gives for sets of those sizes.
-
-    A map that uses less than a fifth of the brain keeps only the voxels that it uses.
-    """
-    top = {name: top_share(values, TOP_SHARE, inside) & (values > 0) for name, values in maps.items()}
+def _overlaps(
+    maps: Mapping[str, NDArray[np.floating]], top: Mapping[str, NDArray[np.bool_]], inside: NDArray[np.bool_]
+) -> pd.DataFrame:
+    """Dice between the maps' top voxels, what chance gives for sets of those sizes, and r."""
     rows = []
     for a, b in combinations(maps, 2):
         sizes = int(top[a].sum()), int(top[b].sum())

@@ -24,7 +24,6 @@ Array = NDArray[np.float64]
 PENALTIES = np.logspace(-4, 6, 41)
 # Up to here it is quicker to form the (people, people) products once than to pass over the data each step.
 _MAX_GRAM_ROWS = 3000
-_CHECK_EVERY = 8
 
 
 @dataclass(frozen=True)
@@ -102,10 +101,8 @@ def fit_ridge(
         if converged:
             break
     dual = solved[0][0][best] @ systems[0].basis / unit
-    weights = np.zeros(data.shape[1])
-    # In double precision: at a small penalty the dual weights are large and nearly cancel.
-    for start in range(0, len(data), 64):
-        weights += dual[start : start + 64] @ data[start : start + 64]
+    # In double precision, with no copy: at a small penalty the dual weights are large and nearly cancel.
+    weights = np.einsum("n,nv->v", dual, data)
     return RidgeFit(weights, float(penalties[best]), converged)
 
 
@@ -114,7 +111,7 @@ def _kernel(data: NDArray[np.float32], unit: float, small: bool) -> Callable[[Ar
     if small:
         gram = (data @ data.T).astype(np.float64) / unit
         return lambda vectors: vectors @ gram
-    return lambda vectors: (data @ (vectors.astype(np.float32) @ data).T).T.astype(np.float64) / unit
+    return lambda vectors: (vectors.astype(np.float32) @ data @ data.T).astype(np.float64) / unit
 
 
 @dataclass(frozen=True)
@@ -154,6 +151,6 @@ def _lanczos(
             overlaps = basis[:, :step] @ following[:, :, None]
             following = following - (overlaps.transpose(0, 2, 1) @ basis[:, :step])[:, 0]
         remainders = np.linalg.norm(following, axis=1)
-        if step == steps or step % (_CHECK_EVERY * (1 + step // 64)) == 0:
+        if step == steps or step % (4 * (1 + step // 32)) == 0:
             parts = zip(basis[:, :step], images[:, :step], lengths, remainders, strict=True)
             yield [_System(*part) for part in parts]

@@ -1,6 +1,5 @@
 """The network as one method among the baselines: trained on their folds, or taken from a run that was."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,17 +9,19 @@ import pandas as pd
 
 from hippoage.baselines.combat import harmonise_volumes
 from hippoage.baselines.crossvalidation import HeldOut, fold_numbers, fold_samples
-from hippoage.data.cache import Volumes
 from hippoage.data.cohort import Cohort
 from hippoage.data.splits import Fold
 from hippoage.errors import InputError
 from hippoage.io.tables import listing
-from hippoage.models.bundle import Member
+from hippoage.models.bundle import Bundle, Member
+from hippoage.saliency import Explainer, mean_saliency
+from hippoage.saliency.explainer import evenly
 from hippoage.training.crossval import train_stages
 from hippoage.training.run import Run
 from hippoage.training.study import Scanned, Study
 
-log = logging.getLogger(__name__)
+_SALIENCY_SCANS = 40
+_OPTIMISTIC = "stopped early on the reported folds, so its error is optimistic"
 
 
 def match_run(run: Run, name: str, cohort: Cohort, folds: Sequence[Fold]) -> pd.DataFrame:
@@ -59,20 +60,21 @@ def _scan_keys(table: pd.DataFrame, by_visit: bool) -> pd.MultiIndex:
     return pd.MultiIndex.from_frame(keys.assign(scan=by_age.groupby(list(keys)).cumcount()))
 
 
-def from_run(run: Run, matched: pd.DataFrame, volumes: Volumes) -> HeldOut:
+def from_run(run: Run, matched: pd.DataFrame, scanned: Scanned, accelerator: str = "auto") -> HeldOut:
     """A run's held-out ages, from `match_run`, and its saliency if it was trained on these very images."""
     fold = matched["fold"].to_numpy(dtype=np.int64)
-    marks = volumes.fingerprints
+    volumes = scanned.volumes
     same_images = run.bundle.channels == volumes.channels and all(
-        run.bundle.folds[k].held_out.issuperset(scan) for k, scan in zip(fold, marks, strict=True)
+        run.bundle.folds[k].held_out.issuperset(scan)
+        for k, scan in zip(fold, volumes.fingerprints, strict=True)
     )
     flags = {
         "trained on other images or channels than the baselines, so it has no map here": not same_images,
-        "stopped early on the reported folds, so its error is optimistic": run.metrics.get("optimistic"),
+        _OPTIMISTIC: run.metrics.get("optimistic"),
         "pretrained on a cohort that the baselines did not see": run.bundle.pretrained is not None,
     }
     maps = [
-        _saliency(member, volumes, np.flatnonzero(fold == k))
+        _saliency(member, scanned, np.flatnonzero(fold == k), accelerator)
         for k, member in enumerate(run.bundle.folds if same_images else ())
     ]
     return HeldOut(
@@ -95,10 +97,9 @@ def train_harmonised(study: Study, checkpoints: Path) -> HeldOut:
         stages = train_stages(replace(study, scanned=corrected), checkpoints, folds=[fold.index])
         trained = stages[f"fold-{fold.index}"]
         predicted[corrected.in_order(fold.test)] = trained.predicted
-        maps.append(_saliency(trained.member, corrected.volumes, fold.test))
+        maps.append(_saliency(trained.member, corrected, fold.test, study.recipe.trainer.accelerator))
     flags = {
-        "stopped early on the reported folds, so its error is optimistic": study.recipe.early_stopping
-        == "held_out",
+        _OPTIMISTIC: study.recipe.early_stopping == "held_out",
         "pretrained, without ComBat, on a cohort that the baselines did not see": study.start is not None,
     }
     return HeldOut(
@@ -106,5 +107,22 @@ def train_harmonised(study: Study, checkpoints: Path) -> HeldOut:
     )
 
 
-def _saliency(member: Member, volumes: Volumes, rows: np.ndarray) -> np.ndarray:
-    raise NotImplementedError
+def _saliency(member: Member, scanned: Scanned, test: np.ndarray, accelerator: str) -> np.ndarray:
+    """(1, x, y, z): one fold's mean centred LayerCAM, over held-out scans spread evenly in age."""
+    cohort, volumes = scanned.cohort, scanned.volumes
+
+    def by_age(rows: np.ndarray) -> np.ndarray:
+        ordered = scanned.in_order(rows)
+        return ordered[np.argsort(scanned.age[ordered], kind="stable")]
+
+    rows = evenly(by_age(test), _SALIENCY_SCANS)
+    train = by_age(np.flatnonzero(~np.isin(cohort.groups, cohort.groups[test])))
+    explainer = Explainer(
+        Bundle(volumes.grid, volumes.channels, (member,)),
+        cohort.subset(rows),
+        volumes.subset(rows),
+        np.zeros(len(rows), dtype=int),
+        training=[volumes.subset(train)],
+        accelerator=accelerator,
+    )
+    return mean_saliency(explainer, "layercam_centred")[None]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from hippoage.data.cohort import Cohort
 from hippoage.errors import InputError, Problems
 from hippoage.io.grid import Grid
-from hippoage.io.images import grid_of, open_image, read_volume
+from hippoage.io.images import grid_of, open_image, read_volume, warn_of_orientation
 from hippoage.io.mask import Mask
 
 UNNAMED = "contrast"
@@ -103,6 +103,7 @@ def shared_grid(maps: Sequence[ContrastMap], expected: Grid | None = None) -> Gr
                 f"{expected.describe()}. Resample all maps to one grid."
             )
     problems.raise_if_any()
+    warn_of_orientation({path: grid for _, path, grid in found})
     if expected is None:
         raise InputError("There are no maps to score. Check the table's image column.")
     return expected

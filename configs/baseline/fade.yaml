@@ -1,4 +1,0 @@
-young_share: 0.25  # the youngest share of the training people, who make the reference
-min_young: 20  # the fewest people in the reference, if the training part has that many
-alpha: 0.05  # the family-wise error rate of the reference's voxel sets
-extent: 10  # the smallest cluster in those sets, in voxels

@@ -1,3 +1,0 @@
-permutations: 499  # shuffles of age for the test of cluster size, in each fold
-first_level: 3.0  # the lowest level of |t|
-step: 1.0  # the width of a level

@@ -1,0 +1,21 @@
+# Compare the network with classical methods on the same folds, or trained runs with one another.
+#
+#   hippoage compare data.table=participants.tsv methods=[mean,ridge,fade,rann,signature,cnn] output=comparison
+#   hippoage compare data.table=participants.tsv runs=[runs/whole] output=comparison
+#   hippoage compare runs=[runs/whole,runs/anterior,runs/posterior] output=seeds
+#
+# The keys from `folds` on are those of `train`. All methods share the folds; the rest concern the network.
+defaults:
+  - output
+  - data: table
+  - baseline: default
+  - training
+  - _self_
+
+methods: null  # any of mean, confounds, ridge, fade, rann, signature and cnn; null is all of them
+runs: []  # outputs of `train` that stand in for cnn; with no data.table and no methods, they are compared with one another
+harmonise: none  # none, or combat: remove site effects, as fitted on each training part
+bootstrap: 2000  # draws of families for the intervals
+arms: null  # runs alone: a name for each run, the same for repeated trainings; null tells them by their settings
+atlas: null  # runs alone: a label image that names the clusters where saliency differs
+alpha: 0.05  # runs alone: the false discovery rate of those maps
