@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 import pandas as pd
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from hippoage.commands.output import OutputSettings, open_output
 from hippoage.connectivity.cohort import Connectivity, Job
@@ -39,9 +39,7 @@ class SeedSettings(Seeds):
 @dataclass(frozen=True, kw_only=True)
 class Settings(OutputSettings):
     data: RunSource = field(default_factory=RunSource)
-    seeds: Annotated[
-        SeedSettings, BeforeValidator(lambda given: {"presets": given} if isinstance(given, list) else given)
-    ] = field(default_factory=SeedSettings)
+    seeds: SeedSettings = field(default_factory=SeedSettings)
     fwhm: float | None = 6.0
     band: tuple[float | None, float | None] | None = (0.01, 0.1)
     detrend: bool = True

@@ -20,8 +20,10 @@ from hippoage.connectivity.seeds import Seeds, check_seeds
 from hippoage.connectivity.tables import Outcome, write_tables
 from hippoage.errors import InputError, Problems, RunError
 from hippoage.io.bold import open_bold
+from hippoage.io.images import warn_of_orientation
 from hippoage.io.progress import track
 from hippoage.io.repetition import repetition_time
+from hippoage.io.tables import read_table
 
 log = logging.getLogger(__name__)
 
@@ -71,15 +73,26 @@ class Job:
             check_seeds(self.seeds)
         if (most := max((len(scan.runs) for scan in self.scans), default=0)) < self.min_runs:
             problems.add(f"min_runs is {self.min_runs}, but nobody has over {most} in one visit. Lower it.")
-        for run in (run for scan in self.own_scans for run in scan.runs):
-            with problems.collect(run.where):
-                _check_timing(run, self.method)
+        _check_headers([run for scan in self.own_scans for run in scan.runs], self.method, problems)
         if needs_confounds(self.method) and not any(run.confounds for s in self.scans for run in s.runs):
             problems.add("No run has a confounds file to regress or censor by. Add a confounds column.")
         if not self.overwrite:
             with problems.collect():
-                self.store.refuse_other_settings()
+                self.store.refuse_other_work()
+                self._refuse_other_cohort()
         problems.raise_if_any()
+
+    def _refuse_other_cohort(self) -> None:
+        """Ids recur between studies, so a second study would replace the first one's maps."""
+        if not (self.folder / "participants.tsv").is_file() or not (self.folder / "qc.tsv").is_file():
+            return
+        earlier = set(read_table(self.folder / "qc.tsv").cells("bold"))
+        same = any(str(run.bold) in earlier for scan in self.scans for run in scan.runs)
+        if len(earlier) > 1 and not same and not any(map(self.store.read, self.scans)):
+            raise InputError(
+                f"{self.folder}: already holds the maps of other runs. "
+                "Give another output=, or overwrite=true to replace them."
+            )
 
     def run(self, jobs: int = 1) -> Connectivity:
         """Compute what is missing, then write the tables of everything that is finished."""
@@ -146,12 +159,17 @@ def connect(
     return result
 
 
-def _check_timing(run: Run, method: Method) -> None:
-    try:
-        bold = open_bold(run.bold)
-    except InputError:
-        return
-    check_band(method, repetition_time(bold, run.tr_s).seconds)
+def _check_headers(runs: list[Run], method: Method, problems: Problems) -> None:
+    grids = {}
+    for run in runs:
+        try:
+            bold = open_bold(run.bold)
+        except InputError:
+            continue
+        grids[run.bold] = bold.grid
+        with problems.collect(run.where):
+            check_band(method, repetition_time(bold, run.tr_s).seconds)
+    warn_of_orientation(grids)
 
 
 def _compute(scans: list[Scan], store: Store, jobs: int) -> dict[str, ScanRecord | None]:

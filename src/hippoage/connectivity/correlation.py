@@ -106,11 +106,11 @@ def _coverage(
     brain = voxels if mask is None else np.flatnonzero(mask)
     # Brightness says nothing once a pipeline has removed the mean.
     has_mean = np.percentile(mean, 98) > 5 * np.median(sd)
-    bright = mean > _AIR * np.percentile(mean, 98) if has_mean else np.ones(len(mean), bool)
+    bright = mean > (_AIR * np.percentile(mean, 98) if has_mean and mask is None else -np.inf)
     places = []
     for name, volume in seeds.items():
         seed = bold.flatten(volume)
-        share = seed[voxels if mask is not None else voxels[bright]].sum() / seed.sum()
+        share = seed[voxels[bright]].sum() / seed.sum()
         if share < _LEAST_INSIDE:
             raise InputError(
                 f"The seed {name} is outside the brain: {share:.0%} of its {seed.sum()} voxels have signal in "

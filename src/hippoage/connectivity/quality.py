@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from hippoage.io.grid import Grid
-from hippoage.io.images import grid_of, open_image, read_volume
+from hippoage.io.images import read_volume
 
 log = logging.getLogger(__name__)
 
@@ -17,41 +18,42 @@ _ROBUST_Z = 3.5
 _HIGH_MOTION_MM = 0.5
 
 
+@dataclass(eq=False)
+class _Group:
+    """The maps on one grid: their places in the list, their sum, and how many cover each voxel."""
+
+    grid: Grid
+    members: list[int]
+    total: np.ndarray
+    count: np.ndarray
+
+
 def group_correlations(maps: Sequence[Path]) -> np.ndarray:
-    """Each map's correlation with the mean of the others on its grid; NaN for a map that is alone there."""
-    grids: list[tuple[Grid, list[int]]] = []
+    """Each map's correlation with the mean of the others on its grid; NaN for a map that is alone there.
+
+    Over the voxels that most maps cover. Two passes, so that memory does not follow the cohort.
+    """
+    groups: list[_Group] = []
     for index, path in enumerate(maps):
-        grid = grid_of(open_image(path))
-        if not (same := [members for other, members in grids if other.matches(grid)]):
-            grids.append((grid, [index]))
-        else:
-            same[0].append(index)
-    if len(grids) > 1:
-        log.warning(
-            f"The maps are on {len(grids)} grids, but train needs one: {maps[0].parent.name} has "
-            f"{grids[0][0].describe()} and {maps[grids[1][1][0]].parent.name} has {grids[1][0].describe()}."
-        )
+        volume = read_volume(path)
+        group = next((group for group in groups if group.grid.matches(volume.grid)), None)
+        if group is None:
+            groups.append(group := _Group(volume.grid, [], *np.zeros((2, *volume.grid.shape))))
+        group.members.append(index)
+        group.total += volume.data
+        group.count += volume.data != 0
+    if len(groups) > 1:
+        first, second = (f"{maps[g.members[0]].parent.name} has {g.grid.describe()}" for g in groups[:2])
+        log.warning(f"The maps are on {len(groups)} grids, but train needs one: {first} and {second}.")
     correlations = np.full(len(maps), np.nan)
-    for grid, members in grids:
-        if len(members) > 1:
-            correlations[members] = _against_the_others([maps[index] for index in members], grid)
+    for group in groups:
+        inside = group.count > len(group.members) / 2
+        total = group.total[inside]
+        for index in group.members if len(group.members) > 1 and len(total) > 2 else ():
+            own = read_volume(maps[index]).data[inside]
+            with np.errstate(invalid="ignore", divide="ignore"):
+                correlations[index] = np.corrcoef(own, total - own)[0, 1]
     return correlations
-
-
-@np.errstate(invalid="ignore", divide="ignore")
-def _against_the_others(maps: list[Path], grid: Grid) -> list[float]:
-    """Over the voxels that most maps cover. Two passes, so that memory does not follow the cohort."""
-    total, count = np.zeros(grid.shape), np.zeros(grid.shape, np.int32)
-    for path in maps:
-        volume = read_volume(path).data
-        total += volume
-        count += volume != 0
-    inside = count > len(maps) / 2
-    if inside.sum() < 3:
-        return [np.nan] * len(maps)
-    summed = total[inside]
-    own = (read_volume(path).data[inside] for path in maps)
-    return [float(np.corrcoef(values, summed - values)[0, 1]) for values in own]
 
 
 def outlier_reasons(qc: pd.DataFrame) -> list[str | None]:

@@ -63,7 +63,13 @@ class Store:
     def map_path(self, scan: Scan, seed: str) -> Path:
         return self.folder / scan.name / f"{scan.name}_{seed}.nii.gz"
 
-    def refuse_other_settings(self) -> None:
+    def refuse_other_work(self) -> None:
+        """Nothing that another method, or another program, made is replaced unasked."""
+        table = self.folder.parent / "participants.tsv"
+        if table.exists() and not self._settings_path.is_file():
+            raise InputError(
+                f"{table}: is there already. Give another output=, or overwrite=true to replace it."
+            )
         if not self._settings_path.is_file() or not any(self.folder.glob("*/*.nii.gz")):
             return
         stored = read_json(self._settings_path)

@@ -127,7 +127,8 @@ def _group(runs: Sequence[Run], people: pd.DataFrame) -> list[Scan]:
     for place, run in enumerate(runs):
         members[run.participant_id, run.session_id].append(place)
         if (first := seen.setdefault(os.path.realpath(run.bold), run)) is not run:
-            problems.add(f"{run.where}: {run.bold} is also the run of {first.where}. List each run once.")
+            report = problems.add if first.participant_id == run.participant_id else log.warning
+            report(f"{run.where}: {run.bold} is also the run of {first.where}. List each run once.")
     images = [name for name in people if name.lower() == "image" or name.lower().startswith("image_")]
     if images:
         log.warning(

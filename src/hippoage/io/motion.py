@@ -1,6 +1,7 @@
 """Head motion and other confounds, from fMRIPrep, the HCP, FSL, SPM or AFNI."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -67,8 +68,11 @@ def read_confounds(
 ) -> Confounds:
     """Read a table with a header, or rows of bare numbers. `n_frames` is checked if it is given."""
     path = Path(path)
-    values = _bare_numbers(path)
-    confounds = _with_header(path) if values is None else _without_header(path, values, motion_format)
+    lines = _lines(path)
+    if re.fullmatch(r"[-+.,\deE\s]*\d[-+.,\deE\s]*", lines[0][:200]):
+        confounds = _without_header(path, _bare_numbers(path, lines), motion_format)
+    else:
+        confounds = Confounds(path, _with_header(path, lines).rename(columns=_modern_name))
     if n_frames is not None and len(confounds.frame) != n_frames:
         raise InputError(
             f"{path}: has {len(confounds.frame)} rows, but its run has {n_frames} frames. "
@@ -77,16 +81,18 @@ def read_confounds(
     return confounds
 
 
-def _bare_numbers(path: Path) -> np.ndarray | None:
+def _lines(path: Path) -> list[str]:
     try:
         text = path.read_bytes().decode("utf-8-sig", errors="replace")
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Correct the path.") from None
     lines = [line for line in text.splitlines() if line.strip() and not line.startswith("#")]
-    if not lines:
+    if len(lines) < 2:
         raise InputError(f"{path}: is empty. Give the run's confounds, one row a frame.")
-    if not re.fullmatch(r"[-+.,\deE\s]*\d[-+.,\deE\s]*", lines[0][:200]):
-        return None
+    return lines
+
+
+def _bare_numbers(path: Path, lines: list[str]) -> np.ndarray:
     try:
         return np.loadtxt(lines, delimiter="," if "," in lines[0] else None, ndmin=2)
     except ValueError as error:
@@ -94,13 +100,20 @@ def _bare_numbers(path: Path) -> np.ndarray | None:
         raise InputError(f"{path}: is not rows of numbers ({reason}). Repair it.") from None
 
 
-def _with_header(path: Path) -> Confounds:
+def _with_header(path: Path, lines: list[str]) -> pd.DataFrame:
+    """A file just as fMRIPrep writes it is parsed directly: the general reader costs more than a short run."""
+    names = lines[0].split("\t")
+    if re.fullmatch(r"[\w\t]+", lines[0]) and len(set(names)) == len(names):
+        with suppress(ValueError):
+            rows = [line.replace("n/a", "nan") for line in lines[1:]]
+            return pd.DataFrame(np.loadtxt(rows, delimiter="\t", ndmin=2), columns=names)
     table = read_table(path)
-    columns = {}
-    for header in table.frame:
-        name = re.sub(r"^Cosine", "cosine", _EARLY_FMRIPREP.get(header, header))
-        columns[name.replace("NonSteadyStateOutlier", "non_steady_state_outlier")] = table.numbers(header)
-    return Confounds(path, pd.DataFrame(columns))
+    return pd.DataFrame({name: table.numbers(name) for name in table.frame})
+
+
+def _modern_name(header: str) -> str:
+    name = re.sub(r"^Cosine", "cosine", _EARLY_FMRIPREP.get(header, header))
+    return name.replace("NonSteadyStateOutlier", "non_steady_state_outlier")
 
 
 def _without_header(path: Path, values: np.ndarray, motion_format: str) -> Confounds:

@@ -1,6 +1,7 @@
 """Simulated resting-state runs, whose hippocampal connectivity follows that of `simulate_fc`."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import nibabel as nib
@@ -8,9 +9,13 @@ import numpy as np
 import pandas as pd
 from isal import igzip
 
+from hippoage.connectivity.cleaning import temporal_basis
+from hippoage.connectivity.method import Method
+from hippoage.connectivity.nuisance import Nuisance
 from hippoage.errors import Problems
 from hippoage.io.atomic import atomic_path, write_json
 from hippoage.io.bold import RunFiles
+from hippoage.io.grid import Grid
 from hippoage.io.images import write_volume
 from hippoage.io.progress import track
 from hippoage.io.tables import write_table
@@ -23,7 +28,8 @@ from hippoage.simulate.regions import DEFAULT_REGIONS, Region, plant
 
 _BAND_HZ = (0.01, 0.1)
 _BASELINE, _FLUCTUATION = 1000.0, 8.0
-_BLOCK_VALUES = 2**23
+_BLOCK_FRAMES = 200
+_CHANCE_KEPT = 0.25
 _FILES = ("bold", "segmentation", "mask", "confounds")
 
 
@@ -88,8 +94,8 @@ def _check(layout: str, runs: int, frames: int, tr_s: float) -> None:
         problems.add(f"runs is {runs}. Give 1 to 16.")
     if not 0.1 <= tr_s < 5:
         problems.add(f"tr is {tr_s:g}. Give seconds, from 0.1 to under 5.")
-    elif not 10 <= frames <= 10_000 or frames * tr_s < 20:
-        problems.add(f"frames is {frames}. Give 10 to 10,000 frames, lasting 20 s or more.")
+    elif not 10 <= frames <= 5000 or frames * tr_s < 30:
+        problems.add(f"frames is {frames}. Give 10 to 5,000 frames, lasting 30 s or more.")
     problems.raise_if_any()
 
 
@@ -114,8 +120,9 @@ def _write_run(
     rng: np.random.Generator,
 ) -> None:
     series, patterns = _sources(anatomy, z, nuisances, tr_s, rng)
-    dtype = np.dtype(np.float32 if layout == "hcp" else np.int16)
-    global_signal = _write_frames(folder / files.bold, anatomy, series, patterns, tr_s, dtype, rng)
+    header = _header(anatomy.grid, len(series), tr_s, np.float32 if layout == "hcp" else np.int16)
+    blocks = _with_noise(series, patterns, tr_s, rng)
+    global_signal = _write_frames(folder / files.bold, anatomy, blocks, header)
     assert files.confounds
     if layout == "hcp":
         nuisances.write_hcp(folder / files.confounds)
@@ -131,14 +138,15 @@ def _sources(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A run without its noise, as (frames, sources) series times (sources, voxels) patterns.
 
-    Against noise of unit variance, a weight of sinh(z) gives a correlation of tanh(z).
+    The seeds' two series come first. Against noise of unit variance, a weight of sinh(z) gives a correlation of tanh(z).
     """
     frames = len(nuisances.motion)
     common, lateral = _slow_series(rng, frames, tr_s)
+    left, right = anatomy.hippocampus("left"), anatomy.hippocampus("right")
     sources = [
+        (common, np.sinh(z.mean(axis=0)) + 1.5 * (left + right)),
+        (lateral, left - right),
         (np.ones(frames), _BASELINE / _FLUCTUATION * (0.7 + 0.3 * anatomy.grey)),
-        (common, np.sinh(z.mean(axis=0))),
-        (lateral, 0.75 * (z[0] - z[1])),
         (np.linspace(-1, 1, frames), 1 + anatomy.smooth_noise(rng, 60.0)),
         (nuisances.tissue.mean(axis=1), 0.2 * (1 - anatomy.grey)),
         (nuisances.motion[:, 2], anatomy.smooth_noise(rng, 40.0)),
@@ -149,23 +157,54 @@ def _sources(
 
 
 def _slow_series(rng: np.random.Generator, frames: int, tr_s: float) -> np.ndarray:
-    """Two uncorrelated series of unit variance, inside the usual band."""
+    """Two uncorrelated series of unit variance, well inside the usual band."""
     hz = np.fft.rfftfreq(frames, tr_s)
-    spectra = np.fft.rfft(rng.standard_normal((2, frames))) * ((hz >= _BAND_HZ[0]) & (hz <= _BAND_HZ[1]))
+    spectra = np.fft.rfft(rng.standard_normal((2, frames))) * ((hz >= 0.02) & (hz <= 0.075))
     return np.linalg.qr(np.fft.irfft(spectra, frames).T)[0].T * np.sqrt(frames)
 
 
+def _with_noise(
+    series: np.ndarray, patterns: np.ndarray, tr_s: float, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """The run as (frames, voxels) blocks, with white noise whose part inside the band has unit variance.
+
+    Most of the noise's chance likeness to the seeds' series, as the default cleaning sees it, is taken
+    out, so that a run of a few minutes gives a map as steady as that of a far longer one.
+    """
+    noise_sd = np.float32(_FLUCTUATION / np.sqrt(2 * tr_s * (_BAND_HZ[1] - _BAND_HZ[0])))
+    cleaning = temporal_basis(Nuisance(None, np.ones(len(series), bool)), tr_s, Method()).weights
+    seen = cleaning.T @ (cleaning @ series[:, :2])
+    for frames in np.array_split(np.arange(len(series)), -(-len(series) // _BLOCK_FRAMES)):
+        values = rng.standard_normal((len(frames), patterns.shape[1]), dtype=np.float32)
+        seeds = np.linalg.qr(seen[frames])[0]
+        values -= seeds @ ((1 - _CHANCE_KEPT) * (seeds.T @ values))
+        values *= noise_sd
+        values += series[frames] @ patterns
+        yield values
+
+
 def _write_frames(
-    path: Path,
-    anatomy: Anatomy,
-    series: np.ndarray,
-    patterns: np.ndarray,
-    tr_s: float,
-    dtype: np.dtype,
-    rng: np.random.Generator,
+    path: Path, anatomy: Anatomy, blocks: Iterable[np.ndarray], header: nib.Nifti1Header
 ) -> np.ndarray:
-    """Add white noise and write a few frames at a time; return each frame's mean over the brain."""
-    grid, frames = anatomy.grid, len(series)
+    """Write a frame at a time; return each frame's mean over the brain."""
+    shape, grid = anatomy.grid.stored_shape, anatomy.grid
+    places = grid.from_stored(np.arange(math.prod(shape)).reshape(shape, order="F"))[anatomy.inside]
+    frame, means = np.zeros(math.prod(shape), header.get_data_dtype()), []
+    with (
+        atomic_path(path) as partial,
+        partial.open("wb") as raw,
+        igzip.IGzipFile("", "wb", 1, raw, 0) as file,
+    ):
+        header.write_to(file)
+        for block in blocks:
+            for values in block:
+                frame[places] = values
+                file.write(frame.data)
+            means.append(block.mean(axis=1))
+    return np.concatenate(means)
+
+
+def _header(grid: Grid, frames: int, tr_s: float, dtype: type) -> nib.Nifti1Header:
     header = nib.Nifti1Header()
     header.set_data_shape((*grid.stored_shape, frames))
     header.set_data_dtype(dtype)
@@ -173,23 +212,4 @@ def _write_frames(
     header.set_sform(grid.stored_affine, grid.space_code)
     header.set_zooms((*grid.voxel_mm, tr_s))
     header.set_xyzt_units("mm", "sec")
-    stored = grid.to_stored(anatomy.unmask(np.arange(1, len(anatomy.grey) + 1))).ravel(order="F")
-    places = np.flatnonzero(stored)
-    patterns = patterns[:, stored[places] - 1]
-    # Whatever the TR, the share of the noise that is inside the band has unit variance.
-    noise_sd = np.float32(_FLUCTUATION / np.sqrt(2 * tr_s * (_BAND_HZ[1] - _BAND_HZ[0])))
-    block, means = np.zeros((min(max(_BLOCK_VALUES // len(stored), 1), frames), len(stored)), dtype), []
-    with (
-        atomic_path(path) as partial,
-        partial.open("wb") as raw,
-        igzip.IGzipFile("", "wb", 1, raw, 0) as file,
-    ):
-        header.write_to(file)
-        for first in range(0, frames, len(block)):
-            values = series[first : first + len(block)] @ patterns
-            values += noise_sd * rng.standard_normal(values.shape, dtype=np.float32)
-            for frame, brain in zip(block, values.astype(dtype), strict=False):
-                frame[places] = brain
-            file.write(block[: len(values)].data)
-            means.append(values.mean(axis=1))
-    return np.concatenate(means)
+    return header
