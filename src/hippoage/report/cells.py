@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
 
 
-def format_cell(value: object) -> str:
-    """Three significant digits or more, whole numbers as they are, ``n/a`` for what is missing."""
+def format_cell(value: object, decimals: int | None = None) -> str:
+    """Whole numbers as they are, others to `decimals` or to three significant digits; else ``n/a``."""
     if value is None or value is pd.NA or value is pd.NaT:
         return "n/a"
     if isinstance(value, bool | np.bool_):
@@ -21,6 +22,8 @@ def format_cell(value: object) -> str:
     size = abs(number)
     if math.isnan(number):
         return "n/a"
+    if decimals is not None:
+        return fixed(number, decimals)
     if number.is_integer() and size < 1e9:
         return str(int(number))
     if not 1e-3 <= size < 1e9:
@@ -33,6 +36,12 @@ def fixed(value: float | None, digits: int = 2, unit: str = "") -> str:
     if value is None or not math.isfinite(value):
         return "n/a"
     return f"{round(value, digits) + 0.0:.{digits}f}{unit}"
+
+
+def listed(items: Iterable[object]) -> str:
+    """``a, b and c``."""
+    *first, last = map(str, items)
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def format_p(p: float | None) -> str:

@@ -36,9 +36,11 @@ class ColourScale:
         return cls(low, high, signed, clipped=bool(sizes.max() > high))
 
     def mappable(self) -> ScalarMappable:
-        from matplotlib import cm, colors
+        from matplotlib import cm, colormaps, colors
 
-        palette = "RdBu_r" if self.signed else "plasma"
+        # Inferno's darkest part would hide in the anatomy, and its blue would read as negative.
+        warm = colors.ListedColormap(colormaps["inferno"](np.linspace(0.35, 0.96, 256)))
+        palette = colormaps["RdBu_r"] if self.signed else warm
         return cm.ScalarMappable(colors.Normalize(self.low, self.high), palette)
 
     def rgb(self, values: np.ndarray) -> np.ndarray:

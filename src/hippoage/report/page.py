@@ -89,7 +89,9 @@ class Page:
         state = "undecided" if passed is None else "passed" if passed else "failed"
         self._add(kind="verdict", title=title, state=state, text=text)
 
-    def table(self, frame: pd.DataFrame, caption: str = "", *, max_rows: int = 200) -> None:
+    def table(
+        self, frame: pd.DataFrame, caption: str = "", *, max_rows: int = 200, decimals: int | None = None
+    ) -> None:
         """A table without its index. Rows past ``max_rows`` are counted, not shown."""
         shown = frame.head(max_rows)
         self._add(
@@ -97,7 +99,7 @@ class Page:
             caption=caption,
             columns=[str(column) for column in frame.columns],
             numeric=[pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes],
-            rows=[[format_cell(v) for v in row] for row in shown.itertuples(index=False)],
+            rows=[[format_cell(v, decimals) for v in row] for row in shown.itertuples(index=False)],
             n_hidden=len(frame) - len(shown),
         )
 

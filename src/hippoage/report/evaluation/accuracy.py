@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hippoage.report.cells import fixed, format_p
+from hippoage.report.cells import fixed, format_p, listed
 from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped
 from hippoage.report.figures import COLOURS, GREY, new_figure
 
@@ -31,7 +31,8 @@ def add_accuracy(page: Page, evaluation: Evaluation) -> None:
     tables, metrics = evaluation.group.tables, evaluation.metrics
     baselines = {row.predictor: row for row in tables["baselines"].itertuples()}
     _summarise(page, evaluation, baselines)
-    _warn_of_baselines(page, evaluation, baselines)
+    warn_of_baselines(page, baselines, new_cohort=evaluation.n_new > 0)
+    _warn_of_coverage(page, evaluation)
 
     page.section("Accuracy")
     page.figure(
@@ -50,7 +51,7 @@ def add_accuracy(page: Page, evaluation: Evaluation) -> None:
         "MAE after correction (y)": metrics.corrected_mae,
         "interval width (y)": metrics.interval_width,
     }
-    page.table(pd.DataFrame([scores]))
+    page.table(pd.DataFrame([scores]), decimals=2)
     compared = interval_column(interval_column(tables["baselines"], "mae"), "gain")
     page.table(
         compared.rename(columns={"mae": "MAE", "gain": "model's gain"}),
@@ -75,29 +76,43 @@ def _summarise(page: Page, evaluation: Evaluation, baselines: dict[str, Any]) ->
     page.finding(
         f"The model's held-out error is {model.mae:.2f} years (95% CI {fixed(model.mae_lower)} to "
         f"{fixed(model.mae_upper)}), against {metrics.baseline_mae:.2f} for the training mean"
-        + (f" and {confounds.mae:.2f} from {confounds.uses} alone." if confounds else ".")
+        + (f" and {confounds.mae:.2f} from {_uses(confounds)} alone." if confounds else ".")
     )
 
 
-def _warn_of_baselines(page: Page, evaluation: Evaluation, baselines: dict[str, Any]) -> None:
+def warn_of_baselines(page: Page, baselines: dict[str, Any], *, new_cohort: bool) -> None:
+    """`baselines` holds the rows of `baselines.tsv`, by predictor."""
     model, mean, confounds = baselines["model"], baselines["mean"], baselines.get("confounds")
     # Prediction has already warned of a gain under 5%; a larger one can still be luck.
     if model.mae <= 0.95 * mean.mae and not mean.gain_lower > 0:
         page.warning(
-            f"The model is not clearly better than guessing the mean age (MAE {model.mae:.2f} against {mean.mae:.2f} years). "
-            "Its gaps and its saliency maps should not be interpreted."
+            f"The model is not clearly better than guessing the mean age (MAE {model.mae:.2f} against "
+            f"{mean.mae:.2f} years). Its gaps and its saliency maps should not be interpreted."
         )
     if confounds is None or confounds.gain_lower > 0:
         return
     how = "as well as or better than" if confounds.gain <= 0 else "about as well as"
     text = (
-        f"Knowing only {confounds.uses}, with no image, predicts age {how} the model does "
+        f"Knowing only {_uses(confounds)}, with no image, predicts age {how} the model does "
         f"(MAE {confounds.mae:.2f} against {model.mae:.2f} years"
-        + (", cross-validated within this cohort)." if evaluation.n_new else ").")
+        + (", cross-validated within this cohort)." if new_cohort else ").")
     )
     if confounds.mae < 0.98 * mean.mae:
         text += " The model, its maps and the age regression may reflect these and not ageing."
     page.warning(text)
+
+
+def _uses(baseline: Any) -> str:
+    return listed(baseline.uses.split(", "))
+
+
+def _warn_of_coverage(page: Page, evaluation: Evaluation) -> None:
+    """Coverage varies with the people who set the intervals as well as with those who test them."""
+    coverage, n = evaluation.metrics.coverage, evaluation.group.people.n_unrelated
+    if coverage < min(0.8, 0.9 - 3 * np.sqrt(0.09 / n)):
+        page.warning(
+            f"The 90% intervals hold the true age of only {coverage:.0%} of these scans. They are too narrow here."
+        )
 
 
 def _add_errors(page: Page, evaluation: Evaluation) -> None:
@@ -106,12 +121,16 @@ def _add_errors(page: Page, evaluation: Evaluation) -> None:
     page.figure(
         _draw_errors(tables),
         "errors",
-        "Mean absolute error with its 95% confidence interval, for groups of five unrelated people or more. "
-        "Numbers of people are in brackets.",
+        "Mean absolute error, with numbers of people in brackets. Groups of five unrelated people or more have a "
+        "95% confidence interval.",
     )
     for by in ("age", "sex", "site"):
         if (table := tables.get(f"errors_by_{by}")) is not None:
-            page.table(interval_column(table, "mae").rename(columns=_HEADERS), f"Errors by {by}, in years.")
+            page.table(
+                interval_column(table, "mae").rename(columns=_HEADERS),
+                f"Errors by {by}, in years.",
+                decimals=2,
+            )
     if (test := tables.get("errors_sex_test")) is not None:
         plain, adjusted = test.itertuples()
         text = (
@@ -127,7 +146,7 @@ def _add_errors(page: Page, evaluation: Evaluation) -> None:
     if (bias := tables.get("age_bias")) is not None:
         page.heading("Age bias")
         page.table(
-            interval_column(bias, "slope", "lower", "upper").drop(columns=["t", "df"]),
+            interval_column(bias, "slope", "lower", "upper").drop(columns=["t", "df", "p"]),
             "Each value against age. Without bias, predicted age has a slope of 1 and a gap has a slope of 0. "
             "Within site, differences between the sites' ages cannot contribute.",
         )

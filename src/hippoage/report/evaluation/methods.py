@@ -7,16 +7,18 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from hippoage import __version__
+from hippoage.report.cells import listed
 from hippoage.report.evaluation.content import Evaluation, is_simulated
 
 if TYPE_CHECKING:
     from hippoage.training.run import Run
 
 _AUGMENTATIONS = {
-    "shift_voxels": "shifts (up to {:g} in voxels)",
+    "shift_voxels": "shifts (up to {:g} voxels)",
     "rotate_deg": "rotations (up to {:g}°)",
     "intensity": "intensity scaling (up to {:.0%})",
     "noise": "added noise (SD up to {:g})",
+    "flip": "left-right flips",
 }
 
 
@@ -53,9 +55,10 @@ def _model(evaluation: Evaluation) -> Iterator[str]:
         rounding = "up" if design.ceil_mode else "down"
         widths = [weights.shape[0] for weights in model.parameters() if weights.ndim == 5]
         detail = (
-            f"; blocks of {_listed(widths)} channels, pooling rounded {rounding}, dropout {design.dropout:g}"
+            f"; blocks of {listed(widths)} channels, pooling rounded {rounding}, dropout {design.dropout:g}"
         )
-    yield f"Age was predicted by a 3D convolutional network ({design.target or design.name}; {count:,} parameters in the first fold{detail})."
+    name = design.target or design.name
+    yield f"Age was predicted by a 3D network ({name}; {count:,} parameters in the first fold{detail})."
     run = evaluation.run
     if run is not None:
         yield from _pretraining(run)
@@ -85,7 +88,7 @@ def _training(run: Run, config: dict[str, Any]) -> Iterator[str]:
         else "a learning rate of"
     )
     patience = f", with a patience of {trainer['patience']}" if trainer["patience"] else ""
-    precision = _listed(dict.fromkeys(stage["precision"] for stage in _folds(run)))
+    precision = listed(dict.fromkeys(stage["precision"] for stage in _folds(run)))
     yield (
         f"Training minimised the mean absolute error with {name} ({rate} {optimizer['lr']:g}, weight decay "
         f"{optimizer['weight_decay']:g}, batches of {trainer['batch_size']}, precision {precision}, seed "
@@ -100,7 +103,7 @@ def _training(run: Run, config: dict[str, Any]) -> Iterator[str]:
     if used := [
         text.format(size) for key, text in _AUGMENTATIONS.items() if (size := config["augment"].get(key))
     ]:
-        yield f"Training scans were augmented by random {_listed(used)}."
+        yield f"Training scans were augmented by random {listed(used)}."
 
 
 def _validation(run: Run, config: dict[str, Any]) -> Iterator[str]:
@@ -114,7 +117,8 @@ def _validation(run: Run, config: dict[str, Any]) -> Iterator[str]:
     if run.metrics["optimistic"]:
         yield "The held-out fold itself chose the epoch and fitted the bias correction, so its error is optimistic."
         return
-    yield f"Within each training part, {_span(fold['n_validation'] for fold in folds)} scans were set aside to choose the epoch."
+    choosing = _span(fold["n_validation"] for fold in folds)
+    yield f"Within each training part, {choosing} scans were set aside to choose the epoch."
     if any(member.calibration.half_width is not None for member in run.bundle.folds):
         yield f"Another {_span(fold['n_calibration'] for fold in folds)} set a 90% split-conformal interval."
     if any(member.calibration.slope is not None for member in run.bundle.folds):
@@ -129,12 +133,12 @@ def _prediction(evaluation: Evaluation) -> Iterator[str]:
         who = f"Each of {known} scans of the training cohort's people" if evaluation.n_new else "Each scan"
         yield f"{who} was predicted by the model that held it out."
     if evaluation.n_new:
-        yield f"The {evaluation.n_new} new scans were predicted by the mean of the {len(evaluation.bundle.folds)} folds' models."
+        yield f"The {evaluation.n_new} new scans were predicted by the mean of the folds' models."
 
 
 def _saliency(evaluation: Evaluation) -> Iterator[str]:
     if evaluation.descriptions:
-        yield f"Each scan was explained by {_listed(evaluation.descriptions)}."
+        yield f"Each scan was explained by {listed(evaluation.descriptions)}."
     yield from evaluation.descriptions.values()
     settings = evaluation.saliency
     if settings is None:
@@ -144,7 +148,7 @@ def _saliency(evaluation: Evaluation) -> Iterator[str]:
     if sampled := [
         name for name in ("integrated_gradients", "gradient_shap") if name in evaluation.descriptions
     ]:
-        yield f"For {_listed(sampled)}, {settings.steps} gradients were taken a scan."
+        yield f"For {listed(sampled)}, {settings.steps} gradients were taken a scan."
     if "occlusion" in evaluation.descriptions:
         yield f"Windows were about {settings.window_mm:g} mm wide and {settings.stride_mm or settings.window_mm:g} mm apart."
     if evaluation.checks:
@@ -162,7 +166,7 @@ def _statistics(evaluation: Evaluation) -> Iterator[str]:
     if tested := [measure.name for measure in group.inputs if measure.age_test is not None]:
         averaged = " (+ marks an average of channels)" if any("+" in name for name in tested) else ""
         yield (
-            f"At each voxel, {_listed(tested)}{averaged} was regressed on age, with no covariate (two-sided, "
+            f"At each voxel, {listed(tested)}{averaged} was regressed on age, with no covariate (two-sided, "
             "Bonferroni p ≤ 0.05)."
         )
     if group.overlaps:
@@ -179,8 +183,8 @@ def _statistics(evaluation: Evaluation) -> Iterator[str]:
         )
     if (gap := group.tables.get("gap_associations")) is not None:
         yield (
-            f"The corrected gap was regressed on {_listed(gap['covariate'].unique())}, one at a time, adjusting for "
-            f"{_listed(['age', 'age squared', *evaluation.adjust_for])}, with the false discovery rate over all "
+            f"The corrected gap was regressed on {listed(gap['covariate'].unique())}, one at a time, adjusting for "
+            f"{listed(['age', 'age squared', *evaluation.adjust_for])}, with the false discovery rate over all "
             f"{gap['p'].count()} tests."
         )
     if group.people.n_unrelated < len(group.people):
@@ -190,16 +194,11 @@ def _statistics(evaluation: Evaluation) -> Iterator[str]:
         )
     libraries = {"PyTorch": "torch", "Lightning": "pytorch-lightning", "nilearn": "nilearn"}
     versions = [f"{name} {metadata.version(package)}" for name, package in libraries.items()]
-    yield f"The evaluation used {_listed([f'hippoage {__version__}', *versions])}."
+    yield f"The evaluation used {listed([f'hippoage {__version__}', *versions])}."
 
 
 def _folds(run: Run) -> list[dict[str, Any]]:
     return [stage for name, stage in run.metrics["stages"].items() if name != "pretrain"]
-
-
-def _listed(items: Iterable[object]) -> str:
-    *first, last = map(str, items)
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def _span(counts: Iterable[int]) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from hippoage.group.saliency import TOP_SHARE
 from hippoage.io.atlas import UNLABELLED
+from hippoage.report.cells import listed
 from hippoage.report.evaluation.content import Evaluation, note_skipped
 from hippoage.report.evaluation.statistics import MAX_INPUTS_SHOWN
 from hippoage.report.slices import draw_gallery
@@ -62,9 +63,12 @@ def _add_method(page: Page, evaluation: Evaluation, method: SaliencyAnalyses) ->
     page.text(f"{evaluation.descriptions.get(name, '')} It {_record(evaluation, name)}.")
     if (cut := _top_cut(method, evaluation)) is None:
         page.note("The mean map is flat: there is nothing to show.")
-        page.finding(f"The mean {name} map is flat.")
+        page.warning(f"The mean {name} map is flat.")
         return
-    page.finding(f"The {name} map {_record(evaluation, name)}{_where(evaluation, method)}.")
+    if evaluation.checks_of(name, False):
+        page.warning(f"The {name} map {_record(evaluation, name)}.")
+    else:
+        page.finding(f"The {name} map {_record(evaluation, name)}. It peaks at {_places(method)}.")
     mean = method.mean * mask.inside
     caption = f"Mean {name}: the top {TOP_SHARE:.0%} of the brain."
     page.brain(mean, mask.grid, f"{name}_mean", caption, threshold=cut, background=evaluation.background)
@@ -104,16 +108,13 @@ def _record(evaluation: Evaluation, method: str) -> str:
     )
 
 
-def _where(evaluation: Evaluation, method: SaliencyAnalyses) -> str:
-    """The place of a map that failed a check is no finding."""
-    if evaluation.checks_of(method.method, False):
-        return ""
+def _places(method: SaliencyAnalyses) -> str:
     places = []
     for peak in method.peaks.head(3).itertuples():
-        place = f"({round(peak.x_mm)}, {round(peak.y_mm)}, {round(peak.z_mm)})"
+        place = f"({round(peak.x_mm)}, {round(peak.y_mm)}, {round(peak.z_mm)}) mm"
         region = getattr(peak, "region", UNLABELLED)
         places.append(place if region == UNLABELLED else f"{place} in {region}")
-    return f". Its highest peaks, in mm, are at {', '.join(places)}"
+    return listed(places)
 
 
 def _top_cut(method: SaliencyAnalyses, evaluation: Evaluation) -> float | None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hippoage.report.cells import fixed, format_cell, format_p
+from hippoage.report.cells import fixed, format_cell, format_p, listed
 from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.surface import draw_surface
@@ -76,12 +76,16 @@ def _add_sex_differences(page: Page, evaluation: Evaluation) -> None:
     page.heading("Sex differences in saliency")
     for method in (method for method in evaluation.group.saliency if method.sex_tests):
         women, men = method.sex_tests["female_over_male"], method.sex_tests["male_over_female"]
-        page.text(
-            f"{method.method} is higher in women in {women.significant.sum():,} and higher in men in "
-            f"{men.significant.sum():,} of {women.n_tested:,} voxels (two one-sided tests adjusted for age and "
-            "fold, each at a false discovery rate of 0.05)."
+        z = women.z_thresholded - men.z_thresholded
+        counts = f"is higher in women in {women.significant.sum():,} and in men in {men.significant.sum():,}"
+        text = (
+            f"The {method.method} map {counts if z.any() else 'differs by sex in none'} of {women.n_tested:,} voxels "
+            "(two one-sided tests adjusted for age and fold, each at a false discovery rate of 0.05)."
         )
-        if (z := women.z_thresholded - men.z_thresholded).any():
+        page.text(text)
+        if z.any():
+            if not evaluation.checks_of(method.method, False):
+                page.finding(text)
             caption = (
                 f"{method.method}: red is higher in women, blue in men. Saliency depends on the image, so a sex "
                 "difference in the images can appear here without any difference in ageing."
@@ -116,13 +120,11 @@ def _add_regions(page: Page, evaluation: Evaluation, measure: InputAnalyses) -> 
     table = r2.rename(columns=lambda order: f"R², order {order}")
     significant = fits["p_fdr"].unstack() <= 0.05
     table["highest significant order"] = (significant * significant.columns).max(axis=1)
-    if evaluation.methods:
-        method = evaluation.methods[0]
+    if trusted := [one for one in evaluation.methods if not evaluation.checks_of(one.method, False)]:
+        method = trusted[0]
         saliency = evaluation.group.tables["regional_saliency"].set_index("region")[method.method]
-        table, ranked_by = (
-            table.assign(saliency=saliency).sort_values("saliency", ascending=False),
-            f"mean {method.method}",
-        )
+        table = table.assign(saliency=saliency).sort_values("saliency", ascending=False)
+        ranked_by = f"mean {method.method}"
     else:
         table, ranked_by = table.loc[r2.max(axis=1).sort_values(ascending=False).index], "R²"
     page.figure(
@@ -164,7 +166,7 @@ def _draw_regions(evaluation: Evaluation, measure: InputAnalyses, names: list[st
 def _add_gap(page: Page, evaluation: Evaluation) -> None:
     page.heading("The corrected gap against covariates")
     if (table := evaluation.group.tables.get("gap_associations")) is not None:
-        adjusted = ", ".join(["age", "age squared", *evaluation.adjust_for])
+        adjusted = listed(["age", "age squared", *evaluation.adjust_for])
         shown = interval_column(table, "effect", "lower", "upper").drop(columns=["t", "df"])
         page.table(
             shown.rename(columns={"n_people": "people", "p_fdr": "p (FDR)"}),
@@ -179,7 +181,7 @@ def _describe_gap(table: pd.DataFrame) -> str:
     found = table[table["p_fdr"] <= 0.05].sort_values("p").drop_duplicates("covariate")
     if found.empty:
         names = list(table["covariate"].unique())
-        tested = ", ".join(names) if len(names) <= 4 else f"any of {len(names)} covariates"
+        tested = listed(names) if len(names) <= 4 else f"any of {len(names)} covariates"
         return f"Adjusted for age, the corrected gap shows no significant association with {tested}."
     parts = [
         f"{row.covariate} ({row.contrast}: {format_cell(row.effect)} years, FDR {format_p(row.p_fdr)})"

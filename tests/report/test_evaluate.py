@@ -1,0 +1,178 @@
+import html
+import json
+import shutil
+from types import SimpleNamespace
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+from hippoage.group.accuracy import compare_with_baselines
+from hippoage.group.people import People
+from hippoage.report import Page
+from hippoage.report.evaluation.accuracy import warn_of_baselines
+from hippoage.simulate import simulate_fc
+
+SCRIPT = "<script>alert(1)</script>"
+
+
+def read(path):
+    return pd.read_csv(path, sep="\t")
+
+
+def section(folder, name):
+    text = html.unescape((folder / "report.html").read_text(encoding="utf-8"))
+    return text.partition(name)[2].partition("</section>")[0]
+
+
+@pytest.fixture(scope="module")
+def study(cli, tmp_path_factory):
+    """A barely trained model, on people whose site gives their age away."""
+    folder = tmp_path_factory.mktemp("evaluate")
+    table = simulate_fc(folder / "people", n=40, voxel_mm=12, orientation="LAS")
+    people = read(table)
+    people["site"] = np.where(people.age > people.age.median(), SCRIPT, r"$\young$")
+    people.loc[0, "participant_id"] = SCRIPT
+    people.sample(frac=1, random_state=0).to_csv(table, sep="\t", index=False)
+    keys = [
+        "experiment=paper",
+        "folds=2",
+        "trainer.max_epochs=2",
+        "model.widths=[2,3,2,2,2]",
+        "optimizer.lr=0.003",
+    ]
+    trained = cli("train", f"data.table={table}", f"output={folder / 'run'}", "model.ceil_mode=true", *keys)
+    assert trained.code == 0, trained.text
+    atlas = folder / "people/truth/falls.nii.gz"
+    result = cli("evaluate", f"run={folder / 'run'}", f"atlas={atlas}", "saliency.methods=[layercam_centred]")
+    assert result.code == 0, result.text
+    return SimpleNamespace(table=table, run=folder / "run", output=folder / "run/evaluation", atlas=atlas)
+
+
+def test_predictions_and_metrics_are_those_of_training(study):
+    ours, theirs = (read(folder / "predictions.tsv") for folder in (study.output, study.run))
+    pd.testing.assert_frame_equal(ours, theirs, atol=1e-3)
+    metrics = json.loads((study.output / "metrics.json").read_text())
+    assert metrics["mae"] == pytest.approx(theirs.gap.abs().mean(), abs=1e-3)
+    assert metrics["optimistic"] is True
+
+
+def test_group_maps_are_means_of_the_exported_maps(study):
+    folder = study.output / "saliency/layercam_centred"
+    maps = read(folder / "maps.tsv")
+    women = np.mean([nib.load(folder / name).get_fdata() for name in maps.image[maps.sex == "F"]], axis=0)
+    found = nib.load(study.output / "group/layercam_centred/mean_sex_F.nii.gz")
+    assert women.max() > 0
+    assert np.allclose(found.get_fdata(), women, rtol=1e-4, atol=0)
+    assert np.array_equal(found.affine, nib.load(study.atlas).affine)
+
+
+def test_the_planted_fall_is_found_in_its_region(study):
+    line = read(study.output / "group/regional_fits.tsv").iloc[0]
+    assert line.b1 < 0 and line.p_fdr < 1e-3
+
+
+def test_the_warnings_that_matter_are_at_the_top_and_on_record(study):
+    shown = section(study.output, 'id="warnings"')
+    recorded = " ".join(json.loads((study.output / "run.json").read_text())["warnings"])
+    for words in (
+        "are simulated",
+        "optimistic",
+        "site, with no image, predicts age as well as or better",
+        "failed",
+    ):
+        assert words in shown
+        assert words in recorded
+
+
+def test_the_methods_give_the_settings_used(study):
+    text = section(study.output, "<h2>Methods")
+    for words in (
+        "40 simulated people",
+        "2, 3, 2, 2 and 2",
+        "Adam (a learning rate of 0.003",
+        "2 folds",
+        "CR2",
+    ):
+        assert words in text
+    assert "conformal" not in text and "cropped" not in text and "pretrained" not in text
+
+
+def test_in_a_browser_the_report_is_whole_and_names_stay_text(study, browse):
+    seen = browse(study.output / "report.html")
+    widths = seen.page.evaluate("[...document.images].map(image => image.naturalWidth)")
+    assert len(widths) == len(list((study.output / "figures").glob("*.pdf"))) >= 7
+    assert all(widths)
+    assert SCRIPT in seen.page.locator("td").all_inner_texts()
+    assert seen.page.locator(".verdict").count() == 4
+    assert seen.page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    assert seen.faults == []
+
+
+def test_a_bare_model_on_a_few_new_people_says_what_it_could_not_do(study, cli, tmp_path):
+    table = simulate_fc(tmp_path / "new", n=6, voxel_mm=12, seed=1)
+    people = read(table).drop(columns=["sex", "site", "simulated"])
+    people.assign(age=people.age.mask(people.index == 0)).to_csv(table, sep="\t", index=False)
+    model, output = shutil.copytree(study.run / "model", tmp_path / "moved"), tmp_path / "out"
+    result = cli("evaluate", f"run={model}", f"data.table={table}", f"output={output}", "saliency.methods=[]")
+    assert result.code == 0, result.text
+    assert "1 scans have no age" in result.text
+    assert len(read(output / "predictions.tsv")) == 6
+    assert read(output / "group/errors_by_age.tsv").n_scans.sum() == 5
+    skipped = read(output / "group/skipped.tsv").set_index("analysis").reason
+    assert "needs 10 unrelated people" in skipped["age regression of left+right"]
+    page = html.unescape((output / "report.html").read_text(encoding="utf-8"))
+    assert all(reason in page for reason in skipped)
+    assert "5 new scans" in page and "imulated" not in page
+
+
+def test_all_bad_input_is_reported_before_any_work(study, cli, tmp_path):
+    keys = [
+        "covariates=[iq]",
+        "adjust_for=[age]",
+        f"atlas={study.atlas}",
+        "regions={a:[nowhere]}",
+        "colour=red",
+    ]
+    result = cli("evaluate", f"run={study.run}", f"output={tmp_path / 'out'}", *keys)
+    assert result.code == 2
+    for words in ('"iq"', "age is always adjusted for", "no region nowhere", "colour is not a key"):
+        assert words in result.text
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("run", "message"),
+    [
+        (".", "already holds a finished run"),
+        ("model", "lists no people"),
+        ("missing", "holds no trained model"),
+    ],
+)
+def test_refusals(study, cli, run, message):
+    result = cli("evaluate", f"run={study.run / run}")
+    assert result.code == 2
+    assert message in result.text
+
+
+@pytest.mark.parametrize(("site_gap_years", "expected"), [(0, 0), (60, 1)])
+def test_confounds_are_blamed_only_when_they_rival_the_model(site_gap_years, expected, tmp_path):
+    rng, site = np.random.default_rng(0), np.arange(100) % 2
+    age = 30 + rng.uniform(0, 30 - site_gap_years / 3, 100) + site_gap_years * site
+    table = pd.DataFrame({"age": age, "predicted_age": age + rng.normal(0, 5, 100), "site": site.astype(str)})
+    people = People(table.assign(fold=np.arange(100) % 5), np.arange(100))
+    baselines = compare_with_baselines(people, np.full(100, age.mean()))
+    page = Page("title", tmp_path)
+    warn_of_baselines(page, {row.predictor: row for row in baselines.itertuples()}, new_cohort=False)
+    assert ["Knowing only site" in warning for warning in page.warnings] == [True] * expected
+
+
+@pytest.mark.slow
+def test_two_processes_give_the_same_results(study, cli, tmp_path):
+    keys = ["saliency.methods=[layercam_centred]", "trainer.devices=2", "trainer.accelerator=cpu"]
+    assert cli("evaluate", f"run={study.run}", f"output={tmp_path}", *keys).code == 0
+    name = "group/layercam_centred/mean_all.nii.gz"
+    one, two = (nib.load(folder / name).get_fdata() for folder in (study.output, tmp_path))
+    assert np.allclose(one, two, atol=1e-3 * one.max())
+    assert (tmp_path / "report.html").is_file()
