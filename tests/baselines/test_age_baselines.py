@@ -1,5 +1,5 @@
 import tracemalloc
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,9 @@ from hippoage.baselines.combat import check_sites, fit_combat
 from hippoage.baselines.comparison import bootstrap_means, compare_errors, compare_methods
 from hippoage.baselines.confounds import Confounds, find_confounds, predict_from_confounds
 from hippoage.baselines.crossvalidation import HeldOut, Mean, cross_validate, fold_numbers, fold_samples
-from hippoage.baselines.estimator import youngest
+from hippoage.baselines.estimator import regress_age
 from hippoage.baselines.fade import FadeAge, build_reference, score
+from hippoage.baselines.fade import age as fade_age
 from hippoage.baselines.rann.age import RannAge
 from hippoage.baselines.ridge import PENALTIES, Ridge, fit_ridge
 from hippoage.baselines.signature.age import SignatureAge
@@ -138,32 +139,45 @@ def test_ridge_keeps_families_whole_when_it_chooses_its_penalty(monkeypatch):
     )
 
 
-def test_the_fade_features_are_the_published_scores_of_centred_maps():
-    train, test = samples(*cohort())
-    found = FadeAge(min_young=40).estimate(train, test, seed=0).scores
-    young, held_out = train.subset(youngest(train, 0.25, 40)).matrix()[:, 1], test.matrix()[0, 1]
-    reference = build_reference(young - young.mean(axis=1, keepdims=True), 40, train.mask)
-    centred = train.mask.unmask(held_out - held_out.mean())
-    expected = score(reference, centred, centred)
-    assert found["right_fade"][0] == pytest.approx(expected.fade, abs=1e-5)
-    assert found["right_same_activation"][0] == pytest.approx(expected.activation, abs=1e-5)
-    assert expected.empty == ("J- (SAME)",) and "right_same_deactivation" not in found
+def test_the_fade_features_are_the_published_scores_of_centred_maps_and_nobody_is_their_own_reference(
+    monkeypatch,
+):
+    built, regressed = [], []
 
+    def building(maps, n, mask, **options):
+        maps = list(maps)
+        built.append((maps, build_reference(maps, n, mask, **options)))
+        return built[-1][1]
 
-def test_fade_scores_its_own_reference_without_them(monkeypatch):
-    from hippoage.baselines.fade import age
-
-    values, table = cohort(effect=0)
-    values[:, :, :3, :3, :3] -= 2.7
-    seen = []
+    monkeypatch.setattr(fade_age, "build_reference", building)
     monkeypatch.setattr(
-        age, "regress_age", lambda *given: seen.append(given[0]) or estimator.regress_age(*given)
+        fade_age, "regress_age", lambda *given: regressed.append(given[0]) or regress_age(*given)
     )
+    values, table = cohort()
+    values[:, 0, 5:, 5:, 5:] -= 3
     train, test = samples(values, table)
-    FadeAge(alpha=0.5, extent=1).estimate(train, test, seed=0)
-    young = np.isin(np.arange(len(train)), youngest(train, 0.25, 20))
-    # In their own reference, the young would average exactly 0 in both terms of SAME.
-    assert abs(seen[0][young, 1].mean()) > 0.01
+    found = FadeAge(min_young=40).estimate(train, test, seed=0).scores
+    assert list(found) == [
+        "left_fade",
+        "left_same_activation",
+        "left_same_deactivation",
+        "right_fade",
+        "right_same_activation",
+    ]
+
+    def published(left, references):
+        centred = train.mask.unmask(left - left.mean())
+        return np.mean([astuple(score(reference, centred, centred))[:3] for reference in references], axis=0)
+
+    expected = published(test.matrix()[0, 0], [reference for _, reference in built[::2]])
+    assert [scores[0] for scores in found.values()][:3] == pytest.approx(expected, abs=1e-5)
+    row = train.age.argmin()
+    own = train.matrix()[row, 0]
+    without = [
+        r for maps, r in built[::2] if not any(np.allclose(m, own - own.mean(), atol=1e-4) for m in maps)
+    ]
+    assert len(without) == 1
+    assert regressed[0][row, :3] == pytest.approx(published(own, without), abs=1e-5)
 
 
 def test_a_method_that_finds_no_voxels_predicts_the_mean_and_is_flagged():

@@ -16,6 +16,7 @@ def no_drawing(monkeypatch, request):
     if "draws" not in request.node.name:
         monkeypatch.setattr(Page, "figure", lambda *_, **__: None)
         monkeypatch.setattr("hippoage.report.slices.draw_gallery", lambda *_, **__: None)
+        monkeypatch.setattr(Page, "brain", lambda *_, **__: None)
 
 
 def read(path):

@@ -55,9 +55,7 @@ def findings(errors: pd.DataFrame, design: Design) -> tuple[list[str], list[str]
     )
     if imaging:
         best = rows[imaging[0]]
-        found.insert(
-            0, f"{imaging[0]} has the lowest error from images: {_with_interval(best, 'mae')} years."
-        )
+        found.insert(0, f"{imaging[0]} has the lowest error from images: {_with_interval(best, 'mae')}.")
     if unproven := [name for name in imaging if rows[name]["minus_mean_upper"] >= 0]:
         cautions.append(f"Not shown to beat predicting the mean: {', '.join(unproven)}.")
     for name in (name for name in imaging if "cnn" in rows and name != "cnn"):
@@ -69,9 +67,7 @@ def findings(errors: pd.DataFrame, design: Design) -> tuple[list[str], list[str]
             if row["minus_cnn_lower"] > 0
             else "cannot be told from"
         )
-        found.append(
-            f"{name} {verdict} the CNN: its error differs by {_with_interval(row, 'minus_cnn')} years."
-        )
+        found.append(f"{name} {verdict} the CNN: its error differs by {_with_interval(row, 'minus_cnn')}.")
     blind = rows["confounds"]
     beaten = [f"{name} ({fixed(rows[name]['mae'])})" for name in imaging if rows[name]["mae"] > blind["mae"]]
     knowing = f"Knowing only {', '.join(design.confounds)}, with no image, gives an error of {fixed(blind['mae'])} years"
@@ -93,7 +89,7 @@ def findings(errors: pd.DataFrame, design: Design) -> tuple[list[str], list[str]
 
 
 def _with_interval(row: Mapping[str, float], column: str) -> str:
-    return f"{fixed(row[column])} (95% interval {fixed(row[f'{column}_lower'])} to {fixed(row[f'{column}_upper'])})"
+    return f"{fixed(row[column])} years (95% interval {fixed(row[f'{column}_lower'])} to {fixed(row[f'{column}_upper'])})"
 
 
 def write_compare_report(
@@ -149,9 +145,10 @@ def _errors(page: Page, errors: pd.DataFrame) -> None:
         if column in errors:
             parts = errors[[column, f"{column}_lower", f"{column}_upper"]].to_numpy()
             shown[title] = [f"{fixed(a)} ({fixed(b)} to {fixed(c)})" for a, b, c in parts]
-    shown = shown.assign(RMSE=errors["rmse"], R2=errors["r2"].round(3), flags=errors["flags"].fillna(""))
+    shown = shown.assign(RMSE=errors["rmse"], R2=errors["r2"].map(fixed), flagged=errors["flags"].notna())
     page.table(
-        shown, "In years, with 95% intervals; a negative difference is a smaller error. In comparison.tsv."
+        shown,
+        "In years, with 95% intervals; a negative difference is a smaller error. Flags are in the warnings.",
     )
 
 
@@ -208,6 +205,8 @@ def _maps(page: Page, comparison: Comparison, grid: Grid) -> None:
         "deviation. fade: t in the young voxel sets, which says what the young share, not what ages. rann: the "
         "patterns, weighted by their slopes on age. signature: the t level. The whole maps are in maps/.",
     )
+    for name, values in scaled.items():
+        page.brain(values, grid, f"map_{name}", f"The same map of {name}, cut through its own peak.")
     if len(comparison.overlaps):
         page.table(
             comparison.overlaps,

@@ -7,7 +7,7 @@ its own mean and stands in for t, and SAME's two terms are separate features.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -27,15 +27,33 @@ _FEWEST_FAMILIES = 4
 
 @dataclass(frozen=True)
 class _Scorer:
-    """The features of one channel, which are linear in a map: ``map @ weights + offsets``."""
+    """The features are linear in a map: for each channel, ``map @ weights + offsets``.
+
+    ``weights`` is (channels, voxels, features), and ``offsets`` is NaN for a feature whose set is empty.
+    ``t`` (channels, voxels) is the reference's, and 0 outside its sets.
+    """
 
     weights: NDArray[np.float64]
     offsets: NDArray[np.float64]
+    t: NDArray[np.float64]
+
+    def features(self, sample: Sample) -> NDArray[np.float64]:
+        """(scans, channels x features)."""
+        products = [
+            np.hstack(list(_centred(block).swapaxes(0, 1) @ self.weights)) for block in sample.blocks()
+        ]
+        return np.vstack(products) + self.offsets.ravel()
 
 
 @dataclass(frozen=True, kw_only=True)
 class FadeAge:
-    """Age from each channel's FADE and SAME terms, against the youngest training people."""
+    """Age from each channel's FADE and SAME terms, against the youngest training people.
+
+    Five references are built, each without a fifth of the young. The young and their relatives are
+    scored against the one that left their family out, and everybody else gets the mean of the five
+    scores. A reference of all the young would not do for them: being larger, it has larger voxel
+    sets, and the regression would take that difference for age.
+    """
 
     young_share: Annotated[float, Field(gt=0, le=1)] = 0.25
     min_young: Annotated[int, Field(ge=_FEWEST_FAMILIES)] = 20
@@ -47,38 +65,38 @@ class FadeAge:
         families = np.random.default_rng(seed).permutation(np.unique(young.groups))
         if len(families) < _FEWEST_FAMILIES:
             return predict_mean(train, test, "too few people for a reference: predicts the mean")
-        maps = _centred(young.matrix())
-        references = self._references(maps, np.arange(len(young)), train.mask)
-        if not any(r and (r.positive | r.two_sided).any() for r in references):
+        parts, maps = np.array_split(families, min(_CROSS_FITS, len(families))), _centred(young.matrix())
+        scorers = [
+            self._fit(maps, np.flatnonzero(~np.isin(young.groups, part)), train.mask) for part in parts
+        ]
+        average = _Scorer(
+            **{name: np.mean([vars(s)[name] for s in scorers], axis=0) for name in vars(scorers[0])}
+        )
+        usable = np.isfinite(average.offsets.ravel())
+        if not usable.any():
             return predict_mean(train, test, "found no voxels: predicts the mean")
-        scorers = [_scorer(r, r, train.mask) for r in references]
-        known, unknown = _features(train, scorers), _features(test, scorers)
-        for left_out in np.array_split(families, min(_CROSS_FITS, len(families))):
-            others = self._references(maps, np.flatnonzero(~np.isin(young.groups, left_out)), train.mask)
-            scorers = [_scorer(o, r, train.mask) for o, r in zip(others, references, strict=True)]
-            members = np.isin(train.groups, left_out)
-            known[members] = _features(train.subset(members), scorers)
-        names = [f"{channel}_{feature}" for channel in train.channels for feature in _FEATURES]
+        known, unknown = average.features(train), average.features(test)[:, usable]
+        for part, scorer in zip(parts, scorers, strict=True):
+            members = np.isin(train.groups, part)
+            known[members] = scorer.features(train.subset(members))
+        names = np.array([f"{channel}_{feature}" for channel in train.channels for feature in _FEATURES])
         return Estimate(
-            regress_age(known, train.age, unknown),
-            scores={n: s for n, s in zip(names, unknown.T, strict=True) if np.isfinite(s).any()},
-            map=np.stack([_thresholded_t(r, train.mask) for r in references]),
+            regress_age(known[:, usable], train.age, unknown),
+            scores=dict(zip(names[usable].tolist(), unknown.T, strict=True)),
+            map=average.t,
         )
 
-    def _references(
-        self, maps: NDArray[np.float32], rows: NDArray[np.intp], mask: Mask
-    ) -> list[Reference | None]:
-        """A reference a channel, or None for a channel that is the same in everybody."""
-        references: list[Reference | None] = []
-        for channel in range(maps.shape[1]):
+    def _fit(self, maps: NDArray[np.float32], rows: NDArray[np.intp], mask: Mask) -> _Scorer:
+        channels, voxels = maps.shape[1:]
+        weights, t = np.zeros((channels, voxels, len(_FEATURES))), np.zeros((channels, voxels))
+        offsets = np.full((channels, len(_FEATURES)), np.nan)
+        for channel in range(channels):
             chosen = (maps[row, channel] for row in rows)
-            try:
-                references.append(
-                    build_reference(chosen, len(rows), mask, alpha=self.alpha, extent=self.extent)
-                )
-            except InputError:
-                references.append(None)
-        return references
+            with suppress(InputError):  # A channel that is the same in everybody has no reference.
+                reference = build_reference(chosen, len(rows), mask, alpha=self.alpha, extent=self.extent)
+                weights[channel], offsets[channel] = _linear_form(reference, mask)
+                t[channel] = mask.apply(np.where(reference.positive | reference.two_sided, reference.t, 0))
+        return _Scorer(weights, offsets, t)
 
 
 def _centred(maps: NDArray[np.float32]) -> NDArray[np.float32]:
@@ -86,43 +104,14 @@ def _centred(maps: NDArray[np.float32]) -> NDArray[np.float32]:
     return maps
 
 
-def _sets(reference: Reference, mask: Mask) -> NDArray[np.bool_]:
-    return np.stack([reference.positive, reference.activated, reference.deactivated])[:, mask.inside]
-
-
-def _scorer(reference: Reference | None, whole: Reference | None, mask: Mask) -> _Scorer:
-    """Weights from ``reference``, for the features that the ``whole`` young group supports.
-
-    A cross-fitted reference is smaller and can lose a set; it then borrows the whole group's.
-    """
+def _linear_form(reference: Reference, mask: Mask) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """`scores.score` as weights (voxels, features) and offsets, for maps that cover all of ``mask``."""
     weights, offsets = np.zeros((mask.n_voxels, len(_FEATURES))), np.full(len(_FEATURES), np.nan)
-    if reference is None or whole is None:
-        return _Scorer(weights, offsets)
-    mean, sd = reference.mean[mask.inside], np.sqrt(reference.variance[mask.inside])
-    for i, (own, full) in enumerate(zip(_sets(reference, mask), _sets(whole, mask), strict=True)):
-        voxels = own if own.any() else full & np.isfinite(mean)
-        if not full.any() or not voxels.any() or voxels.all():
-            continue
-        if _FEATURES[i] == "fade":
-            weights[:, i], offsets[i] = np.where(voxels, -1 / voxels.sum(), 1 / (~voxels).sum()), 0
-        else:
-            sign = 1 if _FEATURES[i] == "same_activation" else -1
+    mean, sd, positive = map(mask.apply, (reference.mean, np.sqrt(reference.variance), reference.positive))
+    if positive.any() and not positive.all():
+        weights[:, 0], offsets[0] = np.where(positive, -1 / positive.sum(), 1 / (~positive).sum()), 0
+    for i, sign, volume in ((1, 1, reference.activated), (2, -1, reference.deactivated)):
+        if (voxels := mask.apply(volume)).any():
             weights[voxels, i] = sign / sd[voxels] / voxels.sum()
             offsets[i] = -mean[voxels] @ weights[voxels, i]
-    return _Scorer(weights, offsets)
-
-
-def _features(sample: Sample, scorers: Sequence[_Scorer]) -> NDArray[np.float64]:
-    """(scans, channels x features), NaN for a feature whose set is empty."""
-    return np.vstack(
-        [
-            np.hstack([block[:, i] @ s.weights + s.offsets for i, s in enumerate(scorers)])
-            for block in map(_centred, sample.blocks())
-        ]
-    )
-
-
-def _thresholded_t(reference: Reference | None, mask: Mask) -> NDArray[np.float64]:
-    if reference is None:
-        return np.zeros(mask.n_voxels)
-    return np.where(reference.positive | reference.two_sided, reference.t, 0)[mask.inside]
+    return weights, offsets
