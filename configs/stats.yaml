@@ -21,5 +21,5 @@ families: true  # allow for relatives (family_id) and repeated scans; false trea
 equal_variance: true  # false allows the groups different variances (Welch's t), or any spread in a regression
 average_channels: false  # test the mean of the channels; false tests each, corrected together, and writes 4D maps
 atlas: null  # a label image that names the clusters
-atlas_labels: null  # its list of names; null looks for one beside the image
+atlas_names: null  # its list of names; null looks for one beside the image
 report: true  # also write report.html

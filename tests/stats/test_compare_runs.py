@@ -60,6 +60,10 @@ def test_repeats_are_found_and_give_the_floor_beside_the_result(tmp_path, compar
     one = make_run(tmp_path / "whole_seed1", "w.tsv", 1, 4, tmp_path / "whole_seed1/evaluation")
     two = make_run(tmp_path / "whole_seed2", "w.tsv", 2, 4, tmp_path / "whole_seed2/evaluation")
     other = make_run(tmp_path / "a", "a.tsv", 1, 9, tmp_path / "anterior")
+    brain = np.ones(SHAPE, dtype=np.uint8)
+    brain[-1] = 0
+    (tmp_path / "anterior/group").mkdir()
+    nib.Nifti1Image(brain, np.eye(4)).to_filename(tmp_path / "anterior/group/mask.nii.gz")
     text = compare(["whole_seed1", "whole_seed2/evaluation", "anterior"])
     assert read("comparison").arm.tolist() == ["whole", "whole", "anterior"]
     assert read("comparison").mae.tolist() == pytest.approx([run[0].mean() for run in (one, two, other)])
@@ -72,7 +76,7 @@ def test_repeats_are_found_and_give_the_floor_beside_the_result(tmp_path, compar
         read("saliency").itertuples(), [((one[1] + two[1]) / 2, other[1]), (one[1], two[1])], strict=True
     ):
         t = nib.load(tmp_path / "out" / row.folder / "t.nii.gz").get_fdata()
-        np.testing.assert_allclose(t, stats.ttest_rel(*sides).statistic, atol=1e-4)
+        np.testing.assert_allclose(t, brain * stats.ttest_rel(*sides).statistic, atol=1e-4)
     less, greater = (
         nib.load(tmp_path / f"out/saliency/layercam/whole_vs_anterior/z_{side}.nii.gz").dataobj[0, 0, 0]
         for side in ("less", "greater")

@@ -163,17 +163,17 @@ def _saliency_tests(
 def _shared_ground(
     runs: Sequence[RunFolder], method: str, groups: pd.Series
 ) -> tuple[Mask, pd.Series] | None:
-    """The voxels and scans for which every run has saliency: the same for the results and their floor."""
-    means = [read_volume(run.saliency[method].folder / "mean.nii.gz") for run in runs]
+    """The brain voxels and the scans that every run has: the same for the results and their floor."""
+    brains = [read_volume(run.saliency[method].brain) for run in runs]
     for run in runs:
         groups = groups[groups.index.isin(run.saliency[method].paths.index)]
-    if not all(mean.grid.matches(means[0].grid) for mean in means):
+    if not all(brain.grid.matches(brains[0].grid) for brain in brains):
         reason = "the runs' maps are on different grids"
     elif groups.nunique() < 3:
         reason = "fewer than three unrelated people have maps in every run"
-    elif not (inside := np.all([np.abs(mean.data) > 0 for mean in means], axis=0)).any():
-        reason = "no voxel has saliency in every run"
+    elif not (inside := np.all([np.abs(brain.data) > 0 for brain in brains], axis=0)).any():
+        reason = "the runs' masks share no voxel"
     else:
-        return Mask(means[0].grid, inside), groups
+        return Mask(brains[0].grid, inside), groups
     log.warning(f"{method} was not compared: {reason}.")
     return None

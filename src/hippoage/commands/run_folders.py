@@ -48,6 +48,12 @@ class SaliencyMaps:
     folder: Path
     paths: pd.Series
 
+    @property
+    def brain(self) -> Path:
+        """An image that is non-zero where to test. Saliency itself spills beyond the brain."""
+        mask = self.folder.parents[1] / "group" / "mask.nii.gz"
+        return mask if mask.is_file() else self.folder / "mean.nii.gz"
+
 
 def read_runs(folders: Sequence[Path], arms: Sequence[str] | None = None) -> list[RunFolder]:
     """Named runs, each with its arm, cut to the scans that all of them predicted, in one order."""

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -46,7 +47,7 @@ class Settings(OutputSettings, Question):
     families: bool = True
     average_channels: bool = False
     atlas: Path | None = None
-    atlas_labels: Path | None = None
+    atlas_names: Path | None = None
     report: bool = True
 
 
@@ -57,14 +58,14 @@ def preflight(settings: Settings) -> None:
 def run(settings: Settings) -> None:
     cohort = _read(settings)
     hypothesis = _pose(settings, cohort)
-    atlas = read_atlas(settings.atlas, settings.atlas_labels) if settings.atlas else None
+    atlas = read_atlas(settings.atlas, settings.atlas_names) if settings.atlas else None
     used = cohort.subset(hypothesis.used_rows)
     volumes = cache_volumes(used, mask=settings.data.mask, folder=settings.data.cache, strict=False)
     maps = _Maps(volumes, hypothesis, settings.average_channels)
     _warn_about_rows(settings, cohort, hypothesis)
     _warn_about_images(used, volumes)
     inside = maps.testable(used)
-    inputs = [cohort.path, settings.data.mask, settings.atlas, settings.atlas_labels, *np.ravel(used.images)]
+    inputs = [cohort.path, settings.data.mask, settings.atlas, settings.atlas_names, *chain(*used.images)]
     writes = [*FILES, "excluded.tsv", "summary.json", "report.html", "figures"]
     with open_output(settings, writes=writes, inputs=inputs) as output:
         result = _test(settings, maps, inside, atlas, output.path)
@@ -130,8 +131,8 @@ def _read(settings: Settings) -> Cohort:
             f"n_permutations={settings.n_permutations} can give no p as small as alpha={settings.alpha:g}. "
             f"Use at least {np.ceil(1 / settings.alpha) - 1:.0f}; 5000 is usual."
         )
-    if settings.atlas_labels and not settings.atlas:
-        problems.add("atlas_labels names the regions of an atlas, but none is given. Set atlas=IMAGE.")
+    if settings.atlas_names and not settings.atlas:
+        problems.add("atlas_names names the regions of an atlas, but none is given. Set atlas=IMAGE.")
     with problems.collect():
         distinct_by = [settings.variable] if settings.variable and settings.test == "paired" else []
         cohort = read_cohort(settings.data, need_age=False, distinct_by=distinct_by)
@@ -177,7 +178,7 @@ def _test(
 
 def _finite(cohort: Cohort, volumes: Volumes) -> np.ndarray:
     """Where every scan has a number; names the scan that costs most when much is lost."""
-    rows = np.arange(len(volumes))
+    rows = range(len(volumes))
     everywhere = volumes.finite(rows).inside
     sizes = np.array([volumes.finite([row]).n_voxels for row in rows])
     if everywhere.sum() < 0.8 * np.median(sizes) or not everywhere.any():

@@ -56,7 +56,8 @@ class Atlas:
         labels, counts = np.unique(self._labels_at(points_mm), return_counts=True)
         return "; ".join(
             f"{self.names.get(int(labels[i]), UNLABELLED)} {counts[i] / counts.sum():.0%}"
-            for i in np.argsort(-counts, kind="stable")[:most]
+            for rank, i in enumerate(np.argsort(-counts, kind="stable")[:most])
+            if rank == 0 or counts[i] >= 0.01 * counts.sum()
         )
 
     def _matching(self, region: str) -> list[int]:

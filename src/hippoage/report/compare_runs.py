@@ -166,7 +166,8 @@ def _add_saliency(page: Page, comparison: RunComparison) -> None:
         "Read the rows between arms against the rows between trainings."
     )
     page.table(
-        comparison.saliency_table.drop(columns="folder"), "Paired tests of a minus b; shares of voxels."
+        comparison.saliency_table.drop(columns=["n", "share_a_higher", "share_b_higher", "folder"]),
+        "Paired tests of a minus b within the brain.",
     )
     for method in dict.fromkeys(test.method for test in comparison.saliency):
         page.heading(method)

@@ -111,7 +111,8 @@ def write_stats_page(folder: Path, summary: Summary, result: MapResult, warnings
         page.note(f"The first {_CHANNELS_SHOWN} channels are drawn; z.nii.gz holds them all.")
     if len(result.clusters):
         page.section("Clusters")
-        page.table(result.clusters, "Each cluster at its peak, in the images' millimetres.", max_rows=30)
+        clusters = result.clusters.drop(columns=["size_mm3", "regions"], errors="ignore")
+        page.table(clusters, "Each cluster at its peak; clusters.tsv has more.", max_rows=15)
     page.section("Methods")
     page.text(summary.methods())
     page.write()

@@ -29,7 +29,7 @@ def label_clusters(volume: NDArray[Any], connectivity: int = 26, min_size: int =
     stack = values.reshape(-1, *values.shape[-3:])
     apart = np.pad(stack, ((0, 0), (0, 1), (0, 0), (0, 0)))
     joined = np.ascontiguousarray(apart.reshape(-1, *stack.shape[2:])).view(np.uint32)
-    found = cc3d.connected_components(joined, connectivity=connectivity)  # type: ignore[arg-type]
+    found = cc3d.connected_components(joined, connectivity=connectivity)  # type: ignore[call-overload]
     found = found.reshape(apart.shape)[:, :-1].reshape(volume.shape)
     sizes = np.bincount(found.ravel())[1:]
     order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes >= min_size)]

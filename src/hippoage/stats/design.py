@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from hippoage.errors import InputError
 from hippoage.stats.sandwich import Sandwich, build_sandwich
 
-Covariates = pd.DataFrame | ArrayLike | None
+Covariates: TypeAlias = pd.DataFrame | ArrayLike | None
 
 _RANK_TOLERANCE = 1e-8
 

@@ -74,7 +74,7 @@ def compare_maps(
 
     with spooled(map(difference, track(range(n), "Comparing maps")), n * mask.n_voxels, scratch) as flat:
         inference = infer(flat.reshape(n, -1), Design.one_sample(n, groups=groups), alpha=alpha)
-    correlation = float(np.corrcoef(totals)[0, 1]) if totals.std(axis=1).all() else float("nan")
+    correlation = float(np.asarray(np.corrcoef(totals))[0, 1]) if totals.std(axis=1).all() else float("nan")
     return PairedMaps(MapResult(inference, mask.inside[None], mask.grid, atlas=atlas), alpha, correlation)
 
 
