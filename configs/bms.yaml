@@ -6,13 +6,14 @@
 # The table is that of `hippoage glm`. Running the command again skips the people who are finished.
 defaults: [output, {data: table}, _self_]
 
-models: fade  # a YAML file, or a shipped one: fade (the 19 memory models) or trial_types (any BIDS events)
+models: null  # a YAML file, fade (the 19 memory models) or trial_types; null is fade if novel trials have a rating
 comparisons: null  # which of the file's comparisons to make, such as [5,8]; null makes all
 between: null  # a comparison of your own: a list of models or families, or all for every model
 group: null  # a column; each of its values is analysed by itself
 split_age: null  # instead of group: analyse those under this age (young) and the rest (older) apart
 strict: false  # one run: true keeps the discarded volumes out of the evidence; false is as in MACS
 discard: null  # one run: volumes left out between its halves; null is 10 plus the run's length modulo 10
+centre_runs: true  # several runs: filter out each run's mean; false, as in MACS, leaves it to one shared constant
 shared_noise: false  # true scores all models with one serial correlation; false, as in MACS, each with its own
 extent: 10  # the smallest cluster of a selected-model map; 1 gives the plain winner
 alpha: 0.05  # the family-wise error rate of tests on log Bayes factors

@@ -1,5 +1,6 @@
 """`glm` and `bms` on a few tiny runs: what they write, what they skip, and what they refuse."""
 
+import gzip
 import json
 import shutil
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 from hippoage.errors import InputError
 from hippoage.firstlevel import cv_log_evidence, group_evidence, participant, select_models
@@ -52,9 +54,8 @@ class Study:
 
     def run(self, command, *words, code=0):
         pd.DataFrame(self.rows).to_csv(self.folder / "runs.tsv", sep="\t", index=False)
-        defaults = ["jobs=1", *(["models=trial_types"] if command == "bms" else [])]
         result = self.cli(
-            command, f"data.table={self.folder / 'runs.tsv'}", f"output={self.output}", *defaults, *words
+            command, f"data.table={self.folder / 'runs.tsv'}", f"output={self.output}", "jobs=1", *words
         )
         assert result.code == code, result.text
         return result.text
@@ -189,6 +190,23 @@ def test_bms_equals_the_library_calls_with_a_users_models_and_unequal_masks(stud
     assert_allclose(study.volume("comparisons/all/all/exceedance_one.nii.gz"), expected, atol=1e-3)
 
 
+def test_run_means_are_filtered_out_unless_the_stacked_model_of_macs_is_asked_for(study):
+    study.add("1").add("1", level=1020)
+    y = [nib.load(row["bold"]).get_fdata().reshape(-1, 70).T for row in study.rows]
+    x = np.column_stack(
+        [
+            np.vstack([signal.detrend(np.loadtxt(r["motion"]), 0, "constant") for r in study.rows]),
+            np.ones(140),
+        ]
+    )
+    plain = "scale=false", "high_pass_s=null", "serial_correlation=false", "overwrite=true"
+    for centre in (False, True):
+        study.run("bms", f"centre_runs={centre}", *plain)
+        series, design = np.vstack([run - centre * run.mean(axis=0) for run in y]), x[:, :6] if centre else x
+        expected = cv_log_evidence(series, design, runs=np.arange(140) // 70)
+        assert_allclose(study.volume("people/1/maps/cvlme_no_task.nii.gz").ravel(), expected, atol=1e-3)
+
+
 def test_bms_reads_each_run_once_and_a_rerun_only_what_changed(study, readings):
     study.add("1").add("1").add("2").add("3").run("bms")
     assert readings == ["run-1.nii", "run-2.nii", "run-3.nii", "run-4.nii"]
@@ -210,13 +228,14 @@ def test_bms_never_mixes_default_and_strict_evidence(study):
 
 
 def test_a_damaged_run_costs_nobody_elses_work(study, readings):
-    bold = Path(study.add("1").add("2").add("3").rows[1]["bold"])
-    whole = bold.read_bytes()
+    row = study.add("1").add("2").add("3").rows[1]
+    whole = gzip.compress(Path(row["bold"]).read_bytes())
+    bold = row["bold"] = study.folder / "run-2.nii.gz"
     bold.write_bytes(whole[:5000])
-    assert "run-2.nii: is truncated" in study.run("bms", code=2)
+    assert "run-2.nii.gz: is truncated" in study.run("bms", code=2)
     bold.write_bytes(whole)
     study.run("bms")
-    assert readings[3:] == ["run-2.nii"]
+    assert readings[3:] == ["run-2.nii.gz"]
 
 
 def test_parallel_people_give_the_same_maps_and_groups_leave_out_the_inestimable(study):

@@ -80,7 +80,7 @@ def test_onsets_round_halves_away_from_zero_and_early_trials_lose_their_first_bi
 def test_a_missing_rating_gets_modulator_zero_and_a_note():
     missing, undecided = (design_of("GLM_1t-a", **rated(1, rating, 5, 4)) for rating in (None, 3))
     assert_allclose(missing.matrix, undecided.matrix)
-    assert missing.notes == ("1 trials have no rating, and get memory = 0",)
+    assert missing.notes == ("1 of 4 trials have no rating, and get memory = 0",)
     assert design_of("GLM_2-nf", **rated(1, None, 5, 4)).notes == ("1 of 6 trials are in no regressor",)
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, linalg, ndimage, signal, stats
 
 from hippoage.errors import InputError
-from hippoage.firstlevel import cv_log_evidence, family_evidence, select_models, selection
+from hippoage.firstlevel import cv_log_evidence, family_evidence, select_models, selection, serial
 from hippoage.firstlevel.bayes_factors import bayes_factor_tests
 from hippoage.firstlevel.fit import fit_glm
 from hippoage.firstlevel.model_evidence import EvidenceOptions, compare_models
@@ -127,12 +127,12 @@ def test_t_maps_hold_their_error_rate_in_correlated_noise(rng):
     assert false_positives(serial_correlation=False) > 0.08
 
 
-def test_a_noise_model_that_is_not_positive_definite_gives_way_to_white_noise(rng):
-    x = smooth_design(rng, 100, 1)
-    fit = fit_glm([correlated_noise(rng, 100, 200, 0.98)], [x], [np.empty((100, 0))])
-    matrix = fit.correlation.matrices[0]
-    assert np.linalg.eigvalsh(matrix)[0] > 0
-    assert np.array_equal(matrix, np.eye(100)) == any("white" in text for text in fit.correlation.warnings)
+def test_a_noise_model_that_is_not_positive_definite_gives_way_to_white_noise(rng, monkeypatch):
+    monkeypatch.setattr(serial, "_reml", lambda *_: np.array([2.0, -1.5]))
+    x = np.column_stack([rng.normal(size=100), np.ones(100)])
+    fit = fit_glm([correlated_noise(rng, 100, 200)], [x], [np.empty((100, 0))])
+    assert_allclose(fit.correlation.matrices[0], np.eye(100))
+    assert "taken as white" in fit.correlation.warnings[-1]
 
 
 def test_shared_noise_keeps_a_strong_response_from_deciding_the_silent_voxels(rng):

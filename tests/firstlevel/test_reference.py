@@ -147,7 +147,7 @@ def test_evidence_of_one_run(load, case):
 
 def test_halves(load):
     fold = np.full(206, -1)
-    first, second = split_run(206, 5)
+    first, second = split_run((206, 5))
     fold[first], fold[second] = 0, 1
     assert_array_equal(fold, load("cvlme")["single_fold"])
 

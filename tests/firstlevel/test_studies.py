@@ -83,8 +83,7 @@ def test_glm_then_fade_finds_the_planted_loss_in_the_old_and_rann_reads_the_tabl
     for _, scores in table(tmp_path / "fade" / "scores.tsv").groupby("contrast"):
         young, older = scores[scores["age"] < 50], scores[scores["age"] >= 60]
         assert stats.ttest_ind(young["fade"], older["fade"], alternative="less").pvalue < 1e-3
-        if scores["same"].notna().any():
-            assert stats.ttest_ind(young["same"], older["same"], alternative="greater").pvalue < 1e-3
+        assert stats.ttest_ind(young["same"], older["same"], alternative="greater").pvalue < 1e-3
 
     result = cli(
         "rann",
@@ -129,26 +128,22 @@ def test_face_minus_house_agrees_with_nilearn(haxby, nilearn_fit, cli, tmp_path)
     ours = volume(tmp_path / table(tmp_path / "participants.tsv")["t_map"].item())
     theirs = nilearn_fit.compute_contrast("face - house", output_type="stat").get_fdata()
     both = np.isfinite(ours) & (theirs != 0)
-    print(both.sum(), np.corrcoef(ours[both], theirs[both])[0, 1], np.polyfit(theirs[both], ours[both], 1))
     assert both.sum() > 400
     assert np.corrcoef(ours[both], theirs[both])[0, 1] > 0.95
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_categories_beat_one_response_in_the_responsive_voxels(haxby, nilearn_fit, cli, tmp_path):
+def test_categories_win_in_the_voxels_that_nilearn_finds_responsive(haxby, nilearn_fit, cli, tmp_path):
     result = cli("bms", f"data.table={haxby}", "models=trial_types", f"output={tmp_path}", "jobs=1")
     assert result.code == 0, result.text
-    gain = volume(tmp_path / "people" / "01" / "maps" / "lbf_by_trial_type_vs_all_trials.nii.gz")
-    categories = np.eye(8, nilearn_fit.design_matrices_[0].shape[1])
-    z = nilearn_fit.compute_contrast(np.diff(categories, axis=0), "F").get_fdata()
-    responsive, silent = (np.isfinite(gain) & voxels for voxels in (z > 5, (z != 0) & (z < 1)))
-    z2 = nilearn_fit.compute_contrast(categories, "F").get_fdata()
-    print(
-        [
-            (v.sum(), (gain[v] > 0).mean(), np.median(gain[v]))
-            for v in (responsive, silent, (z2 > 5) & np.isfinite(gain))
-        ]
+    maps, categories = (
+        tmp_path / "people" / "01" / "maps",
+        np.eye(8, nilearn_fit.design_matrices_[0].shape[1]),
     )
-    assert responsive.sum() > 20
-    assert (gain[responsive] > 0).mean() > 0.8
-    assert (gain[silent] > 0).mean() < 0.2
+    for rival, contrast in {"no_task": categories, "all_trials": np.diff(categories, axis=0)}.items():
+        gain = volume(maps / "cvlme_by_trial_type.nii.gz") - volume(maps / f"cvlme_{rival}.nii.gz")
+        z = nilearn_fit.compute_contrast(contrast, "F").get_fdata()
+        responsive, silent = (np.isfinite(gain) & voxels for voxels in (z > 5, (z != 0) & (z < 1)))
+        assert responsive.sum() > 20
+        assert (gain[responsive] > 0).mean() > 0.9
+        assert np.median(gain[silent]) < 0

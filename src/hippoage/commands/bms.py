@@ -27,6 +27,7 @@ from hippoage.firstlevel.model_files import choose_comparisons, model_file, read
 from hippoage.firstlevel.models import ModelSpace
 from hippoage.firstlevel.notes import Note, report_notes
 from hippoage.firstlevel.study import plan_evidences
+from hippoage.firstlevel.trials import Trials
 from hippoage.firstlevel.workers import attempt_all, run_all
 from hippoage.io.atomic import atomic_path
 from hippoage.io.progress import show_table
@@ -40,13 +41,14 @@ _WRITES = [*_TABLES, "people", "comparisons", "report.html", "figures"]
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(TaskSettings):
-    models: str = "fade"
+    models: str | None = None
     comparisons: tuple[str, ...] | None = None
     between: tuple[str, ...] | None = None
     group: str | None = None
     split_age: float | None = None
     strict: bool = False
     discard: Annotated[int, Field(ge=0)] | None = None
+    centre_runs: bool = True
     shared_noise: bool = False
     extent: Annotated[int, Field(ge=1)] = 10
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
@@ -54,11 +56,12 @@ class Settings(TaskSettings):
 
 
 def run(settings: Settings) -> None:
-    space = choose_comparisons(read_models(settings.models), settings.comparisons, settings.between)
     cohort, options = settings.read_runs(), settings.options(EvidenceOptions)
+    source = settings.models or _shipped_models_for(cohort.participants[0].runs[0].trials)
+    space = choose_comparisons(read_models(source), settings.comparisons, settings.between)
     groups = assign_groups(cohort.table, settings.group and cohort.column(settings.group), settings.split_age)
     plans = plan_evidences(cohort.participants, space.models, options)
-    inputs = [model_file(settings.models), *cohort.files]
+    inputs = [model_file(source), *cohort.files]
     if not settings.overwrite:
         # Before the folder is claimed, so that a refusal leaves the finished run's record as it was.
         refuse_other_options(settings.output / "people", options)
@@ -84,6 +87,12 @@ def run(settings: Settings) -> None:
         ["comparison", "group", "n_people", "model", "selected_voxels", "selected_share"]
     )
     show_table(f"Selected models, mapped in {output.path / 'report.html'}", shown)
+
+
+def _shipped_models_for(trials: Trials) -> str:
+    name = "fade" if "rating" in trials.cells and "novel" in trials.text("trial_type") else "trial_types"
+    _LOG.info("Using models=%s, which suits the events.", name)
+    return name
 
 
 def _not_estimable(plans: list[EvidencePlan]) -> pd.DataFrame:

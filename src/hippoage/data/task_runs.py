@@ -22,6 +22,7 @@ from hippoage.firstlevel.run_files import find_events, read_counts, read_nuisanc
 from hippoage.firstlevel.trials import as_number
 from hippoage.io.atomic import safe_name
 from hippoage.io.bold import open_bold
+from hippoage.io.images import warn_of_orientation
 from hippoage.io.repetition import repetition_time
 from hippoage.io.tables import Table, read_table
 
@@ -64,6 +65,7 @@ def read_task_runs(
             participants.append(Participant(person["participant_id"], name, runs, counts, task))
     problems.raise_if_any()
     files = [cohort.path, source.mask, *reader.found, *(p for paths in reader.paths.values() for p in paths)]
+    warn_of_orientation({run.bold: run.grid for participant in participants for run in participant.runs})
     table = _with_counts(table, participants)
     return TaskCohort(
         tuple(participants), table, tuple(filter(None, files)), tuple(reader.notes), cohort.column

@@ -91,7 +91,9 @@ def build_design(
         for label, modulator in regressor.modulators.items():
             amplitudes[label] = _modulate(modulator, trials, chosen, counts)
             if missing := np.isnan(amplitudes[label]).sum():
-                notes.append(f"{missing} trials have no {modulator.column}, and get {label} = 0")
+                notes.append(
+                    f"{missing} of {chosen.sum()} trials have no {modulator.column}, and get {label} = 0"
+                )
         for label, heights in amplitudes.items():
             values = task_regressor(
                 *timing, np.nan_to_num(heights), n_volumes=n_volumes, tr_s=tr_s, reference_bin=reference_bin

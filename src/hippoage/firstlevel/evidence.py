@@ -73,7 +73,7 @@ def out_of_sample_evidence(
     if len(runs) > 1:
         folds = everything = [likelihood(*run) for run in runs]
     else:
-        halves = split_run(*designs[0].shape, discard=discard)
+        halves = split_run(designs[0].shape, discard)
         folds = [_likelihood_of(half, *runs[0]) for half in halves]
         everything = folds if strict else [likelihood(*runs[0])]
     flat = NormalGamma.flat(designs[0].shape[1], series[0].shape[1])
@@ -82,8 +82,9 @@ def out_of_sample_evidence(
     return np.stack([log_evidence(prior, posterior, fold) for prior, fold in zip(priors, folds, strict=True)])
 
 
-def split_run(n_volumes: int, n_columns: int, discard: int | None = None) -> tuple[slice, slice]:
+def split_run(design_shape: tuple[int, ...], discard: int | None = None) -> tuple[slice, slice]:
     """The halves of one run, with a gap that keeps the slow response from linking them."""
+    n_volumes, n_columns = design_shape
     gap = 10 + n_volumes % 10 if discard is None else discard
     if gap < 0:
         raise InputError(f"discard is {gap}. Give a number of volumes, 0 or more.")

@@ -16,12 +16,11 @@ from hippoage.errors import InputError, Problems
 from hippoage.firstlevel.design import Design, NotEstimableError, why_not_estimable
 from hippoage.firstlevel.evidence import split_run
 from hippoage.firstlevel.fit import residual_df
-from hippoage.firstlevel.model_evidence import EvidenceOptions, compare_models
+from hippoage.firstlevel.model_evidence import EvidenceOptions, compare_models, filter_runs
 from hippoage.firstlevel.models import Model
 from hippoage.firstlevel.notes import Note
 from hippoage.firstlevel.participant import Participant
 from hippoage.firstlevel.regressors import Floats
-from hippoage.firstlevel.serial import FilteredRun
 from hippoage.io.atomic import atomic_path, write_json
 from hippoage.io.images import image_files, read_volume, write_volume
 from hippoage.io.mask import Mask
@@ -128,7 +127,7 @@ def write_evidence(plan: EvidencePlan, folder: Path, options: EvidenceOptions) -
     """Read the runs once, and store the evidence of all the plan's models."""
     participant, fingerprints = plan.participant, _fingerprints(plan, options)
     mask, series = participant.read_series(options)
-    runs = [FilteredRun.of(series.pop(0), run.drift(options)) for run in participant.runs]
+    runs = filter_runs(series, [run.drift(options) for run in participant.runs], options)
     matrices = {name: [design.matrix for design in designs] for name, designs in plan.designs.items()}
     try:
         found = compare_models(runs, matrices, options)
@@ -156,7 +155,7 @@ def _from_record(folder: Path, record: dict[str, Any]) -> StoredEvidence:
 def _why_too_short(participant: Participant, designs: list[Design], options: EvidenceOptions) -> str | None:
     try:
         if len(designs) == 1:
-            split_run(*designs[0].matrix.shape, discard=options.discard)
+            split_run(designs[0].matrix.shape, options.discard)
         for run, design in zip(participant.runs, designs, strict=True):
             residual_df(design.matrix, run.drift(options))
     except InputError as error:
@@ -170,7 +169,7 @@ def _untrained_columns(designs: list[Design], options: EvidenceOptions) -> list[
         folds = [design.matrix for design in designs]
     else:
         matrix = designs[0].matrix
-        folds = [matrix[half] for half in split_run(*matrix.shape, discard=options.discard)]
+        folds = [matrix[half] for half in split_run(matrix.shape, options.discard)]
     present = np.sum([fold.any(axis=0) for fold in folds], axis=0)
     return [column.name for column, count in zip(designs[0].task, present, strict=False) if count < 2]
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from hippoage.firstlevel.evidence import out_of_sample_evidence
 from hippoage.firstlevel.fit import residual_df
@@ -18,6 +19,9 @@ from hippoage.firstlevel.serial import FilteredRun, SerialCorrelation, estimate_
 class EvidenceOptions(Conventions):
     strict: bool = False
     discard: int | None = None
+    centre_runs: bool = True
+    """With several runs, filter out each one's mean. A voxel's level often differs between runs by more
+    than its noise, and the one constant that the runs share cannot follow it."""
     shared_noise: bool = False
     """Estimate one serial correlation under all models' columns together, not one under each model."""
 
@@ -31,6 +35,15 @@ class ModelEvidence:
     warnings: list[str]
 
 
+def filter_runs(
+    series: list[Floats], drifts: Sequence[Floats], options: EvidenceOptions
+) -> list[FilteredRun]:
+    """Filter each run, emptying ``series`` on the way so that only one run is ever held twice."""
+    if options.centre_runs and len(drifts) > 1:
+        drifts = [np.column_stack([drift, np.full(len(drift), len(drift) ** -0.5)]) for drift in drifts]
+    return [FilteredRun.of(series.pop(0), drift) for drift in drifts]
+
+
 def compare_models(
     runs: Sequence[FilteredRun], models: Mapping[str, Sequence[Floats]], options: EvidenceOptions
 ) -> ModelEvidence:
@@ -42,7 +55,7 @@ def compare_models(
         values[row] = out_of_sample_evidence(
             [run.series for run in runs],
             [high_pass(design, run.drift) for design, run in zip(designs, runs, strict=True)],
-            [np.linalg.inv(matrix) for matrix in correlation.matrices],
+            [linalg.inv(matrix) for matrix in correlation.matrices],
             strict=options.strict,
             discard=options.discard,
         ).sum(axis=0)

@@ -65,7 +65,9 @@ def estimate_correlation(runs: Sequence[FilteredRun], designs: Sequence[Floats])
     warnings = []
     variance, responsive = _least_squares(runs, designs)
     if not responsive.any():
-        warnings.append("no voxel responds to the design, so all give the serial correlation")
+        warnings.append(
+            "no voxel responds to the design, so serial correlation is pooled over the whole mask"
+        )
         responsive = variance > 0
     voxels = np.flatnonzero(responsive)
     weights, matrices = [], []

@@ -25,7 +25,8 @@ from hippoage.simulate.anatomy import Anatomy, Point, load_anatomy
 N_VOLUMES = 206
 TR_S = 2.58
 
-# A region's true model, its centre, and that model's coefficients in per cent of the mean signal.
+# Each region's centre, and its true model's coefficients in per cent of the mean signal. A region is
+# named after its model; what follows a plus sign only tells regions apart.
 _REGIONS: dict[str, tuple[Point, tuple[float, ...]]] = {
     "GLM_TD_00x1": ((-32, -70, 14), (2.0,)),
     "GLM_TD_0x1": ((32, -70, 14), (2.2, 0.8)),
@@ -33,6 +34,7 @@ _REGIONS: dict[str, tuple[Point, tuple[float, ...]]] = {
     "GLM_1t-a": ((36, -18, 14), (1.6, 1.1, 0.4)),
     "GLM_2-nf": ((-26, 34, 14), (0.6, 2.2, 0.8)),
     "GLM_TD_00x2": ((26, 34, 14), (2.2, 0.8)),
+    "GLM_1t-a+deactivated": ((0, -52, 44), (-1.6, -1.1, -0.4)),
 }
 _RADIUS_MM = 22.0
 _LOSS_WITH_AGE = 0.4
@@ -109,7 +111,9 @@ def invent_trials(rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, int
 
 
 def _response(space: ModelSpace, model: str, trials: pd.DataFrame) -> Floats:
-    design = build_design(space.models[model], Trials.from_frame(trials), n_volumes=N_VOLUMES, tr_s=TR_S)
+    design = build_design(
+        space.models[model.partition("+")[0]], Trials.from_frame(trials), n_volumes=N_VOLUMES, tr_s=TR_S
+    )
     return design.matrix[:, :-1] @ _REGIONS[model][1]
 
 
