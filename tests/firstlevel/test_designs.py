@@ -29,6 +29,7 @@ def rated(*ratings):
     return {"trial_type": ["novel"] * len(ratings) + ["master"] * 2, "rating": [*ratings, None, None]}
 
 
+@pytest.mark.slow
 def test_all_designs_of_the_real_study_build_and_the_published_people_are_not_estimable(shared):
     folder = shared / "data" / "fade_study"
     encoding, retrieval = (read_table(folder / f"{name}_trials.tsv") for name in ("encoding", "retrieval"))

@@ -69,6 +69,7 @@ def test_selection_recovers_each_regions_model_and_the_simplest_in_noise(study, 
     np.testing.assert_allclose(evidence["GLM_TD_0x1_vs_memory"], -np.log(sum(odds)), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_glm_then_fade_finds_the_planted_loss_in_the_old_and_rann_reads_the_table(study, cli, tmp_path):
     result = cli("glm", f"data.table={study}", "model=GLM_1t-a", f"output={tmp_path / 'glm'}", "jobs=1")
     assert result.code == 0, result.text
