@@ -157,6 +157,7 @@ def test_a_constant_voxel_has_no_weight_and_no_z():
     assert not bootstrap_networks(maps, table.domain, networks, draws=5)[0].any()
 
 
+@pytest.mark.slow
 def test_derivation_and_bootstrap_make_no_copy_of_the_maps():
     maps = np.random.default_rng(0).standard_normal((120, 250_000), dtype=np.float32)
     domains = np.arange(120) % 2

@@ -37,6 +37,7 @@ def test_both_beat_the_mean_when_connections_weaken_with_age(ageing, channels):
     assert ("network_left" in results["rann"].scores) == (channels is None)
 
 
+@pytest.mark.slow
 def test_neither_beats_the_mean_on_null_cohorts(tmp_path):
     """Several cohorts, since the maps of any one may follow age by chance."""
     tables = [simulate_fc(tmp_path / str(seed), n=90, voxel_mm=16, effect=0, seed=seed) for seed in range(4)]

@@ -217,6 +217,7 @@ def test_the_usual_atlas_models_are_found_by_name():
     assert found == {"hippocampus": [1, 2, 3], "temporal": [4, 5]}
 
 
+@pytest.mark.slow
 def test_grey_matter_explains_age_in_the_other_half_of_real_people(shared):
     source = CohortSource(table=shared / "data/ixi/participants.tsv", channels=("gm",))
     data = read_cohorts(source, Selection(outcome="age"), seed=0)
