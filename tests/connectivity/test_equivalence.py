@@ -1,6 +1,7 @@
 """Our maps against nilearn's, voxel by voxel."""
 
 import shutil
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -10,6 +11,8 @@ from nilearn.interfaces.fmriprep import load_confounds, load_confounds_strategy
 from scipy.interpolate import CubicSpline
 
 from hippoage.connectivity import Method, Seeds, connect, projection
+from hippoage.connectivity.nuisance import choose_nuisance
+from hippoage.io.motion import MOTION, read_confounds
 from hippoage.simulate import simulate_bold
 
 CLOSE = 1e-3
@@ -185,6 +188,24 @@ def test_short_real_confounds_equal_nilearn(study, shared, which, limit, mean_fd
     assert len(kept) < 28
     assert difference(study.map(), expected) < CLOSE
     assert study.read()["mean_fd"][0] == pytest.approx(mean_fd, abs=1e-4)
+
+
+def test_aroma_and_computed_motion_terms_are_nilearns_regressors(study, shared):
+    def same_columns(ours, theirs):
+        ours, theirs = ours - ours.mean(axis=0), (theirs - theirs.mean()).to_numpy()
+        nearest = np.abs(ours[:, :, None] - theirs[:, None, :]).max(axis=0) / np.abs(theirs).max(axis=0)
+        return ours.shape == theirs.shape and nearest.min(axis=0).max() < 1e-5
+
+    bold, _ = real_run(study, shared, "early")
+    whole = read_confounds(next(study.folder.glob("*_timeseries.tsv")))
+    aroma = choose_nuisance(whole, 30, Method(confounds=("ica_aroma",))).regressors
+    theirs, _ = load_confounds(str(bold), ("high_pass", "wm_csf", "ica_aroma"), ica_aroma="basic")
+    assert same_columns(aroma, theirs)
+    bold, _ = real_run(study, shared, "whole")
+    whole = read_confounds(whole.path)
+    six = replace(whole, frame=whole.frame[list(MOTION)])
+    motion = choose_nuisance(six, 202, Method(confounds=("motion24",))).regressors
+    assert same_columns(motion, load_confounds(str(bold), ("motion",), motion="full")[0])
 
 
 def test_a_run_that_censoring_empties_fails_with_its_reason(study, shared, cli):

@@ -32,8 +32,10 @@ class SeedSettings(Seeds):
 
     def sets(self) -> list[Seeds]:
         base = Seeds(**{one.name: getattr(self, one.name) for one in fields(Seeds)})
-        parts = [name if name != "hippocampus" else "whole" for name in self.presets or ()]
-        return [replace(base, name="", part=part) for part in parts] or [base]
+        return [
+            replace(base, name="", part="whole" if preset == "hippocampus" else preset)
+            for preset in self.presets or ()
+        ] or [base]
 
 
 @dataclass(frozen=True, kw_only=True)

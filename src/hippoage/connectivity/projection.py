@@ -9,7 +9,6 @@ from hippoage.io.bold import Bold
 
 _BUFFER_BYTES = 48 * 2**20
 _COMPONENT_BYTES = 2**30
-_VOXELS_IN_CACHE = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +74,13 @@ class _Sums:
         self.squares = np.zeros(n_voxels)
 
     def add(self, block: np.ndarray, time: int) -> None:
-        weights = np.ascontiguousarray(self.weights[:, time : time + len(block)])
-        for left in range(0, block.shape[1], _VOXELS_IN_CACHE):
-            columns = slice(left, left + _VOXELS_IN_CACHE)
-            self.totals[:, columns] += weights @ block[:, columns]
-            self.squares[columns] += np.einsum("tv,tv->v", block[:, columns], block[:, columns])
+        from scipy.linalg.blas import sgemm
+
+        if block.size:
+            # totals += weights @ block, in place: NumPy would make a second copy of the totals.
+            weights = self.weights[:, time : time + len(block)]
+            sgemm(1.0, block.T, weights.T, beta=1.0, c=self.totals.T, overwrite_c=True)
+            self.squares += np.einsum("tv,tv->v", block, block)
 
     def finish(self, voxels: np.ndarray, start: np.ndarray) -> Projection:
         broken = ~np.isfinite(self.squares)

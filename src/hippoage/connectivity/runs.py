@@ -55,7 +55,7 @@ def find_runs(
     variant: Variant | None = None,
 ) -> list[RunFiles]:
     """The resting-state runs under an fMRIPrep or HCP folder."""
-    root = Path(root).absolute()
+    root = full_path(Path(root))
     if not root.is_dir():
         raise InputError(f"{root}: no such folder. Correct data.root, or give a table of runs as data.table.")
     if found := find_hcp_runs(root, variant=variant):
@@ -70,6 +70,11 @@ def find_runs(
     if given := [f"data.{key}" for key, value in foreign.items() if value is not None]:
         raise InputError(f"{root}: has a layout to which {', '.join(given)} does not apply. Leave it out.")
     return found
+
+
+def full_path(folder: Path) -> Path:
+    """Folders' names give ids and layouts, so links keep theirs unless `..` has to be resolved."""
+    return folder.resolve() if ".." in folder.parts else folder.absolute()
 
 
 def scans_of_files(files: Sequence[RunFiles], people: pd.DataFrame | None = None) -> list[Scan]:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hippoage.connectivity.runs import Scan, find_runs, scans_of_files, scans_of_table
+from hippoage.connectivity.runs import Scan, find_runs, full_path, scans_of_files, scans_of_table
 from hippoage.data.ages import read_ages
 from hippoage.data.cohort import read_cohort
 from hippoage.data.participants import join_participants
@@ -36,7 +36,7 @@ class RunSource(CohortSource):
 def read_runs(source: RunSource, tr_s: float | None = None) -> tuple[list[Scan], Path | None]:
     """The scans, and the table that was read for them. `tr_s` serves the runs that the table gives no TR."""
     if source.root:
-        scans, table = _under_root(source, source.root.absolute())
+        scans, table = _under_root(source, full_path(source.root))
     elif source.table:
         cohort = read_cohort(source, need_age=False, need_images=False, distinct_by=("bold",))
         scans, table = scans_of_table(cohort.raw, list(cohort.rows), cohort.table), cohort.path
@@ -76,7 +76,7 @@ def _participants_table(root: Path, bold: Path) -> Path | None:
 
 def _visit_ages(files: Sequence[RunFiles], table: Path | None, source: RunSource) -> np.ndarray:
     """BIDS keeps what changes between visits in `sub-01/sub-01_sessions.tsv`."""
-    ages = {}
+    ages: dict[tuple[str, str | None], float] = {}
     for person, bold in {run.participant_id: run.bold for run in files if run.session_id}.items():
         folders = [bold.parents[2], *([table.parent / person] if table else [])]
         for path in (path for folder in folders if (path := folder / f"{person}_sessions.tsv").is_file()):

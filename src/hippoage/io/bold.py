@@ -10,12 +10,14 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
+from nibabel.openers import ImageOpener
 
 from hippoage.errors import InputError
 from hippoage.io.grid import Grid
 from hippoage.io.images import grid_of, open_image, reading
 
 _BLOCK_BYTES = 4 * 2**20
+_BAD_GZIP: Any = (isal_zlib.error, igzip.BadGzipFile)
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6, "unknown": 1.0}
 
 
@@ -71,7 +73,7 @@ class Bold:
         buffers = np.empty((2, size, voxels), proxy.dtype)
         starts = range(0, self.n_frames, size)
         zipped = str(proxy.file_like).lower().endswith((".gz", ".mgz"))
-        opener = igzip.open if zipped else nib.openers.ImageOpener
+        opener = igzip.open if zipped else ImageOpener
 
         def read(index: int) -> np.ndarray:
             block = buffers[index % 2, : self.n_frames - starts[index]]
@@ -92,7 +94,7 @@ class Bold:
             raise InputError(
                 f"{self.path}: is truncated: it ends before its {self.n_frames} frames do. Copy it again."
             ) from None
-        except (isal_zlib.error, igzip.BadGzipFile) as error:
+        except _BAD_GZIP as error:
             raise InputError(f"{self.path}: is corrupt ({error}). Copy it again.") from None
 
 

@@ -44,7 +44,7 @@ class Nuisances:
 
     def write_fmriprep(self, path: Path, global_signal: np.ndarray, tr_s: float) -> None:
         """The columns that the confound strategies need, with n/a in the first row as fMRIPrep has it."""
-        frames, columns = len(self.motion), {}
+        frames, columns = len(self.motion), dict[str, np.ndarray]()
         series = np.column_stack([global_signal, self.tissue, self.motion])
         for name, values in zip(("global_signal", "csf", "white_matter", *MOTION), series.T, strict=True):
             steps = np.diff(values, prepend=np.nan)

@@ -96,7 +96,7 @@ def plant(anatomy: Anatomy, population: Population, regions: Sequence[Region], e
 
 def alike(shared: NDArray[np.floating], own: NDArray[np.floating]) -> NDArray[np.floating]:
     """Mix a family's draw with a person's own, keeping unit variance."""
-    return TWIN_LIKENESS**0.5 * shared + (1 - TWIN_LIKENESS) ** 0.5 * own  # type: ignore[no-any-return]
+    return TWIN_LIKENESS**0.5 * shared + (1 - TWIN_LIKENESS) ** 0.5 * own
 
 
 def _check(anatomy: Anatomy, regions: Sequence[Region], effect: float) -> None:
