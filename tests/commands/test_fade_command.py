@@ -158,7 +158,8 @@ def test_a_map_in_its_own_reference_and_a_reference_with_no_voxels_are_flagged(c
     scores = read(tmp_path / "out/scores.tsv")
     assert scores["note"].str.contains("its own reference").tolist() == [True, False, False]
     assert (
-        scores["same"].isna().all() and scores["note"].str.contains("J+ (SAME) is empty", regex=False).all()
+        scores["same"].isna().all()
+        and scores["note"].str.contains("J+ (SAME) or J- (SAME)", regex=False).all()
     )
     assert len(json.loads((tmp_path / "out/run.json").read_text())["warnings"]) >= 2
 

@@ -100,7 +100,7 @@ def fit_combat(train: Sample) -> ComBat:
         varies = pooled_sd[channel] > 0
         centre, sd = grand[channel, varies], pooled_sd[channel, varies]
         shift, scale = _shrink(
-            (means[i, channel, varies] - centre) / sd, variances[i, channel, varies] / sd**2, counts[i]
+            (means[i, channel, varies] - centre) / sd, variances[i, channel, varies] / sd**2, int(counts[i])
         )
         gain[i, channel, varies] = 1 / scale
         offset[i, channel, varies] = centre - (centre + shift * sd) / scale

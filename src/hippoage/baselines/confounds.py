@@ -76,7 +76,8 @@ def predict_from_confounds(
     Site drops out by itself where the folds leave whole sites out.
     """
     numbers, baseline = np.asarray(folds), Confounds(None if columns is None else tuple(columns))
-    predicted, used = np.empty(len(table)), []
+    predicted = np.empty(len(table))
+    used: list[str] = []
     for number in np.unique(numbers):
         train, test = table[numbers != number], table[numbers == number]
         usable = baseline.usable(train, test)

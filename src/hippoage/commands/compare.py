@@ -74,48 +74,23 @@ class _Inputs:
     study: Study | None
 
 
-def run(settings: Settings) -> int | None:
+def run(settings: Settings) -> None:
     if settings.runs and not (settings.data.table or settings.methods or settings.harmonise != "none"):
         from hippoage.commands.compare_runs import compare_runs
 
-        return compare_runs(
-            settings.runs, settings, arms=settings.arms, atlas=settings.atlas, alpha=settings.alpha
-        )
+        compare_runs(settings.runs, settings, arms=settings.arms, atlas=settings.atlas, alpha=settings.alpha)
+        return
     methods = list(dict.fromkeys(settings.methods or get_args(Method)))
     given = _read(settings, trains="cnn" in methods and not settings.runs)
-    cohort, combat = given.cohort, settings.harmonise == "combat"
+    cohort = given.cohort
     files = [*_named_inputs(settings), *(path for paths in cohort.images for path in paths)]
     with open_output(settings, writes=[*_WRITES, *["cnn"] * bool(given.study)], inputs=files) as output:
-        available: dict[str, Baseline] = {"mean": Mean(), **vars(settings.baseline)}
-        # Every error is set against the two methods that see no image, whether or not they were asked for.
-        baselines = {name: available[name] for name in ("mean", "confounds", *methods) if name != "cnn"}
-        if not given.confounds and "confounds" not in methods:
-            baselines["confounds"] = Mean()
-        results = cross_validate(
-            baselines,
-            given.volumes,
-            cohort.table,
-            cohort.groups,
-            given.folds,
-            combat=combat,
-            seed=settings.seed,
-        )
-        networks = _networks(settings, given, results.get("ridge"))
-        shown = list(dict.fromkeys([*methods, *networks]))
-        comparison = compare_methods(
-            results | networks,
-            cohort.table["age"].to_numpy(dtype=float),
-            cohort.groups,
-            fold_numbers(given.folds),
-            given.volumes.brain(range(len(cohort))).inside,
-            draws=settings.bootstrap,
-            seed=settings.seed,
-        )
+        comparison, networks = _compare(settings, methods, given)
         design = Design(
-            shown=shown,
+            shown=list(dict.fromkeys([*methods, *networks])),
             folds=len(given.folds),
             by_site=settings.split_by == "site",
-            combat=combat,
+            combat=settings.harmonise == "combat",
             confounds=given.confounds,
             draws=settings.bootstrap,
             runs=dict(zip(networks, map(str, settings.runs), strict=False)),
@@ -130,7 +105,6 @@ def run(settings: Settings) -> int | None:
         remove(_checkpoints(settings))
     columns = ["method", "mae", "mae_lower", "mae_upper", "minus_cnn" if networks else "minus_mean", "r2"]
     show_table(f"Held-out errors in years, in {settings.output}", errors[columns].round(2))
-    return None
 
 
 def _named_inputs(settings: Settings) -> list[Path | None]:
@@ -179,6 +153,25 @@ def _read(settings: Settings, *, trains: bool) -> _Inputs:
         study = make_study(cohort, volumes, settings, cache=source.cache) if trains else None
     problems.raise_if_any()
     return _Inputs(cohort, volumes, folds, blind.columns, matched, study)
+
+
+def _compare(settings: Settings, methods: Sequence[str], given: _Inputs) -> tuple[Comparison, list[str]]:
+    """The comparison, and the names of the networks in it."""
+    table, groups, volumes = given.cohort.table, given.cohort.groups, given.volumes
+    available: dict[str, Baseline] = {"mean": Mean(), **vars(settings.baseline)}
+    if not given.confounds and "confounds" not in methods:
+        available["confounds"] = Mean()
+    # Every error is set against the two methods that see no image, whether or not they were asked for.
+    baselines = {name: available[name] for name in ("mean", "confounds", *methods) if name != "cnn"}
+    combat, seed = settings.harmonise == "combat", settings.seed
+    results = cross_validate(baselines, volumes, table, groups, given.folds, combat=combat, seed=seed)
+    networks = _networks(settings, given, results.get("ridge"))
+    age, fold = table["age"].to_numpy(dtype=float), fold_numbers(given.folds)
+    inside = volumes.brain(range(len(table))).inside
+    comparison = compare_methods(
+        results | networks, age, groups, fold, inside, draws=settings.bootstrap, seed=seed
+    )
+    return comparison, list(networks)
 
 
 def _networks(settings: Settings, given: _Inputs, ridge: HeldOut | None) -> dict[str, HeldOut]:

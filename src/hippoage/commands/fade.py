@@ -121,7 +121,9 @@ def _images(cohort: Cohort, settings: Settings) -> _Images:
     maps, young, saved = contrast_maps(cohort, settings.contrasts), [], {}
     files, grid = [settings.data.mask, settings.reference.table], None
     if settings.reference.table:
-        source = replace(settings.data, table=settings.reference.table, sheet=None)
+        # Nothing else about the reference people is used, so nothing else about them can be wrong.
+        columns = replace(settings.data.columns, age="none", sex="none", site="none", family_id="none")
+        source = replace(settings.data, table=settings.reference.table, sheet=None, columns=columns)
         offered = [replace(entry, t_map=None) for entry in contrast_maps(_read(source, "reference"))]
         needed = match_contrasts(maps, list(dict.fromkeys(entry.contrast for entry in offered))).values()
         young = [entry for entry in offered if entry.contrast in needed]
@@ -148,6 +150,6 @@ def _scores_table(study: Study, cohort: Cohort, people: pd.DataFrame) -> pd.Data
 
 
 def _summary(people: pd.DataFrame, scores: Sequence[str]) -> pd.DataFrame:
-    groups = people.groupby(people["age_group"].fillna("all"), sort=False)
+    groups = people.sort_values("age").groupby(people["age_group"].fillna("age unknown"), sort=False)
     means = {f"mean, {name} (n={len(group)})": group[list(scores)].mean() for name, group in groups}
     return pd.DataFrame(means).rename_axis("score").reset_index()

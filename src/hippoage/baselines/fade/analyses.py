@@ -88,7 +88,7 @@ def analyse(people: pd.DataFrame, replication: pd.Series, covariates: Sequence[s
         "demographics": statistics.demographics(young, older, covariates),
         "cv_balance": _balance(people, replication),
     }
-    if "family_id" in main and main["family_id"].dropna().duplicated().any():
+    if scores and "family_id" in main and main["family_id"].dropna().duplicated().any():
         logger.warning(
             "The paper's tests treat relatives as independent people, so their p values are too small."
         )

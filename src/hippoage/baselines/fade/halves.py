@@ -34,7 +34,8 @@ def draw_halves(
     Each age group is drawn until no test tells its halves apart at p <= 0.5. When no draw gets
     there, the best is kept and a warning gives its p.
     """
-    rng, half_of = np.random.default_rng(seed), {}
+    rng = np.random.default_rng(seed)
+    half_of: dict[int, int] = {}
     for name in (*AGE_GROUPS, "ageless"):
         within = (people["age_group"].fillna("ageless") == name).to_numpy()
         group, best_p, best = people[within], -1.0, half_of

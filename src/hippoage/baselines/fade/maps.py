@@ -47,7 +47,8 @@ def contrast_maps(cohort: Cohort, wanted: Sequence[str] | None = None) -> list[C
     Contrasts are named by a ``contrast`` or ``task`` column, or else by ``image_NAME`` columns,
     whose t maps are ``t_map_NAME``.
     """
-    table, problems, maps, seen = cohort.table, Problems(), [], {}
+    table, problems, maps = cohort.table, Problems(), []
+    seen: dict[tuple[str, str, str], str] = {}
     named_by = cohort.raw.find("contrast", "task")
     if named_by and len(cohort.channels) > 1:
         raise InputError(

@@ -176,7 +176,12 @@ def _score_all(
 def _notes(entry: ContrastMap, values: MapValues, scores: Scores, reference: Reference) -> list[str]:
     """Why a score is missing, or cannot be trusted."""
     of = "" if entry.contrast == UNNAMED else f" of {entry.contrast}"
-    notes = [f"the voxel set {name}{of} is empty, so that score is missing" for name in scores.empty]
+    notes = []
+    if scores.empty:
+        notes.append(
+            f"no voxel{of} is in the set {' or '.join(scores.empty)}, so that score is missing "
+            "(more young people, a lower extent or a higher alpha give larger sets)"
+        )
     if values.t is None:
         notes.append(_NO_T_MAP)
     if file_digest(entry.image)[:16] in reference.digests:
