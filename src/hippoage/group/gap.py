@@ -94,7 +94,7 @@ def _contrasts(people: People, name: str, skipped: dict[str, str]) -> dict[str, 
         return {"per unit": people.numbers(name)}
     levels = people.levels(name)
     small = [level for level, rows in levels.items() if people.subset(rows).n_unrelated < MIN_PER_GROUP]
-    reason = f"Fewer than {MIN_PER_GROUP} unrelated people have the value {', '.join(small[:8])}."
+    reason = f"Fewer than {MIN_PER_GROUP} unrelated people with a corrected gap have the value {', '.join(small[:8])}."
     if len(small) == len(levels) or (small and len(levels) == 2):
         raise Skipped(reason)
     if is_number:

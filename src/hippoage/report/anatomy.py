@@ -40,8 +40,11 @@ def fits_template(mask: Mask) -> bool:
     """Whether the grid looks like MNI's, and the mask or the template's brain lies mostly in the other."""
     if not looks_like_mni(mask.grid):
         return False
-    brain = template_at(mask.grid.coordinates_mm()) > 0
-    return bool((brain & mask.inside).sum() >= 0.75 * min(brain.sum(), mask.n_voxels))
+    step, affine = max(1, int(3 / mask.grid.voxel_mm.max())), mask.grid.affine
+    inside = mask.inside[::step, ::step, ::step]
+    voxels = step * np.moveaxis(np.indices(inside.shape), 0, -1)
+    brain = template_at(voxels @ affine[:3, :3].T + affine[:3, 3]) > 0
+    return bool((brain & inside).sum() >= 0.75 * min(brain.sum(), inside.sum()))
 
 
 def template_at(points_mm: np.ndarray) -> np.ndarray:

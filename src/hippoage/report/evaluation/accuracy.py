@@ -91,7 +91,7 @@ def warn_of_baselines(page: Page, baselines: dict[str, Any], *, new_cohort: bool
         )
     if confounds is None or confounds.gain_lower > 0:
         return
-    how = "as well as or better than" if confounds.gain <= 0 else "about as well as"
+    how = "as well as or better than" if confounds.gain <= 0 else "not significantly worse than"
     text = (
         f"Knowing only {_uses(confounds)}, with no image, predicts age {how} the model does "
         f"(MAE {confounds.mae:.2f} against {model.mae:.2f} years"

@@ -173,7 +173,12 @@ def _add_gap(page: Page, evaluation: Evaluation) -> None:
             f"Years of corrected gap, one covariate at a time, adjusted for {adjusted}. The false discovery rate "
             "is over all rows.",
         )
-        page.finding(_describe_gap(table))
+        people = evaluation.group.people
+        known = people.subset(np.isfinite(people.numbers("corrected_gap"))).n_people
+        caveat = f" Only {known} of {people.n_people} people have a corrected gap." * (
+            known < people.n_people
+        )
+        page.finding(_describe_gap(table) + caveat)
     note_skipped(page, evaluation, "gap against")
 
 
