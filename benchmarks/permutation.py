@@ -5,6 +5,7 @@ Ours runs all 5,000, with the fit, the scratch copy and the corrected p values i
 """
 
 import warnings
+from functools import partial
 
 import numpy as np
 from harness import measure, record
@@ -48,18 +49,21 @@ def race(data: np.ndarray, inside: np.ndarray, outcome: np.ndarray, covariates: 
     peer_each = (more.cpu_seconds - few.cpu_seconds) / (MORE - FEW)
     peer_total = few.cpu_seconds + (PERMUTATIONS - FEW) * peer_each
     design = Design.regression(outcome, covariates)
-    ours = measure(
-        lambda: infer(data, design, inside, correction="cluster", connectivity=6, n_permutations=PERMUTATIONS)
+    ours = partial(
+        infer, data, design, inside, correction="cluster", connectivity=6, n_permutations=PERMUTATIONS
     )
-    np.testing.assert_allclose(ours.value.fit.t, more.value["t"][0], atol=1e-3)
-    record(
-        "Cluster permutation" + ("" if covariates is None else f", {covariates.shape[1]} covariates"),
-        peer_total / ours.cpu_seconds,
-        "x nilearn permuted_ols",
-        target=">= 25",
-        method=f"{PEOPLE} people, {VOXELS:,} voxels, {PERMUTATIONS:,} Freedman-Lane permutations, one thread: "
-        f"{ours.cpu_seconds:.0f} CPU s against {peer_total:.0f} (scaled from {FEW} and {MORE})",
-    )
+    for method in ("freedman_lane",) if covariates is None else ("freedman_lane", "smith"):
+        cost = measure(partial(ours, method=method))
+        np.testing.assert_allclose(cost.value.fit.t, more.value["t"][0], atol=1e-3)
+        record(
+            "Cluster permutation"
+            + ("" if covariates is None else f", {covariates.shape[1]} covariates, {method}"),
+            peer_total / cost.cpu_seconds,
+            "x nilearn permuted_ols",
+            target=">= 25",
+            method=f"{PEOPLE} people, {VOXELS:,} voxels, {PERMUTATIONS:,} permutations, one thread: "
+            f"{cost.cpu_seconds:.0f} CPU s against {peer_total:.0f} (scaled from {FEW} and {MORE})",
+        )
 
 
 if __name__ == "__main__":
