@@ -44,10 +44,10 @@ def _check(explainer: Explainer) -> list[Check]:
     for method in methods:
         folds, untrained = ([maps[method][brain] for maps in each] for each in (trained, random))
         mapped = [len(rows if method in CAMS else evenly(rows, _SLOW_SCANS)) for rows in sample.values()]
-        judge, mean = Judge(method, sum(mapped)), np.mean(folds, axis=0)
+        judge = Judge(method, sum(mapped))
         checks += [
-            judge.random_network(mean, np.mean(untrained, axis=0)),
-            judge.mean_input(mean, mean_input),
+            judge.random_network(folds, untrained),
+            judge.mean_input(np.mean(folds, axis=0), mean_input),
             judge.fold_agreement(folds),
             judge.deletion(Deletion.join(deletions), explainer.settings.deleted_share),
         ]

@@ -2,8 +2,9 @@
 
 import logging
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import pandas as pd
 
 from hippoage.data import ranks
 from hippoage.data.cohort import carry_covariates
-from hippoage.errors import InputError
+from hippoage.errors import InputError, RunError
 from hippoage.io.images import write_volume
 from hippoage.io.tables import listing, write_table
 from hippoage.saliency.cams import MAIN
@@ -90,7 +91,7 @@ def _explain(explainer: Explainer, methods: Sequence[str], folder: Path | None) 
 
     # In order of fold, so that a rank needs few folds' centres.
     mine = ranks.share(np.argsort(explainer.fold, kind="stable"))
-    with ThreadPoolExecutor(4) as writers:
+    with _failing_together(), ThreadPoolExecutor(4) as writers:
         stream(explainer, mine, methods, take, main_only=folder is None)
     _warn_of_empty(explainer, [pair for part in ranks.gather(empty) for pair in part])
     return {
@@ -99,6 +100,18 @@ def _explain(explainer: Explainer, methods: Sequence[str], folder: Path | None) 
         )
         for key in ranks.gather(list(sums))[0]
     }
+
+
+@contextmanager
+def _failing_together() -> Iterator[None]:
+    """One rank's failure is raised on all, so that none is left waiting and the first can report it."""
+    failure = None
+    try:
+        yield
+    except (InputError, RunError, OSError) as error:
+        failure = error
+    if failures := [each for each in ranks.gather(failure) if each is not None]:
+        raise failures[0]
 
 
 def _file(kind: str, name: str) -> str:

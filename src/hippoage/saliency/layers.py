@@ -13,6 +13,7 @@ from torch.nn.utils import fuse_conv_bn_weights
 from hippoage.errors import InputError
 from hippoage.models.age import AgeModel
 from hippoage.models.cnn import Block
+from hippoage.models.precision import fast_conv3d
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,18 +127,10 @@ def _tapped_block(block: Block, keep: Callable[[_Tap], None], x: Tensor) -> Tens
         conv.weight, conv.bias, norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias
     )
     weight = weight.detach().contiguous(memory_format=torch.channels_last_3d)
-    activation = _convolve(x, weight, bias.detach(), conv).relu_()
+    activation = fast_conv3d(x, weight, bias.detach(), conv).relu_()
     peaks, where = functional.max_pool3d(activation, 2, ceil_mode=block.pool.ceil_mode, return_indices=True)
     keep(_Tap(activation, peaks, where))
     return peaks
-
-
-def _convolve(x: Tensor, weight: Tensor, bias: Tensor, conv: nn.Conv3d) -> Tensor:
-    """For a batch of one with few channels, torch would pass over oneDNN for a kernel several times slower."""
-    if x.device.type == "cpu" and x.dtype == torch.float32 and torch.backends.mkldnn.is_available():
-        x = x.contiguous(memory_format=torch.channels_last_3d)
-        return torch.ops.aten.mkldnn_convolution(x, weight, bias, conv.padding, conv.stride, conv.dilation, 1)
-    return functional.conv3d(x, weight, bias, padding=conv.padding)
 
 
 def _flat(x: Tensor) -> Tensor:

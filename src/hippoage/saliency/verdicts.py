@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,13 @@ from hippoage.saliency.deletion import Deletion
 MOST_LIKE_RANDOM = 0.8
 MOST_LIKE_INPUT = 0.7
 LEAST_AGREEMENT = 0.5
+# Dividing by a lower agreement than this would only magnify noise.
+_AGREEMENT_FLOOR = 0.2
 _ALPHA = 0.05
 _LEAST_SKILL = 0.05
 _FEWEST_FAMILIES = 10
 _FLAT = "A mean map is flat, so there is nothing to compare."
+_ONE_FOLD = "Only one fold's model explained these scans, and this check needs two."
 _TITLES = {
     "random_network": "Differs from an untrained network's map",
     "mean_input": "Differs from the mean input",
@@ -49,14 +52,25 @@ class Judge:
     method: str
     n_scans: int
 
-    def random_network(self, trained: np.ndarray, random: np.ndarray) -> Check:
-        r = _correlation(trained, random)
-        meaning = (
-            "so it depends on what was learned"
-            if r < MOST_LIKE_RANDOM
-            else "so most of it would appear without any training: it shows the inputs, more than the model"
+    def random_network(self, trained: Sequence[np.ndarray], random: Sequence[np.ndarray]) -> Check:
+        """Each has a map a fold. Two untrained networks' maps differ by chance, which alone would pass either of
+        them, so the correlation is corrected for attenuation: it is near 1 if the same pattern recurs in both."""
+        if len(trained) < 2:
+            return self._check("random_network", None, _ONE_FOLD, np.nan, MOST_LIKE_RANDOM)
+        across = np.mean(
+            [_correlation(trained[i], random[j]) for i, j in permutations(range(len(trained)), 2)]
         )
-        sentence = f"The mean map correlates at {r:.2f} with that of a re-initialised network, {meaning}."
+        agreements = np.maximum([_agreement(trained), _agreement(random)], _AGREEMENT_FLOOR)
+        r = float(np.clip(across / np.sqrt(agreements.prod()), -1, 1))
+        meaning = (
+            "so it differs from what appears without training"
+            if r < MOST_LIKE_RANDOM
+            else "so most of it appears without any training, and may show the inputs more than the model"
+        )
+        sentence = (
+            f"The pattern that the folds share correlates at {r:.2f} with that of re-initialised networks "
+            f"({across:.2f} before allowing for each network's own noise), {meaning}."
+        )
         return self._likeness("random_network", r < MOST_LIKE_RANDOM, sentence, r, MOST_LIKE_RANDOM)
 
     def mean_input(self, trained: np.ndarray, channels: np.ndarray) -> Check:
@@ -75,9 +89,8 @@ class Judge:
 
     def fold_agreement(self, folds: Sequence[np.ndarray]) -> Check:
         if len(folds) < 2:
-            sentence = "Only one fold's model explained these scans, so there is no other to compare it with."
-            return self._check("fold_agreement", None, sentence, np.nan, LEAST_AGREEMENT)
-        r = float(np.mean([_correlation(*pair) for pair in combinations(folds, 2)]))
+            return self._check("fold_agreement", None, _ONE_FOLD, np.nan, LEAST_AGREEMENT)
+        r = _agreement(folds)
         meaning = (
             "so the pattern recurs" if r >= LEAST_AGREEMENT else "so another training would give another map"
         )
@@ -120,6 +133,10 @@ class Judge:
         return Check(
             self.method, name, _TITLES[name], passed, sentence, float(value), float(limit), self.n_scans
         )
+
+
+def _agreement(folds: Sequence[np.ndarray]) -> float:
+    return float(np.mean([_correlation(*pair) for pair in combinations(folds, 2)]))
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> float:
