@@ -48,7 +48,7 @@ def run_command(command: str, words: Sequence[str]) -> int:
 
 
 def compose_settings(command: str, words: Sequence[str], problems: Problems | None = None) -> Any:
-    """The `Settings` of a command: its YAML and presets, then `config=FILE`, then the other words.
+    """The `Settings` of a command: its YAML, then `config=FILE`, then presets, then the other words.
 
     Unknown keys go to `problems` if it is given; everything else that is wrong raises `InputError`.
     """
@@ -58,12 +58,14 @@ def compose_settings(command: str, words: Sequence[str], problems: Problems | No
     presets = [(key, text) for key, text in pairs if _is_group(command, key, text)]
     tree = _compose(command, presets)
     known = [*catalogue.dotted_keys(tree), *catalogue.groups(command)]
-    for file in (Path(text) for key, text in pairs if key == "config"):
-        _merge(tree, _read_config(file))
+    if files := [Path(text) for key, text in pairs if key == "config"]:
+        tree = _with_files(command, tree, presets, files)
+    groups = catalogue.groups(command, at_least=1)
     for key, text in pairs:
-        if key in catalogue.groups(command, at_least=1) and text.endswith((".yaml", ".yml")):
+        if key in groups and text.endswith((".yaml", ".yml")):
             tree[key] = _read_config(Path(text))
         elif key != "config" and (key, text) not in presets:
+            key += ".presets" if key in groups and text.startswith("[") else ""
             with found.collect():
                 _assign(tree, key, _value(schema, key, text))
     _drop_unknown(tree, schema, "", found, known)
@@ -95,19 +97,40 @@ def _is_group(command: str, key: str, text: str) -> bool:
 
 def _compose(command: str, presets: list[tuple[str, str]]) -> dict[str, Any]:
     OmegaConf.register_new_resolver("command", lambda: command, replace=True)
+    config = _hydra_config(
+        command, [f"~{key}" if text == "null" else f"{key}={text}" for key, text in presets]
+    )
+    tree: Any = OmegaConf.to_container(config, resolve=True)
+    return tree
+
+
+def _hydra_config(name: str, overrides: list[str]) -> Any:
+    """Composed without disturbing a Hydra application that may have called us."""
     outer = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
         with initialize_config_dir(str(catalogue.CONFIGS), version_base="1.3"):
-            config = compose(
-                command, [f"~{key}" if text == "null" else f"{key}={text}" for key, text in presets]
-            )
-        tree: Any = OmegaConf.to_container(config, resolve=True)
-        return tree
+            return compose(name, overrides)
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(f"The config cannot be composed: {str(error).splitlines()[0]}") from None
     finally:
         GlobalHydra.instance().hydra = outer
+
+
+def _with_files(
+    command: str, chosen: dict[str, Any], presets: list[tuple[str, str]], files: list[Path]
+) -> dict[str, Any]:
+    """The defaults, overlaid by `files`, and then by what `presets` put into `chosen`."""
+    tree = _compose(command, [])
+    for file in files:
+        _merge(tree, _read_config(file))
+    tree |= {group: chosen[group] for group, _ in presets if group in chosen}
+    for group, option in presets:
+        if group not in chosen and option != "null":
+            overlay = OmegaConf.to_container(_hydra_config(f"{group}/{option}", []))
+            assert isinstance(overlay, dict)
+            _merge(tree, {str(key): value for key, value in overlay.items()})
+    return tree
 
 
 def _read_config(file: Path) -> dict[str, Any]:

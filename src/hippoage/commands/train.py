@@ -84,6 +84,11 @@ def _merge(settings: Settings, study: Study, checkpoints: Path, tracker: Tracker
         with open_output(whole, writes=RUN_FILES, inputs=[*_named_inputs(settings), *images]) as output:
             replace(result, warnings=tuple(warnings)).save(output.path)
         remove(checkpoints)
+        if (stale := settings.output / "evaluation").is_dir():
+            # `compare` looks there for this model's saliency.
+            kept = stale.with_name(f"evaluation-of-replaced-model-{stale.stat().st_mtime_ns}")
+            stale.replace(kept)
+            log.warning(f"The evaluation of the model that was replaced has been moved to {kept}.")
     tracker.summary(result, _draw)
     show_metrics(f"Held-out results, in {settings.output}", result.metrics)
 

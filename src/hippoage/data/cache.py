@@ -13,6 +13,7 @@ from hippoage.data.cohort import Cohort
 from hippoage.data.entries import Entry, cache_entry, cache_folder
 from hippoage.errors import InputError, Problems
 from hippoage.io.grid import Box, Grid
+from hippoage.io.images import warn_of_orientation
 from hippoage.io.mask import Mask, read_mask
 from hippoage.io.progress import track
 
@@ -116,6 +117,7 @@ def cache_volumes(
         _check_content(cohort, entries, brain, problems)
         _check_distinct(cohort, scans, problems)
     problems.raise_if_any()
+    warn_of_orientation({path: entry.grid for path, entry in entries.items()})
     if infinite := [path for path, entry in entries.items() if entry.has_infinite]:
         log.warning(f"{len(infinite)} images, such as {infinite[0]}, hold infinite values, read as missing.")
     return Volumes(grid, channels, tuple(scans.values()), brain)

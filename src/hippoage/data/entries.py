@@ -22,7 +22,7 @@ from hippoage.io.images import image_files, read_stack, reading
 from hippoage.io.mask import bounding_box
 
 # Part of every key: raise it when the reader or this layout changes.
-_LAYOUT = 1
+_LAYOUT = 2
 log = logging.getLogger(__name__)
 
 

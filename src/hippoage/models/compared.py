@@ -1,8 +1,4 @@
-"""The architectures that the CNN is compared with. Every one halves its input rounding up, so takes any grid.
-
-`strided` says that a cell is centred on the first input voxel that it stands for, as after a padded stride-2
-convolution, and not on their middle, as after pooling.
-"""
+"""The architectures that the CNN is compared with. Every one halves its input rounding up, so takes any grid."""
 
 from collections.abc import Sequence
 
@@ -59,7 +55,7 @@ def resnet(name: str, in_channels: int, widths: Sequence[int], dropout: float) -
         block, depths, list(widths), n_input_channels=in_channels, conv1_t_stride=2, num_classes=1
     )
     network.fc = nn.Sequential(nn.Dropout(dropout), network.fc)
-    network.saliency_layers, network.strided = ("layer1", "layer2", "layer3", "layer4"), True
+    network.saliency_layers = ("layer1", "layer2", "layer3", "layer4")
     return network
 
 
@@ -76,7 +72,6 @@ def densenet(in_channels: int, widths: Sequence[int], dropout: float) -> nn.Modu
         *(f"features.transition{index}.relu" for index in (1, 2, 3)),
         "class_layers.relu",
     )
-    network.strided = True
     return network
 
 
@@ -96,7 +91,7 @@ def efficientnet(in_channels: int, dropout: float) -> nn.Module:
         if isinstance(layer, nn.BatchNorm3d):
             layer.momentum = 0.1
     network._dropout.p = dropout
-    network.saliency_layers, network.strided = tuple(f"_blocks.{stage}" for stage in (0, 1, 2, 4, 6)), True
+    network.saliency_layers = tuple(f"_blocks.{stage}" for stage in (0, 1, 2, 4, 6))
     return network
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from hippoage.models.precision import conv3d
+from hippoage.models.precision import conv3d, fast_conv3d
 
 
 def fused_block(x: Tensor, conv: nn.Conv3d, norm: nn.BatchNorm3d, *, ceil_mode: bool) -> Tensor:
@@ -19,7 +19,7 @@ def fused_block(x: Tensor, conv: nn.Conv3d, norm: nn.BatchNorm3d, *, ceil_mode: 
     if not norm.training:
         gain = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
         bias = norm.bias + gain * (conv.bias - norm.running_mean)
-        folded = conv3d(x, conv.weight * gain.view(-1, 1, 1, 1, 1), bias, conv)
+        folded = fast_conv3d(x, conv.weight * gain.view(-1, 1, 1, 1, 1), bias, conv)
         return functional.max_pool3d(folded, 2, ceil_mode=ceil_mode).relu()
     sign = torch.where(norm.weight.detach() < 0, -1.0, 1.0)
     y = conv3d(x, conv.weight * sign.view(-1, 1, 1, 1, 1), None, conv)

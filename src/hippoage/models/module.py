@@ -103,3 +103,5 @@ class AgeModule(LightningModule):
         if state["format_version"] > CHECKPOINT_VERSION:
             raise InputError("The run's checkpoint is from a newer hippoage. Upgrade to go on with it.")
         self.history, self.kept, self.choice = state["history"], state["kept"], EpochChoice(**state["choice"])
+        # Lightning starts the loader before it announces the epoch.
+        self.data.start_epoch(len(self.history))

@@ -25,6 +25,17 @@ def conv3d(x: Tensor, weight: Tensor, bias: Tensor | None, layer: nn.Conv3d) -> 
     return layer._conv_forward(x, weight, bias)
 
 
+def fast_conv3d(x: Tensor, weight: Tensor, bias: Tensor, layer: nn.Conv3d) -> Tensor:
+    """The same. For a batch of one with few channels, torch would pass over oneDNN for a far slower kernel."""
+    plain = x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    if x.device.type == "cpu" and plain and torch.backends.mkldnn.is_available():
+        x = x.contiguous(memory_format=torch.channels_last_3d)
+        return torch.ops.aten.mkldnn_convolution(
+            x, weight, bias, layer.padding, layer.stride, layer.dilation, 1
+        )
+    return conv3d(x, weight, bias, layer)
+
+
 class _Conv3d(nn.Conv3d):
     def forward(self, input: Tensor) -> Tensor:
         return conv3d(input, self.weight, self.bias, self)

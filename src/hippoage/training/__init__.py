@@ -3,6 +3,7 @@
 from hippoage.data.augmentation import Augmentation
 from hippoage.models.optimizer import Optimizer
 from hippoage.training.crossval import cross_validate
+from hippoage.training.explanation import explain
 from hippoage.training.prediction import Prediction, predict
 from hippoage.training.recipe import Pretraining, Recipe, Trainer
 from hippoage.training.run import Run, open_run
@@ -16,6 +17,7 @@ __all__ = [
     "Run",
     "Trainer",
     "cross_validate",
+    "explain",
     "open_run",
     "predict",
 ]

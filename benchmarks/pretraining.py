@@ -1,0 +1,28 @@
+"""What pretraining on young adults gains on a small ageing cohort. Both are simulated, at 6 mm."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from harness import record
+
+from hippoage.commands.process import tune_for_training
+from hippoage.simulate import simulate_fc
+from hippoage.training import Pretraining, Recipe, cross_validate
+
+tune_for_training()
+errors = []
+for seed in range(3):
+    with tempfile.TemporaryDirectory() as name:
+        young = simulate_fc(Path(name, "young"), n=200, cohort="young", voxel_mm=6, seed=seed)
+        ageing = simulate_fc(Path(name, "ageing"), n=120, voxel_mm=6, seed=seed)
+        scratch = Recipe(seed=seed, folds=3)
+        runs = [
+            cross_validate(ageing, recipe)
+            for recipe in (scratch, replace(scratch, pretrain=Pretraining(table=young)))
+        ]
+        errors.append([run.metrics["mae"] for run in runs])
+        print(f"seed {seed}: {errors[-1]}, the mean {runs[0].metrics['baseline_mae']:.2f}", flush=True)
+each = "; ".join(f"{without:.2f} to {with_it:.2f}" for without, with_it in errors)
+record("Gain from pretraining", -np.diff(errors).mean(), "years of MAE", method=f"three seeds: {each}")

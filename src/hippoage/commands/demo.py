@@ -1,0 +1,68 @@
+"""`hippoage demo`."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field
+
+from hippoage.commands.config import run_command
+from hippoage.commands.output import OutputSettings, open_output
+from hippoage.connectivity import connect
+from hippoage.io.atomic import remove, write_text
+from hippoage.simulate import simulate_bold
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(OutputSettings):
+    n: Annotated[int, Field(ge=20)] = 200
+    voxel_mm: Annotated[float, Field(ge=2, le=12)] = 6.0
+    folds: Annotated[int, Field(ge=2, le=10)] = 5
+    epochs: Annotated[int, Field(ge=1)] = 12
+    seed: Annotated[int, Field(ge=0)] = 0
+
+
+def run(settings: Settings) -> None:
+    with open_output(
+        settings, writes=["young", "ageing", "run", "evaluation", "cache", "report.html"]
+    ) as output:
+        folder = output.path.absolute()
+        log.info(
+            "1/3  Simulating resting-state runs, and computing hippocampal connectivity. Nobody here is real."
+        )
+        young, ageing = (_connectivity(settings, folder, cohort) for cohort in ("young", "ageing"))
+        both = [f"seed={settings.seed}", f"data.cache={folder / 'cache'}"]
+        log.info("2/3  Pretraining on the young cohort, then fine-tuning on the ageing one.")
+        sizes = [f"folds={settings.folds}", f"trainer.max_epochs={settings.epochs}"]
+        run_command(
+            "train",
+            [f"data.table={ageing}", f"pretrain.table={young}", f"output={folder / 'run'}", *sizes, *both],
+        )
+        log.info("3/3  Explaining the predictions, and checking the explanations.")
+        run_command("evaluate", [f"run={folder / 'run'}", f"output={folder / 'evaluation'}", *both])
+        write_text(
+            folder / "report.html", (folder / "evaluation" / "report.html").read_text(encoding="utf-8")
+        )
+        remove(folder / "cache")
+    log.info(
+        f"Open {settings.output / 'report.html'}. The planted regions are in {settings.output / 'ageing' / 'truth'}."
+    )
+
+
+def _connectivity(settings: Settings, folder: Path, cohort: str) -> Path:
+    """The table of one cohort's maps. Its BOLD runs are deleted, as they take hundreds of megabytes."""
+    bold, young = folder / cohort / "bold", cohort == "young"
+    runs = simulate_bold(
+        bold,
+        n=settings.n // 2 if young else settings.n,
+        cohort="young" if young else "ageing",
+        voxel_mm=settings.voxel_mm,
+        seed=settings.seed,
+    )
+    table = connect(runs, folder / cohort).table
+    (bold / "truth").replace(folder / cohort / "truth")
+    remove(bold)
+    return table

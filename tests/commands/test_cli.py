@@ -1,0 +1,167 @@
+import dataclasses
+import importlib
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from hippoage import __version__
+from hippoage.commands import catalogue
+from hippoage.commands.config import compose_settings
+from hippoage.commands.output import OutputSettings, open_output
+from hippoage.errors import InputError
+from hippoage.training import Recipe
+
+ROOT = Path(__file__).parents[2]
+
+
+def imported_by(code):
+    listing = f"{code}\nimport sys; print(*sys.modules)"
+    return set(
+        subprocess.run(
+            [sys.executable, "-c", listing], capture_output=True, text=True, check=True
+        ).stdout.split()
+    )
+
+
+def test_help_imports_nothing_heavy():
+    assert not imported_by("from hippoage.cli import main; main(['--help']); main(['train', '--help'])") & {
+        "numpy",
+        "hydra",
+        "torch",
+    }
+
+
+def test_predicting_needs_neither_lightning_nor_monai():
+    assert not imported_by("import hippoage.commands.predict") & {
+        "pytorch_lightning",
+        "monai",
+        "matplotlib",
+        "sklearn",
+        "scipy.stats",
+    }
+
+
+@pytest.mark.parametrize("command", catalogue.commands())
+def test_help_has_an_example_and_the_keys(cli, command):
+    text = cli(command, "--help").text
+    assert f"  hippoage {command}" in text and "overwrite: false" in text and "defaults:\n  -" not in text
+    assert command in cli("--help").text
+
+
+@pytest.mark.parametrize("script", ["train", "evaluate"])
+def test_the_scripts_are_the_commands(cli, script):
+    printed = subprocess.run(
+        [sys.executable, ROOT / f"{script}.py", "--help"], capture_output=True, text=True
+    ).stdout
+    assert printed == cli(script, "--help").text
+
+
+@pytest.mark.parametrize("command", catalogue.commands())
+def test_the_yaml_and_the_library_have_the_same_defaults(command):
+    schema = importlib.import_module(f"hippoage.commands.{command}").Settings
+    settings = compose_settings(command, ["run=x"] if command in ("predict", "evaluate") else [])
+    for field in dataclasses.fields(schema):
+        default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+        if default is not dataclasses.MISSING and field.name != "output":
+            assert getattr(settings, field.name) == default, field.name
+
+
+@pytest.mark.parametrize("experiment", catalogue.groups("train")["experiment"])
+def test_every_experiment_is_a_valid_recipe(experiment):
+    assert isinstance(compose_settings("train", [f"experiment={experiment}"]), Recipe)
+
+
+@pytest.mark.parametrize("path", ["my data/é, (1)/[a]=b.tsv", "007", "${oc.env:HOME}", "a\\b's.tsv", "true"])
+def test_paths_are_taken_as_typed(path):
+    settings = compose_settings("train", [f"data.table={path}", f"output={path}"])
+    assert settings.data.table == settings.output == Path(path)
+
+
+def test_a_preset_and_a_key_win_over_a_config_file(tmp_path):
+    (tmp_path / "c.yaml").write_text(
+        "model: {name: vgg}\nseed: 3\nfolds: 4\ncrop: true\ntrainer: {devices: 2}"
+    )
+    settings = compose_settings(
+        "train", ["model=sfcn", "experiment=paper", "seed=5", f"config={tmp_path / 'c.yaml'}"]
+    )
+    assert (settings.model.name, settings.seed, settings.crop, settings.trainer.devices) == (
+        "sfcn",
+        5,
+        False,
+        2,
+    )
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["trian"], "Did you mean train?"),
+        (["train", "data.tabel=x"], "Did you mean data.table?"),
+        (["train", "max_epochs=3"], "Did you mean trainer.max_epochs?"),
+        (["train", "folds=many"], "folds=many: it should be a valid integer"),
+        (["train", "model=alexnet"], "Choose from cnn,"),
+        (["train", "seed=1,2"], "--multirun"),
+        (["train", "--folds", "3"], "not of the form key=value"),
+        (["predict"], "run has no value"),
+    ],
+)
+def test_a_mistake_exits_2_with_the_remedy(cli, words, message):
+    result = cli(*words)
+    assert result.code == 2 and message in result.text
+
+
+def test_version_and_completion(cli):
+    assert cli("--version").text == f"hippoage {__version__}\n"
+    script = f"""hippoage() {{ {sys.executable} -m hippoage "$@"; }}; eval "$(hippoage --completion bash)"
+    for COMP_LINE in "hippoage tra" "hippoage train trainer.max" "hippoage train model=sf"; do
+        COMP_POINT=${{#COMP_LINE}}; _hippoage; echo "${{COMPREPLY[@]}}"; done"""
+    assert (
+        subprocess.run(["bash", "-c", script], capture_output=True, text=True).stdout
+        == "train\ntrainer.max_epochs=\nsfcn\n"
+    )
+
+
+def test_a_failed_overwrite_puts_the_earlier_result_back(tmp_path):
+    with open_output(OutputSettings(output=tmp_path), writes=["a.tsv"]):
+        (tmp_path / "a.tsv").write_text("first")
+    with (
+        pytest.raises(ZeroDivisionError),
+        open_output(OutputSettings(output=tmp_path, overwrite=True), writes=["a.tsv"]),
+    ):
+        (tmp_path / "a.tsv").write_text(str(1 / 0))
+    assert (tmp_path / "a.tsv").read_text() == "first" and json.loads((tmp_path / "run.json").read_text())[
+        "finished"
+    ]
+
+
+def test_a_users_own_file_and_an_input_are_never_replaced_unasked(tmp_path):
+    (tmp_path / "a.tsv").write_text("mine")
+    for overwrite, inputs, cause in (
+        (False, [], "already holds a.tsv"),
+        (True, [tmp_path / "a.tsv"], "is an input"),
+    ):
+        settings = OutputSettings(output=tmp_path, overwrite=overwrite)
+        with pytest.raises(InputError, match=cause), open_output(settings, writes=["a.tsv"], inputs=inputs):
+            pass
+    assert (tmp_path / "a.tsv").read_text() == "mine"
+
+
+def test_a_record_cannot_make_us_delete_outside_the_folder(tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "precious").write_text("kept")
+    (tmp_path / "out/run.json").write_text(
+        json.dumps({"command": "output", "finished": False, "writes": ["../precious"]})
+    )
+    with open_output(OutputSettings(output=tmp_path / "out"), writes=[]):
+        assert (tmp_path / "precious").exists()
+
+
+@pytest.mark.slow
+def test_the_demo_goes_from_bold_to_a_report_labelled_as_simulated(cli, tmp_path):
+    result = cli("demo", "n=30", "voxel_mm=10", "folds=2", "epochs=1", f"output={tmp_path}")
+    assert result.code == 0, result.text
+    assert "Simulated" in (tmp_path / "report.html").read_text()
+    assert len(list((tmp_path / "evaluation/saliency/layercam/maps").iterdir())) == 30

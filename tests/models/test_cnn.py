@@ -1,0 +1,87 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+
+from hippoage.data.preparation import Preparation
+from hippoage.errors import InputError
+from hippoage.io.grid import Grid
+from hippoage.io.mask import Mask
+from hippoage.models import Architecture, BrainAgeCNN
+from hippoage.models.age import AgeModel
+
+SHAPE = (37, 33, 35)
+DEVICES = [
+    "cpu",
+    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")),
+]
+
+
+def model(**keys):
+    torch.manual_seed(0)
+    grid = Grid.from_affine(SHAPE, np.eye(4))
+    preparation = Preparation(
+        Mask(grid, np.ones(SHAPE, bool)), grid.box, np.ones(2), np.zeros((2, *SHAPE), "f4")
+    )
+    return AgeModel(Architecture(dropout=0, **keys), preparation, age_offset=50, age_scale=15)
+
+
+def test_the_published_network_has_231233_parameters():
+    network = BrainAgeCNN(2, (91, 109, 91), ceil_mode=False)
+    assert sum(parameter.numel() for parameter in network.parameters()) == 231_233
+
+
+def test_a_grid_that_pooling_would_use_up_is_refused():
+    with pytest.raises(InputError, match="too small"):
+        BrainAgeCNN(2, (31, 40, 40), ceil_mode=False)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("ceil_mode", [True, False])
+def test_the_fast_path_is_the_same_function_with_the_same_gradients(ceil_mode, device):
+    fast = model(widths=(3, 3, 4, 4, 5), ceil_mode=ceil_mode).double().to(device)
+    for block in fast.network.blocks:
+        block.norm.weight.data.normal_()
+    plain, x = copy.deepcopy(fast).set_fast(False), torch.randn(3, 2, *SHAPE).double().to(device)
+    for each in (fast, plain):
+        each(x).square().mean().backward()
+    for ours, theirs in zip(fast.parameters(), plain.parameters(), strict=True):
+        torch.testing.assert_close(ours.grad, theirs.grad, atol=1e-3, rtol=1e-5)
+    torch.testing.assert_close(fast.state_dict(), plain.state_dict())
+    torch.testing.assert_close(fast.eval()(x), plain.eval()(x))
+    torch.testing.assert_close(fast.float()(x[:1].float()), plain.float()(x[:1].float()), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_bfloat16_predicts_within_a_quarter_year_and_has_finite_gradients(device):
+    fast, x = model().to(device), torch.randn(4, 2, *SHAPE).to(device)
+    plain = copy.deepcopy(fast).set_fast(False)
+    with torch.autocast(device, torch.bfloat16):
+        years = fast(x)
+    years.sum().backward()
+    plain(x)
+    assert all(parameter.grad.isfinite().all() for parameter in fast.parameters())
+    with torch.no_grad():
+        exact = plain.eval()(x)
+        with torch.autocast(device, torch.bfloat16):
+            rounded = fast.eval()(x)
+    assert rounded.dtype == torch.float32
+    torch.testing.assert_close(rounded, exact, atol=0.25, rtol=0)
+
+
+def test_an_input_smaller_than_the_kernel_stays_in_float32():
+    block = model().network.blocks[3]
+    with torch.autocast("cpu", torch.bfloat16):
+        output = block(torch.randn(4, 32, 4, 5, 4))
+    output.square().sum().backward()
+    assert output.dtype == torch.float32 and block.conv.weight.grad.isfinite().all()
+
+
+def test_a_hook_sees_the_unpooled_activation():
+    fast, seen = model().eval(), []
+    fast.saliency_layers["blocks.0.relu"].register_forward_hook(
+        lambda _, __, output: seen.append(output.shape)
+    )
+    fast(torch.zeros(1, 2, *SHAPE))
+    assert seen == [(1, 16, *SHAPE)]

@@ -1,0 +1,66 @@
+import os
+import re
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+
+from hippoage.commands.catalogue import CONFIGS
+from hippoage.commands.config import compose_settings
+
+
+def test_curves_are_always_written_as_csv(trained, read):
+    history = read(trained, "history.tsv").query("stage == 'fold-1'")
+    assert (
+        pd.read_csv(trained / "logs" / "fold-1.csv").validation_mae.tolist()
+        == history.validation_mae.tolist()
+    )
+
+
+def test_wandb_works_offline_inside_the_output_and_names_nobody(cli, words, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    result = cli(*words, "logger=wandb", f"output={tmp_path / 'study'}")
+    assert result.code == 0 and "W&B failed" not in result.text
+    runs = sorted((tmp_path / "study" / "wandb").glob("offline-run-*"))
+    logged = b"".join(
+        path.read_bytes() for path in (tmp_path / "study" / "wandb").rglob("*") if path.is_file()
+    )
+    assert len(runs) == 4 and not list((tmp_path / "home").rglob("*wandb*"))
+    for expected in (b"study-fold-1", b"validation_mae", b"fold-0.safetensors", b"media/images/training"):
+        assert expected in logged
+    assert not re.search(rb"(sub|young)-0\d\d", logged)
+    assert not [name for name in os.environ if name.startswith("WANDB_") and name.endswith("DIR")]
+
+
+def test_a_tracking_failure_loses_nothing(cli, words, trained, tmp_path, monkeypatch):
+    def refuse(**_):
+        raise ConnectionError("no network")
+
+    monkeypatch.setattr("wandb.init", refuse)
+    result = cli(*words, "logger=wandb", f"output={tmp_path}")
+    assert result.code == 0 and result.text.count("W&B failed (no network)") == 1
+    assert (tmp_path / "predictions.tsv").read_bytes() == (trained / "predictions.tsv").read_bytes()
+
+
+@pytest.mark.slow
+def test_the_wandb_sweep_config_runs_as_an_agent_would_run_it(cli, ageing, quick, tmp_path, monkeypatch):
+    config = yaml.safe_load(Path(CONFIGS, "wandb_sweep.yaml").read_text())
+    drawn = [
+        f"{key}={span.get('min') or span.get('values', [0.1])[0]}"
+        for key, span in config["parameters"].items()
+    ]
+    words = [
+        *config["command"][1:-1],
+        *quick,
+        *drawn,
+        f"data.table={ageing}",
+        "logger.mode=offline",
+        f"output={tmp_path}",
+    ]
+    assert compose_settings("train", words[1:]).optimizer.lr == 1e-4
+    monkeypatch.setenv("WANDB_SWEEP_ID", "sweep")
+    monkeypatch.setenv("WANDB_RUN_ID", "abc123")
+    assert "W&B failed" not in cli(*words).text
+    (record,) = (tmp_path / "abc123" / "wandb").glob("offline-run-*/*.wandb")
+    assert b"fold-1/" + config["metric"]["name"].encode() in record.read_bytes()
