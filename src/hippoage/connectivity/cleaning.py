@@ -15,8 +15,8 @@ from hippoage.connectivity.method import Method
 from hippoage.connectivity.nuisance import Nuisance
 from hippoage.errors import InputError
 
-# A component of this gain holds a millionth of the variance that it would in the pass band.
-_SMALLEST_GAIN = 1e-3
+# A component of this gain holds four millionths of the variance that it would in the pass band.
+_SMALLEST_GAIN = 2e-3
 _FEWEST_FRAMES, _MOST_FRAMES = 5, 10_000
 _FEW_DEGREES = 15
 
