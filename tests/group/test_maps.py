@@ -15,9 +15,11 @@ from hippoage.group.inputs import pair_channels
 from hippoage.group.means import Means
 from hippoage.group.people import People
 from hippoage.group.saliency import analyse_saliency
+from hippoage.group.voxelwise import compare_sexes
 from hippoage.io.atlas import read_atlas
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
+from hippoage.stats import Design, fdr
 
 N, SHAPE = 60, (10, 6, 5)
 LAS = np.array([[-4.0, 0, 0, 18], [0, 4, 0, -10], [0, 0, 4, -8], [0, 0, 0, 1]])
@@ -126,6 +128,19 @@ def test_sex_differences_are_adjusted_for_age_and_fold(study):
     assert found.sum() <= found[FEMALE].size + 2
     assert np.array_equal(found, load(women / "z_corrected.nii.gz") > 1.645)
     assert not load(men / "z_thresholded.nii.gz").any()
+
+
+def test_skewed_maps_and_few_women_give_no_more_false_findings_than_they_should():
+    rng, shape = np.random.default_rng(0), (10, 10, 5)
+    mask = Mask(Grid.from_affine(shape, LAS), np.ones(shape, dtype=bool))
+    design = Design.regression(np.arange(120) < 10)
+    plain = guarded = 0
+    for _ in range(30):
+        maps = rng.lognormal(size=(120, mask.n_voxels))
+        plain += (fdr(stats.ttest_ind(maps[:10], maps[10:], alternative="greater").pvalue) <= 0.05).any()
+        guarded += compare_sexes(maps, design, mask, None)["female_over_male"].significant.any()
+    assert plain > 10
+    assert guarded <= 4
 
 
 def test_saliency_overlaps_what_ages_and_not_what_is_strong(study):

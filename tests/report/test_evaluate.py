@@ -10,8 +10,11 @@ import pytest
 
 from hippoage.group.accuracy import compare_with_baselines
 from hippoage.group.people import People
+from hippoage.io.grid import Grid
+from hippoage.io.mask import Mask
 from hippoage.report import Page
 from hippoage.report.evaluation.accuracy import warn_of_baselines
+from hippoage.report.evaluation.saliency import note_asymmetry
 from hippoage.simulate import simulate_fc
 
 SCRIPT = "<script>alert(1)</script>"
@@ -166,6 +169,19 @@ def test_confounds_are_blamed_only_when_they_rival_the_model(site_gap_years, exp
     page = Page("title", tmp_path)
     warn_of_baselines(page, {row.predictor: row for row in baselines.itertuples()}, new_cohort=False)
     assert ["Knowing only site" in warning for warning in page.warnings] == [True] * expected
+
+
+@pytest.mark.parametrize(
+    ("left", "note"), [(1.0, None), (2.0, "2.0 times as high on the left as on the right")]
+)
+def test_a_lopsided_map_is_pointed_out(left, note, tmp_path):
+    grid = Grid.from_affine((4, 2, 2), np.array([[-2, 0, 0, 3], [0, 2, 0, 0], [0, 0, 2, 0], [0, 0, 0, 1]]))
+    group = SimpleNamespace(mask=Mask(grid, np.ones(grid.shape, dtype=bool)), inputs=[])
+    saliency = SimpleNamespace(mean=np.where(grid.coordinates_mm()[..., 0] < 0, left, 1))
+    page = Page("title", tmp_path)
+    note_asymmetry(page, SimpleNamespace(group=group), saliency)
+    text = page.write().read_text(encoding="utf-8")
+    assert note in text if note else "times as high" not in text
 
 
 @pytest.mark.slow

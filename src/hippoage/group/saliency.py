@@ -111,9 +111,16 @@ def overlaps(saliency: SaliencyAnalyses, measure: InputAnalyses, mask: Mask) -> 
 
 
 def _peaks(mean: np.ndarray, mask: Mask, atlas: Atlas | None) -> pd.DataFrame:
-    """The highest local maxima among the top voxels, far enough apart to be different places."""
+    """The highest local maxima among the top voxels, far enough apart to be different places.
+
+    Max pooling leaves a one-voxel chequer in saliency, whose every square would be a maximum unsmoothed.
+    """
+    from scipy.ndimage import gaussian_filter
+
     top = top_share(mean, TOP_SHARE, mask.inside).astype(int)
-    peaks = peak_table(mean, top, mask.grid, atlas, "saliency", _PEAK_DISTANCE_MM, _N_PEAKS)
+    peaks = peak_table(
+        gaussian_filter(mean, 1.0), top, mask.grid, atlas, "saliency", _PEAK_DISTANCE_MM, _N_PEAKS
+    )
     return peaks.drop(columns=["cluster", "size_voxels", "size_mm3"])
 
 

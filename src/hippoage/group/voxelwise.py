@@ -12,6 +12,7 @@ from hippoage.group.people import People, Skipped
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask
 from hippoage.stats import Design, VoxelFit, bonferroni, cluster_table, fdr, fit_voxels, label_clusters
+from hippoage.stats.linear import voxel_chunks
 
 ALPHA = 0.05
 
@@ -53,12 +54,29 @@ def sex_design(people: People) -> tuple[np.ndarray, Design]:
 
 
 def compare_sexes(data: np.ndarray, design: Design, mask: Mask, atlas: Atlas | None) -> dict[str, VoxelTest]:
-    """Two one-sided tests, each with its own FDR; in each, positive means the named direction."""
+    """Two one-sided tests, each with its own FDR; in each, positive means the named direction.
+
+    Saliency is skewed, so with unequal groups the t-test's far tail is too heavy on the smaller group's side.
+    A voxel's p is therefore the larger of the t-test's and that of the same test on ranks.
+    """
     fit = _fit(data, design)
+    on_ranks = _z_on_ranks(data, design, fit.z)
+    p = {sign: special.ndtr(-np.minimum(sign * fit.z, sign * on_ranks)) for sign in (1, -1)}
     return {
-        name: _as_maps(sign * fit.effect, sign * fit.z, fdr(special.ndtr(-sign * fit.z)), 1, mask, atlas)
+        name: _as_maps(sign * fit.effect, sign * fit.z, fdr(p[sign]), 1, mask, atlas)
         for name, sign in (("female_over_male", 1), ("male_over_female", -1))
     }
+
+
+def _z_on_ranks(data: np.ndarray, design: Design, plain_z: np.ndarray) -> np.ndarray:
+    """Ranking is slow, so voxels that cannot be significant keep their `plain_z`."""
+    from scipy.stats import rankdata
+
+    z, candidates = plain_z.copy(), np.abs(plain_z) >= -special.ndtri(ALPHA)
+    for columns in voxel_chunks(data.shape):
+        if (chosen := candidates[columns]).any():
+            z[columns][chosen] = fit_voxels(rankdata(data[:, columns][:, chosen], axis=0), design).z
+    return z
 
 
 def _fit(data: np.ndarray, design: Design) -> VoxelFit:

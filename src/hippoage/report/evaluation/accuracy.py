@@ -33,6 +33,11 @@ def add_accuracy(page: Page, evaluation: Evaluation) -> None:
     _summarise(page, evaluation, baselines)
     warn_of_baselines(page, baselines, new_cohort=evaluation.n_new > 0)
     _warn_of_coverage(page, evaluation)
+    if metrics.corrected_mae > metrics.baseline_mae:
+        page.warning(
+            f"Corrected ages are further from the truth (MAE {metrics.corrected_mae:.2f} years) than the training mean "
+            "is: the correction divides by a shallow slope, which magnifies noise. Do not use one person's corrected gap."
+        )
 
     page.section("Accuracy")
     page.figure(
@@ -66,7 +71,7 @@ def _summarise(page: Page, evaluation: Evaluation, baselines: dict[str, Any]) ->
     page.headline(
         fixed(metrics.mae, 2, " y"),
         "mean absolute error",
-        f"{fixed(metrics.baseline_mae, 2, ' y')} by guessing the mean",
+        f"{fixed(metrics.baseline_mae, 2, ' y')} guessing the mean",
     )
     page.headline(fixed(metrics.pearson), "correlation with age", f"R² {fixed(metrics.r2)}")
     page.headline(fixed(100 * metrics.coverage, 0, "%"), "inside their interval", "90% intended")
@@ -112,6 +117,15 @@ def _warn_of_coverage(page: Page, evaluation: Evaluation) -> None:
     if coverage < min(0.8, 0.9 - 3 * np.sqrt(0.09 / n)):
         page.warning(
             f"The 90% intervals hold the true age of only {coverage:.0%} of these scans. They are too narrow here."
+        )
+        return
+    bands = evaluation.group.tables["errors_by_age"]
+    poor = bands[bands["coverage"] < np.minimum(0.6, 0.9 - 4 * np.sqrt(0.09 / bands["n_people"]))]
+    if len(poor := poor[poor["n_people"] >= 10]):
+        page.warning(
+            "The intervals are meant to hold 90% on average, not at every age; they hold "
+            + listed(f"{band.coverage:.0%} at {band.age} years" for band in poor.itertuples())
+            + "."
         )
 
 

@@ -174,7 +174,8 @@ def _statistics(evaluation: Evaluation) -> Iterator[str]:
     if any(method.sex_tests for method in group.saliency):
         yield (
             "Saliency was compared between the sexes by two one-sided voxelwise tests, adjusted for age and fold, "
-            "each at a Benjamini-Hochberg false discovery rate of 0.05."
+            "each at a Benjamini-Hochberg false discovery rate of 0.05; a voxel's p was the larger of that from its "
+            "values and that from their ranks."
         )
     if (fits := group.tables.get("regional_fits")) is not None:
         yield (

@@ -8,7 +8,7 @@ import numpy as np
 
 from hippoage.group.saliency import TOP_SHARE
 from hippoage.io.atlas import UNLABELLED
-from hippoage.report.cells import listed
+from hippoage.report.cells import fixed, listed
 from hippoage.report.evaluation.content import Evaluation, note_skipped
 from hippoage.report.evaluation.statistics import MAX_INPUTS_SHOWN
 from hippoage.report.slices import draw_gallery
@@ -19,6 +19,14 @@ from hippoage.stats import top_share
 if TYPE_CHECKING:
     from hippoage.group.saliency import SaliencyAnalyses
     from hippoage.report.page import Page
+
+_FAULTS = {
+    "random_network": "much of it also appears with an untrained network",
+    "mean_input": "it resembles the mean input",
+    "fold_agreement": "it differs from fold to fold",
+    "deletion": "its top voxels were not shown to carry the model's accuracy",
+}
+_LOPSIDED = 1.25
 
 
 def add_saliency(page: Page, evaluation: Evaluation) -> None:
@@ -77,6 +85,7 @@ def _add_method(page: Page, evaluation: Evaluation, method: SaliencyAnalyses) ->
             "The same on the inflated cortex. The projection is approximate, and leaves out deep structures."
         )
         page.figure(draw_surface(mean, mask.grid, threshold=cut), f"{name}_surface", caption)
+        note_asymmetry(page, evaluation, method)
     strata = {
         f"{row.level}\nn = {row.n_people}": method.means[row.stratum] * mask.inside
         for row in method.strata.itertuples()
@@ -90,15 +99,39 @@ def _add_method(page: Page, evaluation: Evaluation, method: SaliencyAnalyses) ->
     peaks = method.peaks
     page.table(
         peaks.rename(columns=lambda c: c.removesuffix("_mm").removeprefix("peak_")),
-        "The highest peaks, in mm.",
+        "The highest peaks, in mm, after smoothing with a Gaussian whose SD is one voxel.",
     )
+
+
+def note_asymmetry(page: Page, evaluation: Evaluation, method: SaliencyAnalyses) -> None:
+    """Either hemisphere tells the age, so a network is free to lean on one; that is no fact about brains."""
+    mask = evaluation.group.mask
+    x_mm = mask.grid.affine[0, 0] * np.arange(mask.grid.shape[0])[:, None, None] + mask.grid.affine[0, 3]
+    sides = {"left": mask.inside & (x_mm < 0), "right": mask.inside & (x_mm > 0)}
+    if not all(side.any() for side in sides.values()):
+        return
+    low, high = sorted(sides, key=lambda name: method.mean[sides[name]].mean())
+
+    def ratio(data: np.ndarray) -> float:
+        below = float(data[sides[low]].mean())
+        return float(data[sides[high]].mean()) / below if below else np.nan
+
+    if ratio(method.mean) >= _LOPSIDED:
+        effects = [one.age_test.z**2 for one in evaluation.group.inputs if one.age_test is not None]
+        own = fixed(ratio(np.sum(effects, axis=0)), 1) if effects else "n/a"
+        page.note(
+            f"Saliency is {ratio(method.mean):.1f} times as high on the {high} as on the {low}; for the inputs' "
+            f"own age effect (mean z²) that ratio is {own}. A network can lean on one hemisphere when both "
+            "would do, and pooling treats the two sides of the grid differently. Never read this as anatomy."
+        )
 
 
 def _record(evaluation: Evaluation, method: str) -> str:
     passed, failed, undecided = (evaluation.checks_of(method, outcome) for outcome in (True, False, None))
     total = len(passed) + len(failed) + len(undecided)
     if failed:
-        return f"failed {len(failed)} of {total} checks, so should not be read as what the model learned"
+        faults = listed(_FAULTS.get(check.name, check.name) for check in failed)
+        return f"failed {len(failed)} of {total} checks, and should not be relied on: {faults}"
     if not total:
         return "was not checked"
     return (

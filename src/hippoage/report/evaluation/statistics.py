@@ -80,7 +80,7 @@ def _add_sex_differences(page: Page, evaluation: Evaluation) -> None:
         counts = f"is higher in women in {women.significant.sum():,} and in men in {men.significant.sum():,}"
         text = (
             f"The {method.method} map {counts if z.any() else 'differs by sex in none'} of {women.n_tested:,} voxels "
-            "(two one-sided tests adjusted for age and fold, each at a false discovery rate of 0.05)."
+            "(two one-sided tests adjusted for age and fold and confirmed on ranks, each at a false discovery rate of 0.05)."
         )
         page.text(text)
         if z.any():
@@ -186,7 +186,7 @@ def _describe_gap(table: pd.DataFrame) -> str:
     found = table[table["p_fdr"] <= 0.05].sort_values("p").drop_duplicates("covariate")
     if found.empty:
         names = list(table["covariate"].unique())
-        tested = listed(names) if len(names) <= 4 else f"any of {len(names)} covariates"
+        tested = " or ".join(names) if len(names) <= 4 else f"any of {len(names)} covariates"
         return f"Adjusted for age, the corrected gap shows no significant association with {tested}."
     parts = [
         f"{row.covariate} ({row.contrast}: {format_cell(row.effect)} years, FDR {format_p(row.p_fdr)})"
