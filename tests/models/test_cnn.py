@@ -85,3 +85,17 @@ def test_a_hook_sees_the_unpooled_activation():
     )
     fast(torch.zeros(1, 2, *SHAPE))
     assert seen == [(1, 16, *SHAPE)]
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_only_symmetric_pooling_treats_a_mirror_image_alike(symmetric):
+    """With mirror-symmetric kernels, the pooling grid is all that can tell left from right."""
+    torch.manual_seed(0)
+    network, x = (
+        BrainAgeCNN(1, (38, 8, 8), widths=(4,) * 5, symmetric=symmetric).eval(),
+        torch.randn(1, 1, 38, 8, 8),
+    )
+    for block in network.blocks:
+        block.conv.weight.data += block.conv.weight.data.flip(2)
+    ours, mirrored = (network.blocks(network.pad(each)) for each in (x, x.flip(2)))
+    assert torch.allclose(ours, mirrored.flip(2), atol=1e-5) == symmetric

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -43,6 +44,7 @@ class BrainAgeCNN(nn.Module):
     """Five blocks, then flatten, dropout and one linear output: (batch, channels, *shape) to (batch, 1).
 
     As published, pooling rounds down (`ceil_mode=False`), which drops the far edge at every odd size.
+    Rounding up gives that edge cells of its own instead. `symmetric` pads both sides so that neither happens.
     """
 
     def __init__(
@@ -53,8 +55,13 @@ class BrainAgeCNN(nn.Module):
         widths: Sequence[int] = (16, 16, 32, 32, 64),
         dropout: float = 0.2,
         ceil_mode: bool = True,
+        symmetric: bool = False,
     ) -> None:
         super().__init__()
+        spare = [-size % 2 ** len(widths) if symmetric else 0 for size in shape]
+        sides: Any = tuple(side for extra in reversed(spare) for side in (extra // 2, extra - extra // 2))
+        self.pad = nn.ConstantPad3d(sides, 0.0) if symmetric else nn.Identity()
+        shape = [size + extra for size, extra in zip(shape, spare, strict=True)]
         rounded = math.ceil if ceil_mode else math.floor
         cells = math.prod(rounded(size / 2 ** len(widths)) for size in shape)
         if not cells:
@@ -73,4 +80,4 @@ class BrainAgeCNN(nn.Module):
         self.saliency_layers = tuple(f"blocks.{index}.relu" for index in range(len(widths)))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.head(self.dropout(torch.flatten(self.blocks(x), 1)))
+        return self.head(self.dropout(torch.flatten(self.blocks(self.pad(x)), 1)))

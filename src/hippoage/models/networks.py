@@ -36,6 +36,7 @@ class Architecture:
     widths: tuple[Annotated[int, Field(ge=1, le=512)], ...] | None = None
     dropout: Annotated[float, Field(ge=0, lt=1)] = 0.2
     ceil_mode: bool = True
+    symmetric: bool = False
     target: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -58,7 +59,12 @@ def build_network(architecture: Architecture, in_channels: int, shape: Sequence[
         return _custom(architecture, in_channels, shape)
     if name == "cnn":
         return BrainAgeCNN(
-            in_channels, shape, widths=widths, dropout=dropout, ceil_mode=architecture.ceil_mode
+            in_channels,
+            shape,
+            widths=widths,
+            dropout=dropout,
+            ceil_mode=architecture.ceil_mode,
+            symmetric=architecture.symmetric,
         )
     if name in compared.RESNETS:
         return compared.resnet(name, in_channels, widths, dropout)
