@@ -40,7 +40,8 @@ for size in SIZES:
         results.append(costs(Path(name), size))
 for command, small in results[0].items():
     large = results[1][command]
-    method = f"{small.cpu_seconds:.0f} to {large.cpu_seconds:.0f} s of CPU; private memory {small.private_gb:.2f} to {large.private_gb:.2f} GB"
+    method = f"{small.cpu_seconds:.0f} to {large.cpu_seconds:.0f} s of CPU; "
+    method += f"private memory {small.private_gb:.2f} to {large.private_gb:.2f} GB"
     record(
         f"`{command}`, 7,000 people",
         large.cpu_seconds / small.cpu_seconds,

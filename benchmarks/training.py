@@ -116,7 +116,8 @@ with tempfile.TemporaryDirectory() as name:
     ]:
         epochs.append(ours := our_seconds_a_volume(table, folder / label, "trainer.accelerator=cpu", *keys))
         rate, limit = step_gflop(preparation.shape) / ours, limit_gflops(dtype)
-        method = f"{1e3 * ours:.0f} against {1e3 * plain:.0f} ms a volume; {rate / limit:.0%} of the limit of {limit:.0f} GFLOP/s"
+        method = f"{1e3 * ours:.0f} against {1e3 * plain:.0f} ms a volume; "
+        method += f"{rate / limit:.0%} of the limit of {limit:.0f} GFLOP/s"
         record(f"Training epoch, {label}", plain / ours, "x plain PyTorch", target=target, method=method)
     data = CohortDataModule(volumes, preparation, rows, batch_size=BATCH)
     loading = measure(lambda: sum(1 for _ in data.train_dataloader()), repeats=3).seconds / FITTED

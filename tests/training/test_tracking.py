@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 import yaml
 
-from hippoage.commands.catalogue import CONFIGS
 from hippoage.commands.config import compose_settings
+from hippoage.shipped import CONFIGS
 
 
 def test_curves_are_always_written_as_csv(trained, read):

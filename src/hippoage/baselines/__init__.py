@@ -1,5 +1,25 @@
 """Classical methods, as their authors published them and as age baselines for the network."""
 
+from hippoage.baselines.comparison import compare_errors
+from hippoage.baselines.confounds import Confounds
+from hippoage.baselines.crossvalidation import HeldOut, Mean, cross_validate
 from hippoage.baselines.estimator import Baseline, Estimate, Sample
+from hippoage.baselines.fade.age import FadeAge
+from hippoage.baselines.rann.age import RannAge
+from hippoage.baselines.ridge import Ridge
+from hippoage.baselines.signature.age import SignatureAge
 
-__all__ = ["Baseline", "Estimate", "Sample"]
+__all__ = [
+    "Baseline",
+    "Confounds",
+    "Estimate",
+    "FadeAge",
+    "HeldOut",
+    "Mean",
+    "RannAge",
+    "Ridge",
+    "Sample",
+    "SignatureAge",
+    "compare_errors",
+    "cross_validate",
+]

@@ -8,10 +8,8 @@ from typing import Any
 import yaml
 
 from hippoage.errors import InputError
+from hippoage.shipped import CONFIGS
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel carries the folder inside the package; a checkout has it at the top.
-CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
 _ORDER = (
     "demo simulate check connectivity train evaluate predict stats compare sweep fade rann signature glm bms"
 )

@@ -27,12 +27,12 @@ from hippoage.io.mask import Mask
 from hippoage.io.tables import write_table
 from hippoage.models.devices import choose_device
 from hippoage.report.evaluation import Evaluation, write_evaluation
-from hippoage.saliency import Explainer, SaliencySettings, check_saliency, export_saliency
+from hippoage.saliency import SaliencySettings, check_saliency, export_saliency
 from hippoage.saliency.export import Exported
 from hippoage.saliency.verdicts import Check
 from hippoage.stats.metrics import Metrics
-from hippoage.training.centring import training_scans
 from hippoage.training.columns import by_row
+from hippoage.training.explanation import explain
 from hippoage.training.prediction import Prediction, load_inputs, predict
 from hippoage.training.recipe import Hardware
 from hippoage.training.run import Run, open_run
@@ -198,18 +198,9 @@ def _files(settings: Settings, result: Prediction) -> list[Path | None]:
 def _explain(settings: Settings, result: Prediction) -> tuple[dict[str, Exported], list[Check]]:
     if not settings.saliency.methods:
         return {}, []
-    training = training_scans(
-        settings.run, result.bundle, limit=settings.saliency.centring_scans, cache=settings.data.cache
-    )
-    explainer = Explainer(
-        result.bundle,
-        result.cohort,
-        result.volumes,
-        result.fold,
-        settings.saliency,
-        training=training,
-        seed=settings.seed,
-        accelerator=settings.trainer.accelerator,
+    accelerator, cache = settings.trainer.accelerator, settings.data.cache
+    explainer = explain(
+        settings.run, result, settings.saliency, seed=settings.seed, accelerator=accelerator, cache=cache
     )
     return export_saliency(explainer, settings.folder / "saliency"), check_saliency(explainer)
 

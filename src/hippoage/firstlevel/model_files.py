@@ -9,12 +9,11 @@ from pydantic import ValidationError
 
 from hippoage.errors import InputError
 from hippoage.firstlevel.models import Comparison, ModelSpace
+from hippoage.shipped import CONFIGS
 
-_PACKAGE = Path(__file__).parents[1]
-_CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parents[1] / "configs"
 _MAX_ENTRIES = 200_000
 
-SHIPPED = {path.stem: path for path in sorted((_CONFIGS / "firstlevel").glob("*.yaml"))}
+SHIPPED = {path.stem: path for path in sorted((CONFIGS / "firstlevel").glob("*.yaml"))}
 
 
 class _TextLoader(yaml.SafeLoader):
