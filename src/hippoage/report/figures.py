@@ -25,13 +25,14 @@ def new_figure(
     """Like ``pyplot.subplots`` (sizes in inches), in the pages' style and with no global state."""
     import matplotlib as mpl
     from matplotlib.figure import Figure
+    from matplotlib.rcsetup import cycler
 
     style: Any = {
         "font.size": 9,
         "axes.edgecolor": GREY,
         "axes.spines.top": False,
         "axes.spines.right": False,
-        "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS),
+        "axes.prop_cycle": cycler(color=COLOURS),
     }
     with mpl.rc_context(style):
         fig = Figure(figsize=(width, height), layout="constrained")

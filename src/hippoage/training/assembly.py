@@ -25,7 +25,7 @@ def assemble(study: Study, stages: list[Stage], trained: dict[str, Trained]) -> 
         fold[stage.parts.test], predicted[stage.parts.test] = index, trained[stage.name].predicted
     predictions = prediction_table(cohort, fold, predicted, members)
     metrics = score(predictions, by_row(fold, [member.mean_age for member in members]))
-    pretrained = start and (start.member or trained[stages[0].name].member)
+    pretrained = (start.member or trained[stages[0].name].member) if start else None
     bundle = Bundle(volumes.grid, volumes.channels, members, pretrained, start.seen if start else frozenset())
     cautions = [*_design_cautions(study, bundle), *result_cautions(predictions, metrics)]
     for caution in cautions:

@@ -10,8 +10,17 @@ from hippoage.errors import InputError, Problems
 from hippoage.training.recipe import Recipe
 
 # Other keys change who is scored, so that trials could not be compared.
-_SEARCHABLE = ("model.", "optimizer.", "augment.", "crop", "standardise", "pretrain.max_epochs")
-_SEARCHABLE += ("trainer.max_epochs", "trainer.patience", "trainer.batch_size")
+_SEARCHABLE = (
+    "model.",
+    "optimizer.",
+    "augment.",
+    "crop",
+    "standardise",
+    "pretrain.max_epochs",
+    "trainer.max_epochs",
+    "trainer.patience",
+    "trainer.batch_size",
+)
 
 
 @dataclass(frozen=True, kw_only=True)

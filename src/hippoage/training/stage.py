@@ -179,4 +179,5 @@ def _calibrate(model: AgeModel, stage: Stage) -> Calibration:
     parts = stage.parts
     rows, count = np.concatenate([parts.calibration, parts.validation]), len(parts.calibration)
     age, predicted = stage.scanned.age[rows], model.predict(stage.scanned.volumes, rows)
-    return Calibration(*fit_bias(age, predicted), conformal_half_width(age[:count], predicted[:count]))
+    slope, intercept = fit_bias(age, predicted)
+    return Calibration(slope, intercept, conformal_half_width(age[:count], predicted[:count]))

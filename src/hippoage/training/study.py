@@ -158,7 +158,7 @@ def _try_network(recipe: Recipe, volumes: Volumes) -> None:
 def _check_overlap(target: Scanned, start: Start, same_study: bool, problems: Problems) -> None:
     cohort = target.cohort
     scans = shared_scans(target.volumes, start.seen)
-    for row in np.flatnonzero(scans):
+    for row in np.flatnonzero(scans).tolist():
         problems.add(
             f"{cohort.where(row)}: the same scan is in {start.name}, so it could not be held out. "
             "Remove it from one of them."
