@@ -12,7 +12,9 @@ def errors(rng, *, effect=0.0, guess=14.0, copies=1, people=30):
     """`copies` repeats each person's errors, as identical twins or repeated scans would."""
     intact = rng.uniform(2, 6, people)
     top, random = intact + 0.5 + rng.normal([[effect], [0]], 1, (2, people))
-    intact, top, random, family = (np.repeat(each, copies) for each in (intact, top, random, np.arange(people)))
+    intact, top, random, family = (
+        np.repeat(each, copies) for each in (intact, top, random, np.arange(people))
+    )
     return Deletion(intact, {"method": top}, random, np.full(len(top), guess), family)
 
 

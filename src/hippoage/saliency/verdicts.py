@@ -9,7 +9,9 @@ import pandas as pd
 
 from hippoage.saliency.deletion import Deletion
 
-MOST_LIKE_RANDOM = 0.8
+# A network that has learned nothing scores about 1. Real age effects lie where scans vary, so good ones score high too.
+MOST_LIKE_RANDOM = 0.9
+_MUCH_SHARED = 0.7
 MOST_LIKE_INPUT = 0.7
 LEAST_AGREEMENT = 0.5
 # Dividing by a lower agreement than this would only magnify noise.
@@ -62,11 +64,12 @@ class Judge:
         )
         agreements = np.maximum([_agreement(trained), _agreement(random)], _AGREEMENT_FLOOR)
         r = float(np.clip(across / np.sqrt(agreements.prod()), -1, 1))
-        meaning = (
-            "so it differs from what appears without training"
-            if r < MOST_LIKE_RANDOM
-            else "so most of it appears without any training, and may show the inputs more than the model"
-        )
+        if r >= MOST_LIKE_RANDOM:
+            meaning = "so it appears without any training, and may show the inputs more than the model"
+        elif r >= _MUCH_SHARED:
+            meaning = "so training changed it, though much of it appears without any"
+        else:
+            meaning = "so it differs from what appears without training"
         sentence = (
             f"The pattern that the folds share correlates at {r:.2f} with that of re-initialised networks "
             f"({across:.2f} before allowing for each network's own noise), {meaning}."
