@@ -65,7 +65,7 @@ def centred(
 def fit_centres(model: AgeModel, batches: Iterable[Tensor]) -> list[Centre]:
     """Both means in one pass over the training inputs, as `mean S = mean(g . A) - mean g . mean A`."""
     count = 0
-    sums: list[tuple[Tensor, Tensor, Tensor]] = []
+    sums: list[tuple[Tensor, ...]] = []
     for inputs in batches:
         readings = read_layers(model, inputs)
         sums = sums or [

@@ -60,7 +60,7 @@ class Cells:
 
 
 def locate_cells(model: AgeModel, example: Tensor) -> list[Cells]:
-    """Each saliency layer's cells, found by following one input through the network.
+    """Each saliency layer's cells, found by following an input through the network.
 
     A pooling of 2 centres its cell between two voxels, and a padded convolution of stride 2 on the first of them:
     after five halvings the two differ by 15 voxels. So strides and padding are read from the modules, and only a
@@ -91,7 +91,11 @@ def locate_cells(model: AgeModel, example: Tensor) -> list[Cells]:
                 hooks.enter_context(module.register_forward_hook(follow))
         for name, layer in saliency_layers(model).items():
             hooks.enter_context(layer.register_forward_hook(partial(note, name)))
-        model(example[:1].clone())
+        # An empty batch gives every shape at no cost, in a network that can take one.
+        try:
+            model(example[:0].clone())
+        except (RuntimeError, ValueError, IndexError, ZeroDivisionError):
+            model(example[:1].clone())
     return [found[name] for name in model.saliency_layers if name in found]
 
 

@@ -126,8 +126,8 @@ def _tapped_block(block: Block, keep: Callable[[_Tap], None], x: Tensor) -> Tens
     weight, bias = fuse_conv_bn_weights(
         conv.weight, conv.bias, norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias
     )
-    weight = weight.detach().contiguous(memory_format=torch.channels_last_3d)
-    activation = fast_conv3d(x, weight, bias.detach(), conv).relu_()
+    folded = weight.detach().contiguous(memory_format=torch.channels_last_3d)
+    activation = fast_conv3d(x, folded, bias.detach(), conv).relu_()
     peaks, where = functional.max_pool3d(activation, 2, ceil_mode=block.pool.ceil_mode, return_indices=True)
     keep(_Tap(activation, peaks, where))
     return peaks

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
+from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from hippoage.io.progress import Progress
 from hippoage.models.devices import quiet_lightning

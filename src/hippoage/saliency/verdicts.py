@@ -130,7 +130,9 @@ class Judge:
         return judge._check("deletion", passed, sentence, rise, rival)
 
     def _likeness(self, name: str, passed: bool, sentence: str, r: float, limit: float) -> Check:
-        return self._check(name, *((passed, sentence) if np.isfinite(r) else (None, _FLAT)), r, limit)
+        if not np.isfinite(r):
+            return self._check(name, None, _FLAT, r, limit)
+        return self._check(name, passed, sentence, r, limit)
 
     def _check(self, name: str, passed: bool | None, sentence: str, value: float, limit: float) -> Check:
         return Check(
