@@ -17,9 +17,9 @@ def costs(folder: Path, people: int) -> dict[str, Cost]:
     commands = {
         "check": [table],
         "train": [table, "folds=2", "trainer.max_epochs=1"],
-        "evaluate": [f"run={folder / 'train'}"],
+        "evaluate": [f"run={folder / 'train'}", "saliency.layers=false"],
         "stats": [table, "test=regression", "variable=age"],
-        "compare": [table, "folds=2", "methods=[mean,ridge,fade,rann,signature]"],
+        "compare": [table, "folds=2", "methods=[mean,confounds,ridge,fade,rann,signature]"],
     }
     found = {}
     for name, keys in commands.items():

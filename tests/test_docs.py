@@ -22,6 +22,8 @@ def blocks(text, *languages):
 
 def commands(block):
     """The words after `hippoage` in each of a block's lines."""
+    for name, first in re.findall(r"for (\w+) in ([\w-]+)", block):
+        block = block.replace(f"${name}", first)
     for line in block.replace("\\\n", " ").splitlines():
         if found := re.search(r"(?:^|\s)(?:\S*/)?hippoage ([a-z].*)", line.split(" #")[0]):
             yield shlex.split(re.split(r" (?:[|;>]|&&?)(?: |$)|; ", found[1])[0])

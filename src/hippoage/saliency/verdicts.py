@@ -10,7 +10,7 @@ import pandas as pd
 from hippoage.saliency.deletion import Deletion
 
 # A network that has learned nothing scores about 1. Real age effects lie where scans vary, so good ones score high too.
-MOST_LIKE_RANDOM = 0.9
+MOST_LIKE_RANDOM = 0.8
 _MUCH_SHARED = 0.7
 MOST_LIKE_INPUT = 0.7
 LEAST_AGREEMENT = 0.5
@@ -65,7 +65,9 @@ class Judge:
         agreements = np.maximum([_agreement(trained), _agreement(random)], _AGREEMENT_FLOOR)
         r = float(np.clip(across / np.sqrt(agreements.prod()), -1, 1))
         if r >= MOST_LIKE_RANDOM:
-            meaning = "so it appears without any training, and may show the inputs more than the model"
+            meaning = (
+                "so most of it appears without any training, and may show the inputs more than the model"
+            )
         elif r >= _MUCH_SHARED:
             meaning = "so training changed it, though much of it appears without any"
         else:
