@@ -61,15 +61,21 @@ class _NormPool(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
         y, peaks, where, weight, mean, inverse = ctx.saved_tensors
         grad = grad.contiguous(memory_format=torch.channels_last_3d)
-        flat = _cells(grad).float()
-        grad_bias = flat.sum((0, 1))
-        grad_weight = (flat * (_cells(peaks).float() - mean)).sum((0, 1)) * inverse
+        _, grad_weight, grad_bias = torch.ops.aten.native_batch_norm_backward(
+            grad, peaks, weight, None, None, mean, inverse, True, 0.0, [False, True, True]
+        )
         # Every voxel acts through the batch mean and variance; the maxima also act directly.
         gain, count = weight * inverse, y.numel() / y.shape[1]
         slope = -gain * inverse * grad_weight / count
         grad_y = _affine(y, slope, -gain * grad_bias / count - slope * mean)
         grad_y = grad_y.contiguous(memory_format=torch.channels_last_3d)
-        _cells(grad_y).scatter_add_(1, _cells(where), (flat * gain).to(y.dtype))
+        # Along one flat axis the access follows memory. `scatter_add_` would copy all of a bfloat16 volume to float32.
+        flat = _cells(grad_y).view(len(y), -1)
+        places = torch.add(
+            torch.arange(y.shape[1], device=y.device), _cells(where), alpha=y.shape[1]
+        ).flatten(1)
+        direct = _cells(_affine(grad, gain, torch.zeros_like(gain))).flatten(1)
+        flat.scatter_(1, places, flat.gather(1, places).add_(direct))
         return grad_y, grad_weight, grad_bias, None, None
 
 
