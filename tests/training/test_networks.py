@@ -54,12 +54,11 @@ def test_every_network_trains_saves_loads_and_explains(cli, small_cohort, name, 
     explainer = Explainer(
         run.bundle, cohort, cache_volumes(cohort), again.fold, SaliencySettings(methods=("layercam",))
     )
-    saliency = nib.load(export_saliency(explainer, tmp_path / "saliency")["layercam"].maps[0]).get_fdata()
-    assert (
-        saliency.shape == (19, 17, 13)
-        and saliency.min() >= 0
-        and saliency.max() == pytest.approx(1, abs=0.01)
-    )
+    files = export_saliency(explainer, tmp_path / "saliency")["layercam"].maps
+    maps = np.stack([nib.load(file).get_fdata() for file in files])
+    assert maps.shape == (16, 19, 17, 13) and maps.min() >= 0
+    # In so narrow a network, every last unit can be off for a scan, whose map is then rightly zero.
+    assert np.median(maps.max(axis=(1, 2, 3))) == pytest.approx(1, abs=0.01)
     if name == "custom":
         monkeypatch.setattr(networks, "_trusted", set())
         keys = ["predict", f"run={tmp_path / 'run'}", f"data.table={table}", f"output={tmp_path / 'out'}"]
