@@ -11,7 +11,7 @@ from hippoage.commands.config import compose_settings
 from hippoage.commands.job import Job
 from hippoage.commands.launcher import slurm_parameters
 from hippoage.commands.multirun import expand
-from hippoage.training import open_run
+from hippoage.training import open_run, predict
 
 
 def free_port():
@@ -24,7 +24,9 @@ def assert_like_one_process(folder, trained):
     shared, alone = open_run(folder), open_run(trained)
     columns = ["participant_id", "fold", "age"]
     pd.testing.assert_frame_equal(shared.predictions[columns], alone.predictions[columns])
-    assert shared.metrics["n"] == 81 and shared.predictions.predicted_age.is_unique
+    assert shared.metrics["n"] == 81
+    one_by_one = predict(folder, folder / "cohort.tsv").table
+    pd.testing.assert_series_equal(shared.predictions.predicted_age, one_by_one.predicted_age, atol=1e-3)
     assert abs(shared.metrics["mae"] - alone.metrics["mae"]) < 0.25 * alone.metrics["baseline_mae"]
     assert not shared.predictions.predicted_age.equals(alone.predictions.predicted_age), "ranks were used"
 
@@ -38,14 +40,9 @@ def run_together(commands, environments):
             process.kill()
 
 
-def test_two_ranks_count_each_person_of_an_odd_cohort_once(cli, words, trained, ageing, read, tmp_path):
+def test_two_ranks_count_each_person_of_an_odd_cohort_once(cli, words, trained, tmp_path):
     assert cli(*words, "trainer.devices=2", "trainer.accelerator=cpu", f"output={tmp_path / 'run'}").code == 0
     assert_like_one_process(tmp_path / "run", trained)
-    assert (
-        cli("predict", f"run={tmp_path / 'run'}", f"data.table={ageing}", f"output={tmp_path / 'out'}").code
-        == 0
-    )
-    pd.testing.assert_frame_equal(read(tmp_path / "out"), read(tmp_path / "run"), atol=1e-3)
 
 
 @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")

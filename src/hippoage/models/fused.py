@@ -69,13 +69,14 @@ class _NormPool(torch.autograd.Function):
         slope = -gain * inverse * grad_weight / count
         grad_y = _affine(y, slope, -gain * grad_bias / count - slope * mean)
         grad_y = grad_y.contiguous(memory_format=torch.channels_last_3d)
-        # Along one flat axis the access follows memory. `scatter_add_` would copy all of a bfloat16 volume to float32.
-        flat = _cells(grad_y).view(len(y), -1)
-        places = torch.add(
-            torch.arange(y.shape[1], device=y.device), _cells(where), alpha=y.shape[1]
-        ).flatten(1)
-        direct = _cells(_affine(grad, gain, torch.zeros_like(gain))).flatten(1)
-        flat.scatter_(1, places, flat.gather(1, places).add_(direct))
+        # `scatter_add_` would copy the whole of a bfloat16 volume to float32 and back.
+        scans, channels = y.shape[:2]
+        starts = torch.arange(scans, device=y.device).view(-1, 1, 1) * y[0].numel() + torch.arange(
+            channels, device=y.device
+        )
+        places = torch.add(starts, _cells(where), alpha=channels)
+        direct = _affine(grad, gain, torch.zeros_like(gain))
+        _cells(grad_y).put_(places, _cells(direct), accumulate=True)
         return grad_y, grad_weight, grad_bias, None, None
 
 
