@@ -64,7 +64,8 @@ def command_help(command: str) -> str:
     return (
         f"usage: hippoage {command} key=value ...\n\n{header}\n\n"
         + (f"Presets:{choices}\n\n" if choices else "")
-        + f"Keys and defaults (write a nested key with dots, as in data.table=FILE):\n\n{keys}"
+        + "Keys and defaults (write a nested key with dots, as in data.table=FILE):\n\n"
+        + keys.replace("${command:}", command)
     )
 
 

@@ -64,7 +64,7 @@ class EpochBatches:
 
 
 class CohortDataModule(LightningDataModule):
-    """Batches of (inputs, row numbers) from `rows`: shuffled and augmented to train, in order to predict."""
+    """Shuffled training batches of (inputs, row numbers) from `rows`."""
 
     def __init__(
         self,
@@ -81,7 +81,7 @@ class CohortDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         self.volumes, self.preparation, self.rows = volumes, preparation, np.asarray(rows)
-        self.batch_size, self.seed = batch_size, seed
+        self.seed = seed
         self.augmentation = augmentation or Augmentation()
         self.batches = EpochBatches(self.rows, batch_size, seed, stratify_by)
         self._options: dict[str, Any] = {"num_workers": workers, "pin_memory": pin_memory}
@@ -97,13 +97,6 @@ class CohortDataModule(LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         scans = Scans(self.volumes, self.preparation, self.augmentation.shift_voxels)
         return DataLoader(scans, batch_sampler=self.batches, generator=torch.Generator(), **self._options)
-
-    def predict_dataloader(self) -> DataLoader:
-        """This rank's share of the rows, each exactly once."""
-        mine = ranks.share(self.rows).tolist()
-        batches = [mine[start : start + self.batch_size] for start in range(0, len(mine), self.batch_size)]
-        scans = Scans(self.volumes, self.preparation)
-        return DataLoader(scans, batch_sampler=batches, generator=torch.Generator(), **self._options)
 
     def augment(self, inputs: Tensor) -> Tensor:
         """Turn a training batch, on its device, into the network's input."""
