@@ -23,6 +23,8 @@ from hippoage.models.likeness import Likeness
 from hippoage.models.networks import Architecture
 
 FORMAT_VERSION = 1
+# In place of a fold's number: the mean of every fold's model.
+ENSEMBLE = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,11 @@ class Bundle:
     folds: tuple[Member, ...]
     pretrained: Member | None = None
     pretrained_on: frozenset[str] = field(default_factory=frozenset)
+
+    @property
+    def cross_validated(self) -> frozenset[str]:
+        """The fingerprints of the training cohort, each scan of which one fold held out."""
+        return frozenset().union(*(member.held_out for member in self.folds))
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,11 @@ import pandas as pd
 from hippoage.data.cache import Volumes
 from hippoage.data.cohort import Cohort
 from hippoage.errors import RunError
-from hippoage.models.bundle import Bundle
+from hippoage.models.bundle import ENSEMBLE, Bundle
 from hippoage.models.devices import choose_device
 from hippoage.saliency.mapper import Mapper, Maps
 from hippoage.saliency.settings import SaliencySettings
 
-ENSEMBLE = -1
 _FEWEST_TO_CENTRE = 8
 log = logging.getLogger(__name__)
 

@@ -34,7 +34,7 @@ def training_scans(
         log.debug(f"The training scans cannot be read: {error}")
         return None
     folds = tuple(volumes.subset(np.searchsorted(rows, each)) for each in chosen)
-    everyone = frozenset().union(*(member.held_out for member in bundle.folds))
+    everyone = bundle.cross_validated
     for member, scans in zip(bundle.folds, folds, strict=True):
         marks = {mark for scan in scans.fingerprints for mark in scan}
         if not marks or not marks <= everyone - member.held_out or not scans.grid.matches(bundle.grid):

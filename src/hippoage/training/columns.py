@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hippoage.data.cohort import Cohort, carry_covariates
-from hippoage.models.bundle import Member
-
-ENSEMBLE = -1
+from hippoage.models.bundle import ENSEMBLE, Member
 
 
 def prediction_table(

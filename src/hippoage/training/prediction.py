@@ -13,13 +13,13 @@ from hippoage.data.cohort import Cohort, CohortSource, read_cohort
 from hippoage.errors import InputError, Problems, RunError
 from hippoage.io.progress import track
 from hippoage.io.tables import listing
-from hippoage.models.bundle import Bundle, load_bundle
+from hippoage.models.bundle import ENSEMBLE, Bundle, load_bundle
 from hippoage.models.devices import choose_device
 from hippoage.models.likeness import unlike
 from hippoage.stats.metrics import score
 from hippoage.training.assembly import result_cautions
 from hippoage.training.channels import require_same_input, with_channels
-from hippoage.training.columns import ENSEMBLE, by_row, prediction_table
+from hippoage.training.columns import by_row, prediction_table
 from hippoage.training.overlap import shared_people, shared_scans
 from hippoage.training.run import Run, read_people
 
@@ -146,7 +146,7 @@ def _warn_of_pretraining(
         cohort, seen, "were used in pretraining, so every model has seen them and their error is optimistic"
     )
     if people is not None:
-        held_out = shared_scans(volumes, frozenset().union(*(member.held_out for member in bundle.folds)))
+        held_out = shared_scans(volumes, bundle.cross_validated)
         namesakes = shared_people(cohort.table, people) & ~seen & ~held_out
         _warn(
             cohort,
@@ -157,9 +157,7 @@ def _warn_of_pretraining(
 
 def _warn_if_unlike(bundle: Bundle, cohort: Cohort, volumes: Volumes) -> None:
     first = bundle.folds[0]
-    new = np.flatnonzero(
-        ~shared_scans(volumes, frozenset().union(*(member.held_out for member in bundle.folds)))
-    )
+    new = np.flatnonzero(~shared_scans(volumes, bundle.cross_validated))
     if len(new):
         for fault, rows in unlike(volumes.subset(new), first.likeness, first.model.preparation).items():
             odd = np.isin(np.arange(len(cohort)), new[rows])

@@ -144,7 +144,7 @@ def _earlier_run(folder: Path, recipe: Recipe, target: Scanned | None) -> Start:
     if bundle.pretrained:
         return Start(name, bundle.pretrained_on, read_people(folder, "pretraining.tsv"), member=member)
     log.info(f"{folder} had no pretraining stage, so training begins from the model of its first fold.")
-    seen = frozenset().union(*(fold.held_out for fold in bundle.folds))
+    seen = bundle.cross_validated
     return Start(name, seen, read_people(folder, "predictions.tsv"), member=member)
 
 
