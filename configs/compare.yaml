@@ -18,4 +18,5 @@ harmonise: none  # none, or combat: remove site effects, as fitted on each train
 bootstrap: 2000  # draws of families for the intervals
 arms: null  # runs alone: a name for each run, the same for repeated trainings; null tells them by their settings
 atlas: null  # runs alone: a label image that names the clusters where saliency differs
+atlas_names: null  # its list of names; null looks beside the image
 alpha: 0.05  # runs alone: the false discovery rate of those maps

@@ -51,8 +51,8 @@ def _dispatch(arguments: list[str]) -> int:
         print(catalogue.completion_script(rest[0] if rest else "bash"))
     elif command == "--complete":
         print("\n".join(catalogue.completions(rest)))
-    elif command not in catalogue.commands():
-        close = difflib.get_close_matches(command, catalogue.commands(), n=1)
+    elif command not in catalogue.COMMANDS:
+        close = difflib.get_close_matches(command, catalogue.COMMANDS, n=1)
         raise InputError(
             f'"{command}" is not a command. '
             + (f"Did you mean {close[0]}?" if close else "See hippoage --help.")

@@ -11,8 +11,9 @@ from hippoage.baselines.comparison import bootstrap_means, compare_errors, compa
 from hippoage.baselines.confounds import Confounds, find_confounds, predict_from_confounds
 from hippoage.baselines.crossvalidation import HeldOut, Mean, cross_validate, fold_numbers, fold_samples
 from hippoage.baselines.estimator import regress_age
-from hippoage.baselines.fade import FadeAge, build_reference, score
 from hippoage.baselines.fade import age as fade_age
+from hippoage.baselines.fade import build_reference, score
+from hippoage.baselines.fade.age import FadeAge
 from hippoage.baselines.rann.age import RannAge
 from hippoage.baselines.ridge import PENALTIES, Ridge, fit_ridge
 from hippoage.baselines.signature.age import SignatureAge

@@ -7,7 +7,8 @@ from hippoage.baselines.crossvalidation import Mean, cross_validate, fold_sample
 from hippoage.baselines.rann.age import RannAge
 from hippoage.baselines.signature.age import SignatureAge
 from hippoage.data.cache import cache_volumes
-from hippoage.data.cohort import CohortSource, read_cohort
+from hippoage.data.cohort import read_cohort
+from hippoage.data.source import CohortSource
 from hippoage.data.splits import split
 from hippoage.simulate import simulate_fc
 

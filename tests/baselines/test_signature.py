@@ -5,15 +5,9 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import ndimage
 
-from hippoage.baselines.signature import (
-    ClusterTest,
-    derive_signature,
-    eta_squared,
-    fit_regions,
-    fit_trajectories,
-    log_jacobian,
-    region_means,
-)
+from hippoage.baselines.signature import ClusterTest, derive_signature, log_jacobian
+from hippoage.baselines.signature.longitudinal import fit_trajectories
+from hippoage.baselines.signature.transfer import eta_squared, fit_regions, region_means
 from hippoage.errors import InputError
 from hippoage.stats import dice
 

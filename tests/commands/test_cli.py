@@ -44,7 +44,7 @@ def test_predicting_needs_neither_lightning_nor_monai():
     }
 
 
-@pytest.mark.parametrize("command", catalogue.commands())
+@pytest.mark.parametrize("command", catalogue.COMMANDS)
 def test_help_has_an_example_and_the_keys(cli, command):
     text = cli(command, "--help").text
     assert f"  hippoage {command}" in text and "overwrite: false" in text and "defaults:\n  -" not in text
@@ -59,7 +59,7 @@ def test_the_scripts_are_the_commands(cli, script):
     assert printed == cli(script, "--help").text
 
 
-@pytest.mark.parametrize("command", catalogue.commands())
+@pytest.mark.parametrize("command", catalogue.COMMANDS)
 def test_the_yaml_and_the_library_have_the_same_defaults(command):
     schema = importlib.import_module(f"hippoage.commands.{command}").Settings
     settings = compose_settings(command, ["run=x"] if command in ("predict", "evaluate") else [])

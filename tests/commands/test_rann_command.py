@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hippoage.baselines.rann.inputs import Selection, read_task_maps
+from hippoage.baselines.rann.inputs import MapChoice, read_task_maps
 from hippoage.baselines.rann.study import RannOptions, study_networks
-from hippoage.data.cohort import CohortSource
+from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
 from hippoage.io.tables import read_table
 from hippoage.simulate.task import simulate_task
@@ -21,7 +21,7 @@ def read(path):
 
 
 def study(table=None, options=QUICK, **selection):
-    maps = read_task_maps(CohortSource(table=table), Selection(**selection), seed=0)
+    maps = read_task_maps(CohortSource(table=table), MapChoice(**selection), seed=0)
     return study_networks(maps.values, maps.table, options), maps
 
 

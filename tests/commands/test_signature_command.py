@@ -6,9 +6,9 @@ import statsmodels.formula.api as smf
 
 from hippoage.baselines.signature import ClusterTest
 from hippoage.baselines.signature.atlas_models import atlas_models
-from hippoage.baselines.signature.cohorts import Selection, read_cohorts
+from hippoage.baselines.signature.cohorts import CohortChoice, read_cohorts
 from hippoage.baselines.signature.study import study_signatures
-from hippoage.data.cohort import CohortSource
+from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
 from hippoage.io.atlas import Atlas
 from hippoage.io.grid import Grid
@@ -50,7 +50,7 @@ def save(folder, name, table, maps):
 
 
 def cohorts(table, **selection):
-    return read_cohorts(CohortSource(table=table), Selection(**selection), seed=0)
+    return read_cohorts(CohortSource(table=table), CohortChoice(**selection), seed=0)
 
 
 @pytest.fixture(scope="module")
@@ -220,7 +220,7 @@ def test_the_usual_atlas_models_are_found_by_name():
 @pytest.mark.slow
 def test_grey_matter_explains_age_in_the_other_half_of_real_people(shared):
     source = CohortSource(table=shared / "data/ixi/participants.tsv", channels=("gm",))
-    data = read_cohorts(source, Selection(outcome="age"), seed=0)
+    data = read_cohorts(source, CohortChoice(outcome="age"), seed=0)
     study = study_signatures(data.cohorts[1:], ClusterTest(sign="both", permutations=39), {}, 0)
     assert (study.transfer.query("not optimistic").adjusted_r2 > 0.65).all()
     assert all((one.level < 0).sum() > 3 * (one.level > 0).sum() for one in study.signatures.values())

@@ -11,6 +11,7 @@ import pytest
 
 from hippoage.connectivity import connect
 from hippoage.connectivity.quality import outlier_reasons
+from hippoage.data import read_runs
 from hippoage.data.cohort import read_cohort
 from hippoage.errors import InputError
 
@@ -87,7 +88,9 @@ def test_the_tr_comes_from_the_table_then_the_sidecar_then_the_header(
 ):
     if sidecar:
         (study.folder / "run.json").write_text(json.dumps({"RepetitionTime": sidecar}))
-    qc = connect(study.table({"bold": study.run("run.nii", *header, frames=40), "tr": table}), study.out).qc
+    qc = connect(
+        read_runs(study.table({"bold": study.run("run.nii", *header, frames=40), "tr": table})), study.out
+    ).qc
     assert (qc["tr_s"][0], qc["tr_source"][0]) == expected
     assert warning in caplog.text if warning else "TR" not in caplog.text
 
@@ -141,7 +144,7 @@ def test_a_constant_run_and_a_run_on_another_grid_fail(study):
         {"bold": study.save("cut.nii", study.series(frames=40)[1:], tr=2)},
         {"bold": study.folder / "mask.nii.gz"},
     ]
-    failures = connect(study.table(*rows), study.out).failures
+    failures = connect(read_runs(study.table(*rows)), study.out).failures
     for failure, part in zip(failures, ["signal that varies", "on one grid", "no time series"], strict=True):
         assert part in failure
 
@@ -196,7 +199,7 @@ def test_other_settings_need_overwrite(study, command):
 
 
 def test_another_study_with_the_same_ids_does_not_replace_the_first(study, command):
-    connect(study.cohort(2), study.out)
+    connect(read_runs(study.cohort(2)), study.out)
     study.table(*({"participant_id": f"sub-{i}", "bold": study.run(f"b{i}.nii", frames=40)} for i in (0, 1)))
     assert "already holds the maps of other runs" in command().text
 
@@ -212,16 +215,16 @@ def test_a_table_that_is_not_ours_is_never_replaced(study, command):
 def test_a_stored_output_is_taken_up_and_a_newer_one_refused(study):
     table = study.cohort(1)
     shutil.copytree(FIXTURE, study.out)
-    assert connect(table, study.out).computed == 1
+    assert connect(read_runs(table), study.out).computed == 1
     settings = study.out / "maps/settings.json"
     settings.write_text(json.dumps(json.loads(settings.read_text()) | {"format_version": 2}))
-    with pytest.raises(InputError, match="another version of hippoage"):
-        connect(table, study.out)
+    with pytest.raises(InputError, match="newer hippoage"):
+        connect(read_runs(table), study.out)
 
 
 @pytest.mark.parametrize("shards", [("0/2", "1/2"), ("2/2", "1/2")])
 def test_shards_add_up_to_the_whole(study, command, shards):
-    connect(study.cohort(3), study.folder / "whole")
+    connect(read_runs(study.cohort(3)), study.folder / "whole")
     first = command(f"shard={shards[0]}")
     assert first.code == 0
     assert "lack 2 of 3 scans" in first.text
@@ -234,7 +237,7 @@ def test_shards_add_up_to_the_whole(study, command, shards):
 
 @pytest.mark.slow
 def test_parallel_jobs_give_the_same_maps(study, command):
-    connect(study.cohort(3), study.folder / "serial")
+    connect(read_runs(study.cohort(3)), study.folder / "serial")
     assert command("jobs=2").code == 0
     for row in range(3):
         np.testing.assert_allclose(
@@ -244,11 +247,11 @@ def test_parallel_jobs_give_the_same_maps(study, command):
 
 def test_an_odd_map_is_flagged_and_an_even_cohort_is_not(study):
     table = study.cohort(7, frames=120)
-    assert not connect(table, study.out).qc["outlier"].any()
+    assert not connect(read_runs(table), study.out).qc["outlier"].any()
     shuffled = study.series(frames=120)
     shuffled[study.brain] = np.random.default_rng(0).permuted(shuffled[study.brain], axis=1)
     study.save("3.nii", shuffled, tr=2)
-    qc = connect(table, study.out).qc
+    qc = connect(read_runs(table), study.out).qc
     assert list(qc.index[qc["outlier"]]) == [3]
     assert "low group_r_left" in qc["outlier_reason"][3]
     maps = np.array([study.map(row=row)[study.brain] for row in range(7)])

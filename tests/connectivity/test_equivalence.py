@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 
 from hippoage.connectivity import Method, Seeds, connect, projection
 from hippoage.connectivity.nuisance import choose_nuisance
+from hippoage.data import read_runs
 from hippoage.io.motion import MOTION, read_confounds
 from hippoage.simulate import simulate_bold
 
@@ -64,7 +65,7 @@ def real_run(study, shared, which):
 )
 def test_cleaning_equals_nilearn(study, method, masker):
     bold = study.run()
-    connect(study.table({"bold": bold}), study.out, method=method)
+    connect(read_runs(study.table({"bold": bold})), study.out, method=method)
     assert difference(study.map("left"), study.nilearn(bold, **masker)) < CLOSE
     assert difference(study.map("right"), study.nilearn(bold, study.labels == 53, **masker)) < CLOSE
     written = nib.load(study.out / study.read()["image_left"][0])
@@ -75,7 +76,7 @@ def test_signal_outside_the_mask_is_smoothed_in_as_nilearn_does(study):
     bold = study.run(stripped=False, frames=240, tr=0.72)
     small = study.brain & (study.points[..., 0] < -15)
     table = study.table({"bold": bold, "mask": study.save("small.nii.gz", small.astype(np.uint8))})
-    connect(table, study.out, seeds=Seeds(labels={"left": 17}))
+    connect(read_runs(table), study.out, seeds=Seeds(labels={"left": 17}))
     assert difference(study.map(), study.nilearn(bold, mask=small, tr=0.72)) < CLOSE
 
 
@@ -83,14 +84,14 @@ def test_a_voxel_that_is_zero_in_the_first_frame_is_not_lost(study):
     data = study.series()
     data[11, 7, 6, 0] = 0
     bold = study.save("run.nii.gz", data, tr=2)
-    connect(study.table({"bold": bold}), study.out)
+    connect(read_runs(study.table({"bold": bold})), study.out)
     assert difference(study.map(), study.nilearn(bold)) < CLOSE
 
 
 def test_a_run_too_big_for_one_pass_takes_several(study, monkeypatch):
     monkeypatch.setattr(projection, "_COMPONENT_BYTES", 4 * 20 * study.brain.sum())
     monkeypatch.setattr(projection, "_BUFFER_BYTES", 1)
-    connect(study.table({"bold": study.run()}), study.out)
+    connect(read_runs(study.table({"bold": study.run()})), study.out)
     assert difference(study.map(), study.nilearn(study.folder / "run.nii.gz")) < CLOSE
 
 
@@ -99,7 +100,7 @@ def test_nan_counts_as_no_signal_whether_in_every_frame_or_one(study, caplog):
     alive[11, 7, 6] = False
     expected = study.nilearn(study.save("zero.nii", data * alive[..., None]), mask=alive)
     data[~study.brain], data[11, 7, 6, 30] = np.nan, np.inf
-    connect(study.table({"bold": study.save("run.nii", data, tr=2)}), study.out)
+    connect(read_runs(study.table({"bold": study.save("run.nii", data, tr=2)})), study.out)
     assert difference(study.map(), expected) < CLOSE
     assert "NaN or infinity" in caplog.text
 
@@ -107,7 +108,7 @@ def test_nan_counts_as_no_signal_whether_in_every_frame_or_one(study, caplog):
 def test_permuted_axes_give_the_same_map_in_their_own_orientation(study):
     turned = nib.load(study.run()).as_reoriented(np.array([[2, -1], [0, 1], [1, -1]]))
     study.save("turned.nii.gz", np.asarray(turned.dataobj), turned.affine, tr=2)
-    connect(study.table({"bold": "turned.nii.gz"}), study.out)
+    connect(read_runs(study.table({"bold": "turned.nii.gz"})), study.out)
     expected = nib.Nifti1Image(study.nilearn(study.folder / "run.nii.gz"), study.affine)
     assert (
         difference(study.map(), expected.as_reoriented(np.array([[2, -1], [0, 1], [1, -1]])).get_fdata())
@@ -119,7 +120,7 @@ def test_permuted_axes_give_the_same_map_in_their_own_orientation(study):
 def test_runs_are_averaged_after_dropping_their_first_frames(study, fisher_z):
     runs = [study.run("a.nii", seed=1), study.run("b.nii", seed=2, frames=70)]
     table = study.table(*({"bold": bold} for bold in runs))
-    connect(table, study.out, method=Method(drop_frames=6, fisher_z=fisher_z))
+    connect(read_runs(table), study.out, method=Method(drop_frames=6, fisher_z=fisher_z))
     maps = [study.nilearn(nib.load(bold).slicer[..., 6:]) for bold in runs]
     assert difference(study.map(), np.mean(np.arctanh(maps) if fisher_z else maps, axis=0)) < CLOSE
     assert study.read()["minutes"][0] == pytest.approx((94 + 64) * 2 / 60, abs=1e-3)
@@ -129,7 +130,7 @@ def test_runs_are_averaged_after_dropping_their_first_frames(study, fisher_z):
 def test_censoring_equals_nilearn(study, censored):
     kept, bold = with_displacement(study, censored), study.run()
     table = study.table({"bold": bold, "confounds": "confounds.tsv"})
-    result = connect(table, study.out, method=Method(confounds=("csf",), censor_fd_mm=0.5))
+    result = connect(read_runs(table), study.out, method=Method(confounds=("csf",), censor_fd_mm=0.5))
     expected = study.nilearn(bold, confounds=np.sin(np.arange(100) / 3), sample_mask=kept)
     assert difference(study.map(), expected) < CLOSE
     assert result.qc["frames_kept"][0] == len(kept)
@@ -141,10 +142,10 @@ def test_strict_censoring_keeps_out_a_frame_whose_mirror_image_is_censored_too(s
     expected = study.nilearn(nib.Nifti1Image(filled, study.affine), sample_mask=kept)
     data[..., [20, 79, 99]] *= 1.5
     table = study.table({"bold": study.save("run.nii", data, tr=2), "confounds": "confounds.tsv"})
-    connect(table, study.out, method=Method(censor_fd_mm=0.5, strict_censoring=True))
+    connect(read_runs(table), study.out, method=Method(censor_fd_mm=0.5, strict_censoring=True))
     assert difference(study.map(), expected) < CLOSE
     assert "leak" not in caplog.text
-    connect(table, study.out, method=Method(censor_fd_mm=0.5), overwrite=True)
+    connect(read_runs(table), study.out, method=Method(censor_fd_mm=0.5), overwrite=True)
     assert ("strict_censoring=true" in caplog.text) == (difference(study.map(), expected) > 0.05)
 
 
@@ -156,7 +157,7 @@ def test_censoring_both_ends_of_a_run_removes_the_right_frames(study):
     confounds[["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]] = motion
     confounds.to_csv(study.folder / "confounds.tsv", sep="\t", index=False)
     table = study.table({"bold": study.run(), "confounds": "confounds.tsv"})
-    connect(table, study.out, method=Method(confounds=("motion",), censor_fd_mm=0.5))
+    connect(read_runs(table), study.out, method=Method(confounds=("motion",), censor_fd_mm=0.5))
     inner = nib.load(study.folder / "run.nii.gz").slicer[..., 1:99]
     assert difference(study.map(), study.nilearn(inner, confounds=motion[1:99])) < CLOSE
 
@@ -164,7 +165,7 @@ def test_censoring_both_ends_of_a_run_removes_the_right_frames(study):
 @pytest.mark.parametrize("strategy", ["simple", "scrubbing", "compcor"])
 def test_strategies_equal_nilearn_on_a_real_confounds_file(study, shared, strategy):
     bold, table = real_run(study, shared, "whole")
-    result = connect(table, study.out, method=Method(confounds=(strategy,)))
+    result = connect(read_runs(table), study.out, method=Method(confounds=(strategy,)))
     confounds, kept = load_confounds_strategy(str(bold), strategy)
     assert difference(study.map(), study.nilearn(bold, confounds=confounds, sample_mask=kept)) < CLOSE
     assert result.qc["frames_kept"][0] == (202 if kept is None else len(kept))
@@ -175,7 +176,7 @@ def test_strategies_equal_nilearn_on_a_real_confounds_file(study, shared, strate
 def test_short_real_confounds_equal_nilearn(study, shared, which, limit, mean_fd):
     bold, table = real_run(study, shared, which)
     method = Method(band_hz=(None, None), confounds=("motion",), global_signal=True, censor_fd_mm=limit)
-    connect(table, study.out, method=method)
+    connect(read_runs(table), study.out, method=method)
     confounds, kept = load_confounds(
         str(bold),
         ("motion", "global_signal", "scrub"),
@@ -228,7 +229,7 @@ def test_real_runs_equal_nilearn(study, shared, acquisition, mask_name, confound
     seed = mask & (np.cumsum(mask).reshape(mask.shape) // 20 == 3)
     seeds = Seeds(masks={"left": study.save("seed.nii", seed.astype(np.uint8), nib.load(bold).affine)})
     table = study.table({"bold": bold, "mask": mask_file, "confounds": motion})
-    result = connect(table, study.out, seeds=seeds, method=Method(confounds=confounds))
+    result = connect(read_runs(table), study.out, seeds=seeds, method=Method(confounds=confounds))
     expected = study.nilearn(bold, seed, mask, tr=2.5, confounds=np.loadtxt(motion) if confounds else None)
     assert difference(study.map(), expected) < CLOSE
     assert (result.qc["tr_s"][0], result.qc["tr_source"][0]) == (2.5, "sidecar")

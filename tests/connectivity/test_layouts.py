@@ -87,7 +87,7 @@ def test_each_visit_gets_its_age_from_the_raw_datasets_tables(fmriprep):
     raw = fmriprep.parents[1]
     make(raw, "participants.tsv", text="participant_id\tage\tsex\nsub-01\t60\tF\n")
     make(raw, "sub-01/sub-01_sessions.tsv", text="session_id\tage\nses-1\t60.5\nses-2\t64\n")
-    scans, _ = read_runs(RunSource(root=fmriprep))
+    scans = read_runs(fmriprep).scans
     assert [(s.columns["age"], s.columns["sex"], len(s.runs)) for s in scans] == [
         (60.5, "F", 2),
         (64, "F", 2),
@@ -136,7 +136,7 @@ def test_hcp_aging_visits_join_their_ages_and_the_joined_run_is_not_counted_agai
             make(tmp_path, f"HCA6002236_{visit}_MR/MNINonLinear/Results/{run}/{run}_hp0_clean.nii.gz")
     rows = "src_subject_id,visit,interview_age,sex\nHCA6002236,V2,588,F\nHCA6002236,V1,558,F\n"
     make(tmp_path, "people.csv", text=rows)
-    scans, _ = read_runs(RunSource(root=tmp_path, table=tmp_path / "people.csv", age_unit="months"))
+    scans = read_runs(RunSource(root=tmp_path, table=tmp_path / "people.csv", age_unit="months")).scans
     assert [(s.name, s.columns["age"], len(s.runs)) for s in scans] == [
         ("HCA6002236_V1", 46.5, 2),
         ("HCA6002236_V2", 49, 2),

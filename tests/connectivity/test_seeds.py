@@ -5,6 +5,7 @@ from nilearn.image import resample_to_img
 
 from hippoage.connectivity import Seeds, connect
 from hippoage.connectivity.seeds import check_seeds, place_seeds
+from hippoage.data import read_runs
 from hippoage.errors import InputError
 from hippoage.io.bold import Bold
 from hippoage.io.grid import Grid
@@ -80,7 +81,7 @@ def test_real_atlases_give_nilearns_seed_and_map(study, shared, name, labels, nu
     # Off the atlas's voxel boundaries, where nearest neighbour could go either way.
     affine = study.affine + nib.affines.from_matvec(np.zeros((3, 3)), [0.2, 0.2, 0.2]) - np.diag([0, 0, 0, 1])
     bold = study.save("run.nii", study.series(stripped=False), affine, tr=2)
-    connect(study.table({"bold": bold}), study.out, seeds=Seeds(atlas=atlas, labels=labels))
+    connect(read_runs(study.table({"bold": bold})), study.out, seeds=Seeds(atlas=atlas, labels=labels))
     seed = np.isin(resample_to_img(atlas, nib.load(bold), interpolation="nearest").get_fdata(), numbers)
     assert study.read("qc.tsv")["seed_voxels_left"][0] == seed.sum()
     np.testing.assert_allclose(study.map(), study.nilearn(bold, seed, np.ones(study.shape, bool)), atol=1e-3)
@@ -100,7 +101,7 @@ def test_the_fallback_is_announced_and_so_is_a_mixed_cohort(study, caplog):
         {"bold": study.run("a.nii")},
         {"participant_id": "b", "bold": study.run("b.nii"), "segmentation": None},
     ]
-    result = connect(study.table(*rows), study.out)
+    result = connect(read_runs(study.table(*rows)), study.out)
     assert list(result.qc["seed_source"]) == ["segmentation", "fallback spheres"]
     assert "falls back to spheres" in caplog.text
     assert "some fall back" in caplog.text
@@ -143,4 +144,4 @@ def test_a_seed_in_the_air_around_an_unstripped_head_is_an_error(study):
     air = np.random.default_rng(0).random((*study.shape, 40)).astype(np.float32)
     table = study.table({"bold": study.save("run.nii", study.series(frames=40) + air, tr=2)})
     with pytest.raises(InputError, match="outside the brain"):
-        connect(table, study.out, seeds=Seeds(spheres={"corner": (40, -42, -30)}))
+        connect(read_runs(table), study.out, seeds=Seeds(spheres={"corner": (40, -42, -30)}))

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hippoage.data.cohort import CohortSource, carry_covariates, read_cohort
+from hippoage.data.cohort import carry_covariates, read_cohort
 from hippoage.data.ids import name_scans, related_groups
 from hippoage.data.participants import join_participants
-from hippoage.data.source import Columns, SexCodes
+from hippoage.data.source import CohortSource, Columns, SexCodes
 from hippoage.errors import InputError, Problems
 
 quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import linalg, special
 
 from hippoage.firstlevel import cv_log_evidence, family_evidence, select_models
 from hippoage.firstlevel.design import build_design
@@ -16,7 +17,7 @@ from hippoage.firstlevel.modulators import (
     logistic_coefficients,
     theoretical_modulator,
 )
-from hippoage.firstlevel.normal_gamma import NormalGamma, accuracy, likelihood, log_evidence, update
+from hippoage.firstlevel.normal_gamma import NormalGamma, likelihood, log_evidence, update
 from hippoage.firstlevel.regressors import drift_basis, haemodynamic_response, high_pass
 from hippoage.firstlevel.scaling import mask_run
 from hippoage.firstlevel.selected_maps import selected_models
@@ -120,11 +121,23 @@ def test_first_level_fit(load):
 @pytest.mark.parametrize("case", ["iid", "P"])
 def test_normal_gamma_posterior(load, case):
     ref = load("glm_ng")
-    prior = NormalGamma.from_moments(ref["m0"], ref["L0"], float(ref["a0"]), ref["b0"])
+    root = linalg.cholesky(ref["L0"])
+    prior = NormalGamma(root, root @ ref["m0"], float(ref["a0"]), ref["b0"])
     seen = likelihood(ref["Y"], ref["X"], ref["P"] if case == "P" else None)
     posterior = update(prior, seen)
-    lme, fit = log_evidence(prior, posterior, seen), accuracy(posterior, seen)
-    found = {"mn": posterior.mean, "Ln": posterior.precision, "an": posterior.shape, "bn": posterior.rate}
+    mean, precision = (
+        linalg.solve_triangular(posterior.root, posterior.rooted_mean),
+        posterior.root.T @ posterior.root,
+    )
+    squares = seen.residual_squares + np.square(seen.explained - seen.root @ mean).sum(axis=0)
+    spread = np.trace(np.linalg.solve(precision, seen.root.T @ seen.root))
+    log_tau = special.digamma(posterior.shape) - np.log(posterior.rate)
+    fit = (
+        seen.log_constant
+        + (seen.n_volumes * log_tau - posterior.shape / posterior.rate * squares - spread) / 2
+    )
+    lme = log_evidence(prior, posterior, seen)
+    found = {"mn": mean, "Ln": precision, "an": posterior.shape, "bn": posterior.rate}
     for key, value in (found | {"lme": lme, "accuracy": fit, "complexity": fit - lme}).items():
         close(value, ref[f"{key}_{case}"], 1e-9)
 

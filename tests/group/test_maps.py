@@ -10,7 +10,8 @@ from scipy import stats
 
 from hippoage.data.cache import cache_volumes
 from hippoage.data.cohort import read_cohort
-from hippoage.group import analyse_group, write_group
+from hippoage.group.analyses import analyse_group
+from hippoage.group.files import write_group
 from hippoage.group.inputs import pair_channels
 from hippoage.group.means import Means
 from hippoage.group.people import People
@@ -19,7 +20,8 @@ from hippoage.group.voxelwise import compare_sexes
 from hippoage.io.atlas import read_atlas
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
-from hippoage.stats import Design, fdr
+from hippoage.stats import Design
+from hippoage.stats.corrections import fdr
 
 N, SHAPE = 60, (10, 6, 5)
 LAS = np.array([[-4.0, 0, 0, 18], [0, 4, 0, -10], [0, 0, 4, -8], [0, 0, 0, 1]])

@@ -12,9 +12,9 @@ from hippoage.group.accuracy import compare_with_baselines
 from hippoage.group.people import People
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
-from hippoage.report import Page
 from hippoage.report.evaluation.accuracy import warn_of_baselines
 from hippoage.report.evaluation.saliency import note_asymmetry
+from hippoage.report.page import Page
 from hippoage.simulate import simulate_fc
 
 SCRIPT = "<script>alert(1)</script>"

@@ -4,10 +4,10 @@ import pytest
 
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
-from hippoage.report import Page
 from hippoage.report.anatomy import fits_template, looks_like_mni, template_at
 from hippoage.report.cells import format_cell
 from hippoage.report.figures import new_figure
+from hippoage.report.page import Page
 from hippoage.report.slices import draw_slices
 from hippoage.report.surface import draw_surface, sample_cortex
 from hippoage.report.viewer import Layer
@@ -129,7 +129,7 @@ def test_surfaces_show_a_blob_on_its_own_side_and_end():
 
 
 def test_in_a_browser_the_viewer_reads_the_right_voxel_and_markup_stays_text(browse, tmp_path):
-    page = Page(MARKUP, tmp_path, warnings=[MARKUP], label=MARKUP, subtitle=MARKUP)
+    page = Page(MARKUP, tmp_path, warnings=[MARKUP], simulated=True, subtitle=MARKUP)
     page.section(MARKUP)
     page.table(pd.DataFrame({MARKUP: [MARKUP]}), MARKUP)
     page.brain(np.zeros(LAS.shape), LAS, "empty", f'">{MARKUP}')

@@ -8,11 +8,16 @@ from torch.nn import functional
 from torchcam.methods import GradCAM, LayerCAM
 
 from hippoage.errors import InputError
-from hippoage.saliency import cams, layercam
+from hippoage.saliency import cams
+from hippoage.saliency.cams import MAIN, published
 from hippoage.saliency.cells import locate_cells
 from hippoage.saliency.layers import read_layers
 
 SHAPE = (33, 37, 34)
+
+
+def layercam(model, inputs):
+    return published(read_layers(model, inputs), locate_cells(model, inputs), layers=False)[MAIN]
 
 
 def scans(count, shape=SHAPE, seed=1):

@@ -12,9 +12,16 @@ import torch
 from hippoage.data import read_cohort
 from hippoage.errors import InputError, RunError
 from hippoage.io.images import read_volume
-from hippoage.saliency import Explainer, SaliencySettings, export_saliency, layercam, mean_saliency
+from hippoage.saliency import Explainer, SaliencySettings, export_saliency, mean_saliency
+from hippoage.saliency.cams import MAIN, published
+from hippoage.saliency.cells import locate_cells
+from hippoage.saliency.layers import read_layers
 
 ALL = ("layercam", "layercam_centred", "gradcam", "integrated_gradients", "gradient_shap", "occlusion")
+
+
+def layercam(model, inputs):
+    return published(read_layers(model, inputs), locate_cells(model, inputs), layers=False)[MAIN]
 
 
 def subset(study, rows, fold=None):

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from hippoage.connectivity import connect
+from hippoage.data import read_runs
 from hippoage.errors import InputError
 from hippoage.simulate import Region, simulate_bold, simulate_fc
 from hippoage.simulate.anatomy import mni_grid
@@ -93,7 +94,7 @@ def test_a_region_outside_the_brain_is_refused(tmp_path):
 
 def test_connectivity_of_simulated_runs_recovers_the_planted_trends(tmp_path):
     runs = simulate_bold(tmp_path, n=30, voxel_mm=12, frames=80, twins=0)
-    people, maps = load(connect(runs, tmp_path / "fc").table)
+    people, maps = load(connect(read_runs(runs), tmp_path / "fc").table)
     planted = pd.read_csv(tmp_path / "truth/strengths.tsv", sep="\t")
     for name in ("rises", "falls", "decoy"):
         assert r(planted[name], maps[:, truth(tmp_path, name)].mean(axis=1)) > 0.7

@@ -4,7 +4,9 @@ from scipy import ndimage
 
 from hippoage.io.atlas import Atlas
 from hippoage.io.grid import Grid
-from hippoage.stats import cluster_table, dice, label_clusters, peak_table, top_overlap, top_share
+from hippoage.stats import cluster_table, dice, label_clusters
+from hippoage.stats.clusters import peak_table
+from hippoage.stats.overlap import chance_dice, top_share
 
 AFFINE = np.array([[2.0, 0, 0, -20], [0, 2, 0, -6], [0, 0, 2, 10], [0, 0, 0, 1]])
 GRID = Grid.from_affine((20, 5, 5), AFFINE)
@@ -48,5 +50,7 @@ def test_overlaps_have_their_closed_forms():
     assert dice([1, 1, 0], [0, 1, 1]) == 0.5 and np.isnan(dice([0], [0]))
     assert np.flatnonzero(top_share([np.nan, *range(10)], 0.2)).tolist() == [9, 10]
     a, b = np.random.default_rng(0).normal(size=(2, 20000))
-    assert top_overlap(a, a) == 1 and top_overlap(a, b) == pytest.approx(0.2, abs=0.02)
-    assert top_overlap(a > 3, b > 3) < 0.1
+    assert dice(top_share(a), top_share(a)) == 1 and dice(top_share(a), top_share(b)) == pytest.approx(
+        chance_dice(20, 20, 100), abs=0.02
+    )
+    assert dice(top_share(a > 3), top_share(b > 3)) < 0.1

@@ -6,7 +6,9 @@ from scipy import integrate, linalg, stats
 from statsmodels.stats.multitest import multipletests
 
 from hippoage.errors import InputError
-from hippoage.stats import Design, bonferroni, fdr, fit_voxels, t_to_z
+from hippoage.stats import Design
+from hippoage.stats.corrections import bonferroni, fdr
+from hippoage.stats.linear import fit_voxels, t_to_z
 
 N = 30
 

@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 from scipy import ndimage, stats
 
-from hippoage.stats import Design, fit_voxels, infer, linear, null_maps, permutation_p, permute, scratch
+from hippoage.stats import Design, infer, linear, null_maps, scratch
+from hippoage.stats.corrections import permutation_p
 from hippoage.stats.lattice import Lattice
+from hippoage.stats.linear import fit_voxels
+from hippoage.stats.permutation import permute
 from hippoage.stats.shuffles import Shuffles
 from hippoage.stats.tfce import HEIGHTS, enhance
 

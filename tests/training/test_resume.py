@@ -9,9 +9,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from hippoage.io.locks import locked
 from hippoage.training import open_run
 from hippoage.training.tracking import Tracker
-from hippoage.training.workspace import locked
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

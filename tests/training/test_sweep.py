@@ -1,3 +1,4 @@
+import os
 import shutil
 import signal
 import subprocess
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 import yaml
 
+from hippoage.io.locks import locked
 from hippoage.training import open_run
 
 
@@ -93,7 +95,10 @@ def test_two_workers_finish_a_study_though_one_is_killed(cli, sweep, read, tmp_p
         while not (study / "logs" / "trial-0-fold-0.csv").exists():
             assert worker.poll() is None
             time.sleep(0.002)
-        worker.send_signal(signal.SIGSTOP)
+        # A worker that is paused, unlike one that is killed, would keep this lock for ever.
+        with locked(study / "study" / "journal.lock", wait=True):
+            worker.send_signal(signal.SIGSTOP)
+            os.waitpid(worker.pid, os.WUNTRACED)
         assert cli(*words, "trials=2").code == 0
         assert read(study, "trials.tsv").state.tolist() == ["running", "complete"]
     finally:

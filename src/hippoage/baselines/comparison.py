@@ -11,12 +11,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hippoage.baselines.crossvalidation import HeldOut
-from hippoage.stats import dice, top_share
+from hippoage.stats import dice
+from hippoage.stats.metrics import pearson
+from hippoage.stats.overlap import TOP_SHARE, chance_dice, top_share
 
 Array = NDArray[np.float64]
 
 YARDSTICKS = ("cnn", "mean", "confounds")
-TOP_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,7 @@ def compare_errors(
     table["mae_lower"], table["mae_upper"] = np.percentile(drawn, [2.5, 97.5], axis=0)
     table["rmse"] = np.sqrt((gaps**2).mean(axis=0))
     table["r2"] = 1 - table["rmse"] ** 2 / age.var() if np.ptp(age) else np.nan
-    table["pearson"] = [_pearson(result.predicted_age, age) for result in results.values()]
+    table["pearson"] = [pearson(result.predicted_age, age) for result in results.values()]
     for other in (name for name in YARDSTICKS if name in results):
         column, differences = f"minus_{other}", drawn - drawn[:, [names.index(other)]]
         # A method that fell back on the mean must not beat it by a rounding error.
@@ -117,7 +118,7 @@ def correlate_measures(
             pair = pair[known]
             rest = pair - design[known] @ np.linalg.lstsq(design[known], pair, rcond=None)[0]
             explained = (rest.std(axis=0) <= 1e-7 * pair.std(axis=0)).any()
-            rows.append((a, b, len(pair), _pearson(*pair.T), np.nan if explained else _pearson(*rest.T)))
+            rows.append((a, b, len(pair), pearson(*pair.T), np.nan if explained else pearson(*rest.T)))
     return pd.DataFrame(rows, columns=["first", "second", "n", "r", "r_given_age"])
 
 
@@ -128,13 +129,9 @@ def _overlaps(
     rows = []
     for a, b in combinations(maps, 2):
         sizes = int(top[a].sum()), int(top[b].sum())
-        chance = 2 * sizes[0] * sizes[1] / inside.sum() / sum(sizes) if sum(sizes) else np.nan
-        r = _pearson(maps[a][inside], maps[b][inside])
+        chance = chance_dice(*sizes, int(inside.sum()))
+        r = pearson(maps[a][inside], maps[b][inside])
         rows.append((a, b, *sizes, dice(top[a], top[b]), chance, r))
     return pd.DataFrame(
         rows, columns=["first", "second", "first_voxels", "second_voxels", "dice", "chance", "r"]
     )
-
-
-def _pearson(a: NDArray[np.floating], b: NDArray[np.floating]) -> float:
-    return float(np.corrcoef(a, b)[0, 1]) if np.ptp(a) and np.ptp(b) else np.nan

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from hippoage.baselines.estimator import Estimate, Sample, predict_mean, regress_age
 from hippoage.errors import InputError
+from hippoage.stats.columns import is_factor
 
 _FACTORS = ("site", "scanner", "sex")
 _MOTION = re.compile(
@@ -54,7 +55,7 @@ class Confounds:
             name
             for name in named
             if train[name].nunique() > 1
-            and (not _is_factor(train[name]) or test[name].isin(train[name].dropna()).any())
+            and (not is_factor(train[name]) or test[name].isin(train[name].dropna()).any())
         )
 
 
@@ -95,13 +96,9 @@ def _predict(train: pd.DataFrame, test: pd.DataFrame, columns: Sequence[str]) ->
     return regress_age(known, train["age"].to_numpy(dtype=np.float64), unknown)
 
 
-def _is_factor(values: pd.Series) -> bool:
-    return str(values.name).lower() in _FACTORS or not pd.api.types.is_numeric_dtype(values)
-
-
 def _code(values: pd.Series, training: pd.Series) -> NDArray[np.float64]:
     """Numbers as they are and factors one-hot; a missing or unseen level is NaN throughout."""
-    if not _is_factor(training):
+    if not is_factor(training):
         return values.to_numpy(dtype=np.float64, na_value=np.nan)[:, None]
     levels = pd.Index(training.dropna().unique())
     codes = levels.get_indexer(pd.Index(values))[:, None]

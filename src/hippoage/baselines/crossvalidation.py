@@ -19,7 +19,7 @@ from hippoage.errors import RunError
 from hippoage.io.mask import Mask
 from hippoage.io.progress import track
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def _gather(name: str, found: Sequence[tuple[Estimate, Mask]], folds: Sequence[F
     counts = Counter(flag.rstrip(".") for estimate, _ in found for flag in estimate.flags)
     flags = tuple(f"{flag} (in {count} of {len(folds)} folds)" for flag, count in counts.items())
     for flag in flags:
-        logger.warning(f"{name}: {flag}.")
+        log.warning(f"{name}: {flag}.")
     return HeldOut(
         predicted[order], scores.sort_index(), np.sum(maps, axis=0) / len(folds) if maps else None, flags
     )

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from hippoage.commands.output import open_output
 from hippoage.commands.task_settings import TaskSettings
+from hippoage.data.cohort import is_simulated
 from hippoage.errors import InputError
 from hippoage.firstlevel.comparisons import ComparisonResult, ComparisonTask, summarise, write_comparison
 from hippoage.firstlevel.evidence_maps import write_evidence_maps
@@ -28,13 +29,13 @@ from hippoage.firstlevel.models import ModelSpace
 from hippoage.firstlevel.notes import Note, report_notes
 from hippoage.firstlevel.study import plan_evidences
 from hippoage.firstlevel.trials import Trials
-from hippoage.firstlevel.workers import attempt_all, run_all
 from hippoage.io.atomic import atomic_path
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
+from hippoage.io.workers import attempt_all, run_all
 from hippoage.report.bms import write_bms_report
 
-_LOG = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 _TABLES = ["comparisons.tsv", "tests.tsv", "evidence.tsv", "not_estimable.tsv", "notes.tsv"]
 _WRITES = [*_TABLES, "people", "comparisons", "report.html", "figures"]
 
@@ -81,7 +82,7 @@ def run(settings: Settings) -> None:
         selections, tests = summarise(results)
         write_table(folder / "comparisons.tsv", selections)
         write_table(folder / "tests.tsv", tests)
-        simulated = "simulated" in cohort.table
+        simulated = is_simulated(cohort.table)
         write_bms_report(folder, space, results, not_estimable, options, output.warnings, simulated)
     shown = selections.filter(
         ["comparison", "group", "n_people", "model", "selected_voxels", "selected_share"]
@@ -91,7 +92,7 @@ def run(settings: Settings) -> None:
 
 def _shipped_models_for(trials: Trials) -> str:
     name = "fade" if "rating" in trials.cells and "novel" in trials.text("trial_type") else "trial_types"
-    _LOG.info("Using models=%s, which suits the events.", name)
+    log.info("Using models=%s, which suits the events.", name)
     return name
 
 
@@ -102,7 +103,7 @@ def _not_estimable(plans: list[EvidencePlan]) -> pd.DataFrame:
     frame = pd.DataFrame(rows, columns=["participant_id", "model", "reason"])
     if rows:
         counts = ", ".join(f"{model} for {n}" for model, n in frame["model"].value_counts(sort=False).items())
-        _LOG.warning(
+        log.warning(
             "Not estimable: %s of %d people, who are left out of the comparisons that need it. "
             "See not_estimable.tsv.",
             *(counts, len(plans)),
@@ -118,7 +119,7 @@ def _evidences(
     finished = {row: stored for row, stored in found.items() if stored is not None}
     waiting = [row for row in found if row not in finished]
     if finished:
-        _LOG.info("Skipping %d of %d people, whose evidence is finished.", len(finished), len(found))
+        log.info("Skipping %d of %d people, whose evidence is finished.", len(finished), len(found))
     work = partial(write_evidence, folder=folder, options=options)
     computed = run_all(work, [plans[row] for row in waiting], "Model evidence", jobs)
     return dict(sorted((finished | dict(zip(waiting, computed, strict=True))).items()))
@@ -168,5 +169,5 @@ def _compare(
         if len(failures) == len(tasks):
             raise InputError(*failures)
     for failure in failures:
-        _LOG.warning("%s", failure)
+        log.warning("%s", failure)
     return [outcome for outcome in outcomes if not isinstance(outcome, InputError)]

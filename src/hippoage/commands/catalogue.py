@@ -3,15 +3,25 @@
 from collections.abc import Iterator
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
-
-import yaml
 
 from hippoage.errors import InputError
+from hippoage.records import flatten, read_record
 from hippoage.shipped import CONFIGS
 
-_ORDER = (
-    "demo simulate check connectivity train evaluate predict stats compare sweep fade rann signature glm bms"
+COMMANDS = (
+    *(
+        "demo",
+        "simulate",
+        "check",
+        "connectivity",
+        "train",
+        "evaluate",
+        "predict",
+        "stats",
+        "compare",
+        "sweep",
+    ),
+    *("fade", "rann", "signature", "glm", "bms"),
 )
 
 # Bash splits words at "=", so the line is split again here and the part before "=" is cut from the answers.
@@ -35,12 +45,8 @@ compdef _hippoage hippoage""",
 }
 
 
-def commands() -> list[str]:
-    return [name for name in _ORDER.split() if (CONFIGS / f"{name}.yaml").is_file()]
-
-
 def overview() -> str:
-    rows = "\n".join(f"  {name:<14}{_header(CONFIGS / f'{name}.yaml')[0]}" for name in commands())
+    rows = "\n".join(f"  {name:<14}{_header(CONFIGS / f'{name}.yaml')[0]}" for name in COMMANDS)
     return (
         f"usage: hippoage COMMAND key=value ...\n\n{rows}\n\n"
         "hippoage COMMAND --help       its keys and an example\n"
@@ -83,8 +89,8 @@ def completions(words: list[str]) -> list[str]:
     """What the last of the words typed after `hippoage` could become."""
     *before, word = words or [""]
     if not before:
-        candidates = [*commands(), "--help", "--version"]
-    elif before[0] not in commands():
+        candidates = [*COMMANDS, "--help", "--version"]
+    elif before[0] not in COMMANDS:
         candidates = []
     elif "=" in word:
         candidates = [
@@ -94,7 +100,7 @@ def completions(words: list[str]) -> list[str]:
         keys = [
             key
             for prefix, file in _files(CONFIGS / f"{before[0]}.yaml")
-            for key in dotted_keys(_content(file), f"{prefix}." if prefix else "")
+            for key, _ in flatten(read_record(file), f"{prefix}." if prefix else "")
         ]
         candidates = [f"{key}=" for key in [*keys, *groups(before[0])] if key != "defaults"]
     return sorted({candidate for candidate in candidates if candidate.startswith(word)})
@@ -106,21 +112,9 @@ def completion_script(shell: str) -> str:
     return _SCRIPTS[shell]
 
 
-def dotted_keys(tree: dict[str, Any], prefix: str = "") -> Iterator[str]:
-    for key, value in tree.items():
-        if isinstance(value, dict) and value:
-            yield from dotted_keys(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}"
-
-
-def _content(file: Path) -> dict[str, Any]:
-    return yaml.safe_load(file.read_text(encoding="utf-8")) or {}
-
-
 def _defaults(file: Path) -> Iterator[tuple[str, str | None]]:
     """The (group, option) entries of a file's defaults list; included top-level files have no group."""
-    for entry in _content(file).get("defaults", []):
+    for entry in read_record(file).get("defaults", []):
         if isinstance(entry, dict):
             yield from ((name.split()[-1].split("@")[0], option) for name, option in entry.items())
         elif entry != "_self_":
@@ -143,7 +137,7 @@ def _header(file: Path) -> list[str]:
 def _body(file: Path) -> list[str]:
     """A file's keys with their comments, less a command's header and the defaults list."""
     lines = file.read_text(encoding="utf-8").splitlines()
-    if file.stem in commands() and file.parent == CONFIGS:
+    if file.stem in COMMANDS and file.parent == CONFIGS:
         lines = lines[len(_header(file)) :]
     kept, in_defaults = [], False
     for line in lines:

@@ -6,8 +6,9 @@ import pandas as pd
 
 from hippoage.commands.output import OutputSettings, open_output
 from hippoage.data.cache import Volumes, cache_volumes
-from hippoage.data.cohort import Cohort, CohortSource, read_cohort
+from hippoage.data.cohort import Cohort, read_cohort
 from hippoage.data.image_paths import holds_files
+from hippoage.data.source import CohortSource
 from hippoage.errors import Problems
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
@@ -29,8 +30,7 @@ def run(settings: Settings) -> None:
         with problems.collect():
             volumes = cache_volumes(cohort, mask=settings.data.mask, folder=settings.data.cache)
     problems.raise_if_any()
-    images = [path for paths in cohort.images for path in paths] if settings.images else []
-    inputs = [cohort.path, settings.data.mask, *images]
+    inputs = [settings.data.mask, *(cohort.files if settings.images else [cohort.path])]
     with open_output(settings, writes=["cohort.tsv", "excluded.tsv"], inputs=inputs) as output:
         write_table(output.path / "cohort.tsv", _as_understood(cohort))
         write_table(output.path / "excluded.tsv", cohort.excluded)
@@ -40,17 +40,14 @@ def run(settings: Settings) -> None:
 
 def _as_understood(cohort: Cohort) -> pd.DataFrame:
     """A cohort table that every command reads with no further keys, wherever it is kept."""
-    table = cohort.table.copy()
+    table = cohort.with_images()
     if "sex" in cohort.headers and "sex" not in table:
         table.insert(2, "sex", None)
-    for column in table:
+    for column in cohort.table:
         is_covariate = column in cohort.raw.frame and column not in cohort.headers
         # Asking for a column brings the warnings that an analysis of it would.
         if is_covariate and holds_files(cohort.raw, cohort.column(column)):
             table[column] = cohort.paths(column)
-    for index, channel in enumerate(cohort.channels):
-        name = "image" if channel == "image" else f"image_{channel}"
-        table[name] = [paths[index] if paths else None for paths in cohort.images]
     return table
 
 

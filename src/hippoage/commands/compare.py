@@ -18,17 +18,19 @@ from hippoage.baselines.fade.age import FadeAge
 from hippoage.baselines.rann.age import RannAge
 from hippoage.baselines.ridge import Ridge
 from hippoage.baselines.signature.age import SignatureAge
+from hippoage.commands.atlas import AtlasSettings
 from hippoage.commands.output import OutputSettings, check_output, open_output
 from hippoage.commands.process import tune_for_training
 from hippoage.data.cache import Volumes, cache_volumes
-from hippoage.data.cohort import Cohort, CohortSource, carry_covariates, read_cohort
+from hippoage.data.cohort import Cohort, carry_covariates, read_cohort
+from hippoage.data.source import CohortSource
 from hippoage.data.splits import Fold, split
 from hippoage.errors import Problems
 from hippoage.io.atomic import remove
 from hippoage.io.images import write_volume
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
-from hippoage.report.compare import Design, findings, write_compare_report
+from hippoage.report.compare import Setup, findings, write_compare_report
 from hippoage.training import Recipe, Run, competitor, crossval, open_run
 from hippoage.training.study import Scanned, Study, make_study
 from hippoage.training.workspace import discard_other_plan
@@ -50,7 +52,7 @@ class Baselines:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(OutputSettings, Recipe):
+class Settings(OutputSettings, AtlasSettings, Recipe):
     data: CohortSource = field(default_factory=CohortSource)
     baseline: Baselines = field(default_factory=Baselines)
     methods: Annotated[tuple[Method, ...], Field(min_length=1)] | None = None
@@ -58,7 +60,6 @@ class Settings(OutputSettings, Recipe):
     harmonise: Literal["none", "combat"] = "none"
     bootstrap: Annotated[int, Field(ge=100)] = 2000
     arms: tuple[str, ...] | None = None
-    atlas: Path | None = None
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
 
 
@@ -78,15 +79,17 @@ def run(settings: Settings) -> None:
     if settings.runs and not (settings.data.table or settings.methods or settings.harmonise != "none"):
         from hippoage.commands.compare_runs import compare_runs
 
-        compare_runs(settings.runs, settings, arms=settings.arms, atlas=settings.atlas, alpha=settings.alpha)
+        compare_runs(
+            settings.runs, settings, arms=settings.arms, atlas=settings.read_atlas(), alpha=settings.alpha
+        )
         return
     methods = list(dict.fromkeys(settings.methods or get_args(Method)))
     given = _read(settings, trains="cnn" in methods and not settings.runs)
     cohort = given.cohort
-    files = [*_named_inputs(settings), *(path for paths in cohort.images for path in paths)]
+    files = [*_named_inputs(settings), *cohort.files]
     with open_output(settings, writes=[*_WRITES, *["cnn"] * bool(given.study)], inputs=files) as output:
         comparison, networks = _compare(settings, methods, given)
-        design = Design(
+        design = Setup(
             shown=list(dict.fromkeys([*methods, *networks])),
             folds=len(given.folds),
             by_site=settings.split_by == "site",
@@ -209,7 +212,7 @@ def _train(settings: Settings, study: Study) -> HeldOut:
     return competitor.from_run(trained, trained.predictions, study.scanned, settings.trainer.accelerator)
 
 
-def _save(folder: Path, comparison: Comparison, design: Design, given: _Inputs) -> pd.DataFrame:
+def _save(folder: Path, comparison: Comparison, design: Setup, given: _Inputs) -> pd.DataFrame:
     """Write the tables and maps of the methods that were asked for, and return their errors."""
     results, table = {name: comparison.results[name] for name in design.shown}, given.cohort.table
     errors = comparison.errors.set_index("method").loc[list(results)].reset_index()

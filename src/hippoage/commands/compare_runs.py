@@ -11,8 +11,9 @@ import pandas as pd
 
 from hippoage.commands.output import OutputSettings, open_output
 from hippoage.commands.run_folders import RunFolder, differing_keys, read_runs
+from hippoage.data.cohort import is_simulated
 from hippoage.data.ids import related_groups
-from hippoage.io.atlas import Atlas, read_atlas
+from hippoage.io.atlas import Atlas
 from hippoage.io.atomic import safe_name
 from hippoage.io.images import read_volume
 from hippoage.io.mask import Mask
@@ -32,7 +33,7 @@ def compare_runs(
     run_folders: Sequence[Path],
     settings: OutputSettings,
     arms: Sequence[str] | None = None,
-    atlas: Path | Atlas | None = None,
+    atlas: Atlas | None = None,
     alpha: float = 0.05,
 ) -> None:
     """Compare outputs of `train` or `evaluate`, and write the tables, maps and page.
@@ -40,7 +41,6 @@ def compare_runs(
     Runs with one name in `arms` are repeated trainings; by default, those whose configs differ only in seeds.
     """
     runs = read_runs(run_folders, arms)
-    regions = read_atlas(atlas) if isinstance(atlas, Path) else atlas
     by_arm = {run.arm: [other for other in runs if other.arm == run.arm] for run in runs}
     errors = {arm: pd.DataFrame({run.name: _errors(run) for run in its}) for arm, its in by_arm.items()}
     groups = _groups(runs)
@@ -55,7 +55,7 @@ def compare_runs(
             differences=differences,
             floor=floor,
             noise=training_noise(errors),
-            saliency=tuple(_saliency_tests(by_arm, groups, regions, alpha, output.path)),
+            saliency=tuple(_saliency_tests(by_arm, groups, atlas, alpha, output.path)),
             keys=differing_keys(runs),
             n_families=groups.nunique(),
             alpha=alpha,
@@ -71,7 +71,7 @@ def compare_runs(
         )
         for name, table in zip(_TABLES, tables, strict=True):
             write_table(output.path / f"{name}.tsv", table)
-        simulated = any("simulated" in run.predictions for run in runs)
+        simulated = any(is_simulated(run.predictions) for run in runs)
         write_runs_page(output.path, comparison, output.warnings, simulated=simulated)
     show_table("Runs, on the scans they share", comparison.runs.drop(columns="folder"))
     print(*findings(comparison), sep="\n")

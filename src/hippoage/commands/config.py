@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -19,6 +18,7 @@ from pydantic import TypeAdapter, ValidationError
 from hippoage.commands import catalogue
 from hippoage.commands.literals import alternatives, field_types, literal_value
 from hippoage.errors import InputError, Problems
+from hippoage.records import flatten, read_record
 
 
 def run_command(command: str, words: Sequence[str]) -> int:
@@ -57,13 +57,13 @@ def compose_settings(command: str, words: Sequence[str], problems: Problems | No
     pairs = [_pair(word) for word in words if not word.startswith("trust=")]
     presets = [(key, text) for key, text in pairs if _is_group(command, key, text)]
     tree = _compose(command, presets)
-    known = [*catalogue.dotted_keys(tree), *catalogue.groups(command)]
+    known = [*dict(flatten(tree)), *catalogue.groups(command)]
     if files := [Path(text) for key, text in pairs if key == "config"]:
         tree = _with_files(command, tree, presets, files)
     groups = catalogue.groups(command, at_least=1)
     for key, text in pairs:
         if key in groups and text.endswith((".yaml", ".yml")):
-            tree[key] = _read_config(Path(text))
+            tree[key] = read_record(Path(text).expanduser())
         elif key != "config" and (key, text) not in presets:
             key += ".presets" if key in groups and text.startswith("[") else ""
             with found.collect():
@@ -123,7 +123,7 @@ def _with_files(
     """The defaults, overlaid by `files`, and then by what `presets` put into `chosen`."""
     tree = _compose(command, [])
     for file in files:
-        _merge(tree, _read_config(file))
+        _merge(tree, read_record(file.expanduser()))
     tree |= {group: chosen[group] for group, _ in presets if group in chosen}
     for group, option in presets:
         if group not in chosen and option != "null":
@@ -131,16 +131,6 @@ def _with_files(
             assert isinstance(overlay, dict)
             _merge(tree, {str(key): value for key, value in overlay.items()})
     return tree
-
-
-def _read_config(file: Path) -> dict[str, Any]:
-    try:
-        content = yaml.safe_load(file.expanduser().read_text(encoding="utf-8"))
-    except (OSError, ValueError, yaml.YAMLError) as error:
-        raise InputError(f"{file}: cannot be read ({error}). Give a YAML file of keys.") from None
-    if not isinstance(content, dict):
-        raise InputError(f"{file}: holds no keys. Give a YAML file such as a run's config.yaml.")
-    return content
 
 
 def _value(schema: type, key: str, text: str) -> Any:
@@ -178,7 +168,7 @@ def _drop_unknown(
     fields = field_types(schema)
     for name, value in list(tree.items()):
         if name not in fields:
-            for key in catalogue.dotted_keys({name: tree.pop(name)}, prefix):
+            for key, _ in flatten({name: tree.pop(name)}, prefix):
                 problems.add(f"{key} is not a key of this command. {_suggestion(key, known)}")
         elif isinstance(value, dict):
             nested = [kind for kind in alternatives(fields[name]) if dataclasses.is_dataclass(kind)]

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Annotated, Literal
@@ -84,8 +85,8 @@ def _job(settings: Settings) -> tuple[Job, Path | None]:
     with problems.collect():
         method = _method(settings)
     with problems.collect():
-        scans, table = read_runs(settings.data, settings.tr)
-        _protect_runs(scans, settings.output / "maps")
+        runs = read_runs(settings.data, tr_s=settings.tr)
+        _protect_runs(runs.scans, settings.output / "maps")
     shard = re.fullmatch(r"(\d{1,9})/(\d{1,9})", settings.shard or "1/1")
     if not shard:
         problems.add(f"shard={settings.shard}: write it as i/n, such as shard=3/8.")
@@ -94,7 +95,7 @@ def _job(settings: Settings) -> tuple[Job, Path | None]:
     problems.raise_if_any()
     assert shard
     job = Job(
-        scans=scans,
+        scans=runs.scans,
         folder=settings.output,
         seeds=settings.seeds.sets(),
         method=method,
@@ -103,7 +104,7 @@ def _job(settings: Settings) -> tuple[Job, Path | None]:
         shard=(int(shard[1]), int(shard[2])),
         overwrite=settings.overwrite,
     )
-    return job, table
+    return job, runs.table
 
 
 def _method(settings: Settings) -> Method:
@@ -121,7 +122,7 @@ def _method(settings: Settings) -> Method:
     )
 
 
-def _protect_runs(scans: list[Scan], maps: Path) -> None:
+def _protect_runs(scans: Sequence[Scan], maps: Path) -> None:
     maps = maps.resolve()
     for path in (path for scan in scans for run in scan.runs for path in run.files):
         if path.resolve().is_relative_to(maps):

@@ -10,6 +10,7 @@ from pydantic import Field
 from hippoage.commands.config import run_command
 from hippoage.commands.output import OutputSettings, open_output
 from hippoage.connectivity import connect
+from hippoage.data.runs import read_runs
 from hippoage.io.atomic import remove, write_text
 from hippoage.simulate import simulate_bold
 
@@ -62,7 +63,7 @@ def _connectivity(settings: Settings, folder: Path, cohort: str) -> Path:
         voxel_mm=settings.voxel_mm,
         seed=settings.seed,
     )
-    table = connect(runs, folder / cohort).table
+    table = connect(read_runs(runs), folder / cohort).table
     (bold / "truth").replace(folder / cohort / "truth")
     remove(bold)
     return table

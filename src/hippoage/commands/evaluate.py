@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from hippoage.commands.atlas import AtlasSettings
 from hippoage.commands.output import OutputSettings, check_output, open_output
 from hippoage.commands.process import tune_for_training
 from hippoage.commands.results import show_metrics
@@ -18,15 +19,18 @@ from hippoage.data import ranks
 from hippoage.data.cohort import Cohort
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
-from hippoage.group import GroupAnalyses, analyse_group, write_group
+from hippoage.group.analyses import GroupAnalyses, analyse_group
+from hippoage.group.files import write_group
 from hippoage.group.gap import check_covariates
-from hippoage.io.atlas import Atlas, read_atlas
+from hippoage.io.atlas import Atlas
 from hippoage.io.atomic import write_json
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
 from hippoage.io.tables import write_table
+from hippoage.models.bundle import MANIFEST, bundle_files, bundle_folder
 from hippoage.models.devices import choose_device
-from hippoage.report.evaluation import Evaluation, write_evaluation
+from hippoage.report.evaluation.content import Evaluation
+from hippoage.report.evaluation.writer import write_evaluation
 from hippoage.saliency import SaliencySettings, check_saliency, export_saliency
 from hippoage.saliency.export import Exported
 from hippoage.saliency.verdicts import Check
@@ -44,14 +48,12 @@ _WRITES = ("predictions.tsv", "excluded.tsv", "metrics.json", "saliency", "group
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(OutputSettings):
+class Settings(OutputSettings, AtlasSettings):
     run: Path
     output: Path | None = None  # type: ignore[assignment]
     data: CohortSource = field(default_factory=CohortSource)
     same_study: bool = False
     saliency: SaliencySettings = field(default_factory=SaliencySettings)
-    atlas: Path | None = None
-    atlas_names: Path | None = None
     regions: dict[str, list[str | int]] | None = None
     covariates: list[str] | None = None
     adjust_for: list[str] = field(default_factory=list)
@@ -117,7 +119,13 @@ def run(settings: Settings) -> None:
         _repeat_training_warnings(inputs.trained, result, warnings)
 
         def claim() -> None:
-            stack.enter_context(open_output(settings, writes=_WRITES, inputs=_files(settings, result)))
+            files = [
+                *result.cohort.files,
+                settings.data.mask,
+                *settings.atlas_files,
+                *bundle_files(settings.run),
+            ]
+            stack.enter_context(open_output(settings, writes=_WRITES, inputs=files))
 
         ranks.on_first(claim)
         exported, checks = _explain(settings, result)
@@ -144,7 +152,7 @@ def run(settings: Settings) -> None:
 
 
 def _is_bare_model(folder: Path) -> bool:
-    has_model = any((place / "manifest.json").is_file() for place in (folder, folder / "model"))
+    has_model = (bundle_folder(folder) / MANIFEST).is_file()
     return has_model and not any((folder / name).exists() for name in ("metrics.json", "checkpoints"))
 
 
@@ -170,12 +178,10 @@ def _columns(cohort: Cohort, key: str, names: list[str], problems: Problems) -> 
 
 
 def _read_atlas(settings: Settings, grid: Grid | None) -> Atlas | None:
-    if settings.atlas is None:
-        if settings.regions or settings.atlas_names:
-            raise InputError("regions and atlas_names need an atlas. Give atlas=FILE.")
-        return None
-    atlas = read_atlas(settings.atlas, settings.atlas_names, grid)
-    atlas.select(part for parts in (settings.regions or {}).values() for part in parts)
+    if atlas := settings.read_atlas(grid):
+        atlas.select(part for parts in (settings.regions or {}).values() for part in parts)
+    elif settings.regions:
+        raise InputError("regions lists an atlas's regions, but there is no atlas. Give atlas=FILE.")
     return atlas
 
 
@@ -185,14 +191,6 @@ def _repeat_training_warnings(trained: Run | None, result: Prediction, heard: li
             log.warning(f"From training: {warning}")
     if unknown := int(result.table["age"].isna().sum()):
         log.warning(f"{unknown} scans have no age. They get predictions and maps, but are in no statistic.")
-
-
-def _files(settings: Settings, result: Prediction) -> list[Path | None]:
-    model = [
-        path for folder in (settings.run, settings.run / "model") for path in folder.glob("*.safetensors")
-    ]
-    images = [path for paths in result.cohort.images for path in paths]
-    return [result.cohort.path, settings.data.mask, settings.atlas, settings.atlas_names, *model, *images]
 
 
 def _explain(settings: Settings, result: Prediction) -> tuple[dict[str, Exported], list[Check]]:

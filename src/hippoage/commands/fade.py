@@ -24,7 +24,8 @@ from hippoage.baselines.fade.reference import Reference
 from hippoage.baselines.fade.storage import find_references, read_references, write_references
 from hippoage.baselines.fade.study import Rules, Study, match_contrasts, score_against, score_within
 from hippoage.commands.output import OutputSettings, open_output
-from hippoage.data.cohort import Cohort, CohortSource, read_cohort
+from hippoage.data.cohort import Cohort, read_cohort
+from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
 from hippoage.io.mask import Mask, read_mask
 from hippoage.io.progress import show_table

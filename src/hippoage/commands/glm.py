@@ -9,6 +9,7 @@ import pandas as pd
 
 from hippoage.commands.output import open_output
 from hippoage.commands.task_settings import TaskSettings
+from hippoage.data.cohort import is_simulated
 from hippoage.errors import InputError
 from hippoage.firstlevel.contrast_maps import GlmResult, write_contrast_maps
 from hippoage.firstlevel.model_files import SHIPPED, model_file, read_models
@@ -16,9 +17,9 @@ from hippoage.firstlevel.models import Model
 from hippoage.firstlevel.notes import report_notes
 from hippoage.firstlevel.participant import Conventions
 from hippoage.firstlevel.study import Contrasts, plan_contrasts
-from hippoage.firstlevel.workers import run_all
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
+from hippoage.io.workers import run_all
 from hippoage.report.glm import summarise_contrasts, write_glm_report
 
 _WRITES = ["participants.tsv", "qc.tsv", "notes.tsv", "maps", "report.html", "figures"]
@@ -51,7 +52,7 @@ def run(settings: Settings) -> None:
         write_table(folder / "participants.tsv", _table_of_maps(people, results, folder))
         quality = _quality(people, results)
         write_table(folder / "qc.tsv", quality)
-        write_glm_report(folder, name, plans, results, quality, output.warnings, "simulated" in people)
+        write_glm_report(folder, name, plans, results, quality, output.warnings, is_simulated(people))
     show_table(
         f"Contrasts of {name}, listed in {output.path / 'participants.tsv'}", summarise_contrasts(results)
     )

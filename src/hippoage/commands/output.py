@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
 
 from hippoage import __version__
 from hippoage.commands.warnings import recording_warnings
 from hippoage.errors import InputError
 from hippoage.io.atomic import file_digest, plain, remove, write_json, write_text
+from hippoage.io.locks import locked
 
 FORMAT_VERSION = 1
 _LIBRARIES = (
@@ -77,7 +77,7 @@ def open_output(
     record_path = folder / (f"run-{part}.json" if part else "run.json")
     config_path = folder / (f"config-{part}.yaml" if part else "config.yaml")
     with ExitStack() as stack:
-        stack.enter_context(_locked(folder, part))
+        stack.enter_context(locked(folder / (f".lock-{part}" if part else ".lock"), wait=False))
         earlier = _earlier_record(record_path, command)
         present = _present(folder, [*writes, config_path.name, record_path.name], earlier)
         _protect_inputs(present, files)
@@ -113,24 +113,6 @@ def config_of(settings: Any) -> dict[str, Any]:
         return value.absolute() if isinstance(value, Path) else value
 
     return plain(absolute(dataclasses.asdict(settings)))
-
-
-@contextmanager
-def _locked(folder: Path, part: str | None) -> Iterator[None]:
-    lock = FileLock(folder / (f".lock-{part}" if part else ".lock"), blocking=False)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise InputError(
-            f"{folder}: another run is writing here. Wait for it, or give another output=."
-        ) from None
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
-        raise InputError(f"{folder}: cannot be written ({error.strerror}). Give another output=.") from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def _earlier_record(path: Path, command: str) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 from hippoage.commands.output import OutputSettings, check_output, open_output
 from hippoage.commands.results import show_metrics
@@ -10,7 +9,9 @@ from hippoage.data.source import CohortSource
 from hippoage.io.atomic import write_json
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
+from hippoage.models.bundle import bundle_files
 from hippoage.training.prediction import load_inputs, predict
+from hippoage.training.recipe import Accelerator
 
 _WRITES = ("predictions.tsv", "excluded.tsv", "metrics.json")
 
@@ -20,7 +21,7 @@ class Settings(OutputSettings):
     run: Path
     data: CohortSource
     same_study: bool = False
-    accelerator: Literal["auto", "cpu", "gpu", "cuda"] = "auto"
+    accelerator: Accelerator = "auto"
 
 
 def preflight(settings: Settings) -> None:
@@ -32,11 +33,9 @@ def run(settings: Settings) -> None:
     result = predict(
         settings.run, settings.data, same_study=settings.same_study, accelerator=settings.accelerator
     )
-    model = [
-        path for folder in (settings.run, settings.run / "model") for path in folder.glob("*.safetensors")
-    ]
-    images = [path for paths in result.cohort.images for path in paths]
-    with open_output(settings, writes=_WRITES, inputs=[settings.data.table, *model, *images]) as output:
+    with open_output(
+        settings, writes=_WRITES, inputs=[*result.cohort.files, *bundle_files(settings.run)]
+    ) as output:
         write_table(output.path / "predictions.tsv", result.table)
         write_table(output.path / "excluded.tsv", result.cohort.excluded)
         if result.metrics["n"]:

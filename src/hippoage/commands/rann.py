@@ -10,13 +10,14 @@ import pandas as pd
 from pydantic import Field
 
 from hippoage.baselines.rann.gram import Floats
-from hippoage.baselines.rann.inputs import Selection, TaskMaps, read_task_maps
+from hippoage.baselines.rann.inputs import MapChoice, TaskMaps, read_task_maps
 from hippoage.baselines.rann.robust import feature_table, network_peaks, robust_clusters
 from hippoage.baselines.rann.scores import accuracy_table, confusion_table
 from hippoage.baselines.rann.study import RannOptions, RannStudy, cross_validate, study_networks
+from hippoage.commands.atlas import AtlasSettings
 from hippoage.commands.output import OutputSettings, open_output
-from hippoage.data.cohort import CohortSource
-from hippoage.io.atlas import Atlas, read_atlas
+from hippoage.data.source import CohortSource
+from hippoage.io.atlas import Atlas
 from hippoage.io.atomic import safe_name, write_json
 from hippoage.io.images import write_volume
 from hippoage.io.mask import Mask
@@ -31,20 +32,18 @@ _TABLES = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(OutputSettings, Selection, RannOptions):
+class Settings(OutputSettings, AtlasSettings, MapChoice, RannOptions):
     data: CohortSource
     folds: Annotated[int, Field(ge=2)] | None = None
     z_threshold: Annotated[float, Field(gt=0)] = 3.0
     cluster_voxels: Annotated[int, Field(ge=0)] = 50
-    atlas: Path | None = None
-    atlas_names: Path | None = None
 
 
 def run(settings: Settings) -> None:
     maps = read_task_maps(settings.data, settings, settings.seed)
-    atlas = read_atlas(settings.atlas, settings.atlas_names) if settings.atlas else None
+    atlas = settings.read_atlas()
     writes = [*(f"{name}.tsv" for name in _TABLES.split()), "maps", "summary.json", "report.html", "figures"]
-    with open_output(settings, writes=writes, inputs=[*maps.files, settings.atlas]) as output:
+    with open_output(settings, writes=writes, inputs=[*maps.files, *settings.atlas_files]) as output:
         study = _study(maps, settings)
         robust = _robust(study, maps, settings, atlas)
         tables = _tables(study) | {"excluded": maps.excluded, "peaks" if maps.mask else "features": robust}
@@ -132,7 +131,6 @@ def _write_maps(folder: Path, study: RannStudy, mask: Mask, settings: Settings) 
         maps |= {
             f"common_{start}s": values for start, values in zip(trend.decades, trend.patterns, strict=True)
         }
-    folder.mkdir(exist_ok=True)
     for name, values in maps.items():
         write_volume(folder / f"{safe_name(name)}.nii.gz", mask.unmask(values.astype(np.float32)), mask.grid)
 

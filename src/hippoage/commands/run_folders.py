@@ -1,20 +1,19 @@
 """The runs given to `compare runs=[...]`: their predictions, their saliency, and which are repeats."""
 
-import json
 import logging
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import yaml
 
 from hippoage.errors import InputError, Problems
 from hippoage.io.tables import Table, read_table
+from hippoage.records import flatten, optional_record
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +79,7 @@ def differing_keys(runs: Sequence[RunFolder]) -> pd.DataFrame:
 
 
 def _read_run(folder: Path) -> RunFolder:
-    record = _read_mapping(folder / "run.json") or {}
+    record = optional_record(folder / "run.json")
     if not (folder / "predictions.tsv").is_file() or record.get("finished") is False:
         state = "holds no finished predictions.tsv" if folder.is_dir() else "no such folder"
         raise InputError(f"{folder}: {state}. Give the output of `hippoage train` or `hippoage evaluate`.")
@@ -88,35 +87,16 @@ def _read_run(folder: Path) -> RunFolder:
         raise InputError(
             f"{folder}: is the output of `hippoage {record['command']}`. Give that of `train` or `evaluate`."
         )
-    config, training = _read_mapping(folder / "config.yaml"), folder
-    if config and isinstance(config.get("run"), str):
+    config, training = optional_record(folder / "config.yaml"), folder
+    if isinstance(config.get("run"), str):
         training = folder / config["run"]
-        config = _read_mapping(training / "config.yaml")
+        config = optional_record(training / "config.yaml")
     predictions = _read_predictions(folder / "predictions.tsv")
-    warnings = (_read_mapping(training / "run.json") or {}).get("warnings", [])
-    keys = dict(_flatten(config)) if config else None
+    warnings = optional_record(training / "run.json").get("warnings", [])
+    keys = dict(flatten(config)) if config else None
     return RunFolder(
         folder, training, keys, predictions, _find_saliency(folder, predictions), tuple(warnings)
     )
-
-
-def _read_mapping(path: Path) -> dict[str, Any] | None:
-    if not path.is_file():
-        return None
-    try:
-        content = (json.loads if path.suffix == ".json" else yaml.safe_load)(path.read_bytes())
-    except (OSError, ValueError, yaml.YAMLError):
-        content = None
-    if not isinstance(content, dict):
-        raise InputError(f"{path}: is damaged. Copy the run again.")
-    return content
-
-
-def _flatten(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in config.items():
-        yield from (
-            _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else [(f"{prefix}{key}", value)]
-        )
 
 
 def _read_predictions(path: Path) -> pd.DataFrame:

@@ -9,14 +9,15 @@ import pandas as pd
 from pydantic import Field
 
 from hippoage.baselines.signature.atlas_models import atlas_models
-from hippoage.baselines.signature.cohorts import Cohorts, Selection, read_cohorts
+from hippoage.baselines.signature.cohorts import CohortChoice, Cohorts, read_cohorts
 from hippoage.baselines.signature.demographics import compare_cohorts, describe_cohorts
 from hippoage.baselines.signature.regions import ClusterTest, Sign, Signature
 from hippoage.baselines.signature.study import SignatureStudy, study_signatures
+from hippoage.commands.atlas import AtlasSettings
 from hippoage.commands.output import OutputSettings, open_output
-from hippoage.data.cohort import CohortSource
+from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
-from hippoage.io.atlas import Atlas, read_atlas
+from hippoage.io.atlas import Atlas
 from hippoage.io.atomic import safe_name
 from hippoage.io.grid import Grid
 from hippoage.io.images import write_volume
@@ -31,7 +32,7 @@ _TABLES = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(OutputSettings, Selection):
+class Settings(OutputSettings, AtlasSettings, CohortChoice):
     data: CohortSource
     sign: Sign | None = None
     first_level: Annotated[float, Field(gt=0)] | None = None
@@ -40,8 +41,6 @@ class Settings(OutputSettings, Selection):
     shuffle: Literal["freedman_lane", "plain"] = "freedman_lane"
     connectivity: Literal[6, 18, 26] = 26
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
-    atlas: Path | None = None
-    atlas_names: Path | None = None
     models: dict[str, tuple[int | str, ...]] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
 
@@ -51,10 +50,10 @@ def run(settings: Settings) -> None:
         raise InputError("models lists atlas regions, but there is no atlas. Give atlas=FILE.")
     data = read_cohorts(settings.data, settings, settings.seed)
     test, grid = _cluster_test(settings, data.outcome), data.cohorts[0].volumes.grid
-    atlas = read_atlas(settings.atlas, settings.atlas_names, grid) if settings.atlas else None
+    atlas = settings.read_atlas(grid)
     models = atlas_models(atlas, settings.models) if atlas else {}
     writes = [*(f"{name}.tsv" for name in _TABLES.split()), "maps", "report.html", "figures"]
-    with open_output(settings, writes=writes, inputs=[*data.files, settings.atlas]) as output:
+    with open_output(settings, writes=writes, inputs=[*data.files, *settings.atlas_files]) as output:
         study = study_signatures(data.cohorts, test, models, settings.seed, scratch=output.path)
         output.details.update(
             outcome=data.outcome, covariates=data.covariates, sign=test.sign, first_level=test.first_level
@@ -117,6 +116,5 @@ def _tables(
 
 
 def _write_maps(folder: Path, name: str, signature: Signature, grid: Grid) -> None:
-    folder.mkdir(exist_ok=True)
     for kind, volume in (("t", signature.t), ("levels", signature.level), ("signature", signature.union)):
         write_volume(folder / f"{safe_name(name)}_{kind}.nii.gz", volume.astype(np.float32), grid)

@@ -13,6 +13,7 @@ from hippoage import simulate
 from hippoage.commands.output import OutputSettings, open_output
 from hippoage.errors import Problems
 from hippoage.io.progress import show_table
+from hippoage.io.tables import read_table
 from hippoage.simulate.layouts import Layout, top_level_names
 
 
@@ -44,7 +45,7 @@ def run(settings: Settings) -> None:
         writes = top_level_names(values["layout"], values["cohort"], values["n"])
     with open_output(settings, writes=["participants.tsv", "truth", *writes]) as output:
         table = make(output.path, **arguments)
-    people = pd.read_csv(table, sep="\t")["participant_id"].nunique()
+    people = len(set(read_table(table).cells("participant_id")))
     summary = {"kind": settings.kind, "people": people, "table": str(table)}
     show_table("Simulated cohort", pd.DataFrame([summary]))
 

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -12,11 +11,13 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from hippoage.commands.atlas import AtlasSettings
 from hippoage.commands.output import OutputSettings, open_output
 from hippoage.data.cache import Volumes, cache_volumes
-from hippoage.data.cohort import Cohort, CohortSource, read_cohort
+from hippoage.data.cohort import Cohort, read_cohort
+from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
-from hippoage.io.atlas import Atlas, read_atlas
+from hippoage.io.atlas import Atlas
 from hippoage.io.atomic import write_json
 from hippoage.io.progress import show_table, track
 from hippoage.io.tables import write_table
@@ -25,7 +26,7 @@ from hippoage.stats.cautions import cautions
 from hippoage.stats.hypothesis import Hypothesis, Question, pose
 from hippoage.stats.inference import PERMUTED, Correction, infer
 from hippoage.stats.linear import Tail
-from hippoage.stats.null_maps import Method
+from hippoage.stats.null_maps import Shuffled
 from hippoage.stats.results import FILES, MapResult
 from hippoage.stats.scratch import spooled
 
@@ -33,7 +34,7 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(OutputSettings, Question):
+class Settings(OutputSettings, AtlasSettings, Question):
     data: CohortSource
     tail: Tail = "two"
     correction: Correction = "fdr"
@@ -42,12 +43,10 @@ class Settings(OutputSettings, Question):
     connectivity: Literal[6, 18, 26] = 26
     min_cluster_size: Annotated[int, Field(ge=1)] = 1
     n_permutations: Annotated[int, Field(ge=1, le=10**7)] = 5000
-    method: Method = "freedman_lane"
+    method: Shuffled = "freedman_lane"
     seed: Annotated[int, Field(ge=0)] = 0
     families: bool = True
     average_channels: bool = False
-    atlas: Path | None = None
-    atlas_names: Path | None = None
     report: bool = True
 
 
@@ -58,14 +57,14 @@ def preflight(settings: Settings) -> None:
 def run(settings: Settings) -> None:
     cohort = _read(settings)
     hypothesis = _pose(settings, cohort)
-    atlas = read_atlas(settings.atlas, settings.atlas_names) if settings.atlas else None
+    atlas = settings.read_atlas()
     used = cohort.subset(hypothesis.used_rows)
     volumes = cache_volumes(used, mask=settings.data.mask, folder=settings.data.cache, strict=False)
     maps = _Maps(volumes, hypothesis, settings.average_channels)
     _warn_about_rows(settings, cohort, hypothesis)
     _warn_about_images(used, volumes)
     inside = maps.testable(used)
-    inputs = [cohort.path, settings.data.mask, settings.atlas, settings.atlas_names, *chain(*used.images)]
+    inputs = [*used.files, settings.data.mask, *settings.atlas_files]
     writes = [*FILES, "excluded.tsv", "summary.json", "report.html", "figures"]
     with open_output(settings, writes=writes, inputs=inputs) as output:
         result = _test(settings, maps, inside, atlas, output.path)
@@ -131,8 +130,6 @@ def _read(settings: Settings) -> Cohort:
             f"n_permutations={settings.n_permutations} can give no p as small as alpha={settings.alpha:g}. "
             f"Use at least {np.ceil(1 / settings.alpha) - 1:.0f}; 5000 is usual."
         )
-    if settings.atlas_names and not settings.atlas:
-        problems.add("atlas_names names the regions of an atlas, but none is given. Set atlas=IMAGE.")
     with problems.collect():
         distinct_by = [settings.variable] if settings.variable and settings.test == "paired" else []
         cohort = read_cohort(settings.data, need_age=False, distinct_by=distinct_by)

@@ -16,16 +16,16 @@ from hippoage.data import ranks
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems, RunError
 from hippoage.io.atomic import remove, write_text
+from hippoage.io.locks import is_locked
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
-from hippoage.training.columns import cohort_table
 from hippoage.training.recipe import Recipe
 from hippoage.training.space import Search, check_space, with_values
 from hippoage.training.study import Study, load_study, make_study
 from hippoage.training.sweep import lock_away, search_settings
 from hippoage.training.tracking import Logger, Tracker
 from hippoage.training.trials import Trials
-from hippoage.training.workspace import claim_plan, is_locked
+from hippoage.training.workspace import claim_plan
 
 _WRITES = ("trials.tsv", "best.yaml", "development.tsv", "locked_test.tsv")
 SHARED_AMONG_RANKS = True
@@ -95,7 +95,7 @@ def _write(settings: Settings, study: Study, trials: Trials, developed: np.ndarr
         write_table(output.path / "trials.tsv", table)
         if len(held):
             for name, rows in (("development", developed), ("locked_test", held)):
-                write_table(output.path / f"{name}.tsv", cohort_table(study.scanned.cohort.subset(rows)))
+                write_table(output.path / f"{name}.tsv", study.scanned.cohort.subset(rows).with_images())
             data = CohortSource(table=output.path / "development.tsv", mask=data.mask, cache=data.cache)
             advice = "For an unbiased error, train with best.yaml, then evaluate once on locked_test.tsv."
             log.info(advice)

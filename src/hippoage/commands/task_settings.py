@@ -6,7 +6,7 @@ from typing import Annotated, TypeVar
 from pydantic import Field
 
 from hippoage.commands.output import OutputSettings
-from hippoage.data.cohort import CohortSource
+from hippoage.data.source import CohortSource
 from hippoage.data.task_runs import TaskCohort, read_task_runs
 from hippoage.firstlevel.participant import Conventions
 

@@ -15,13 +15,15 @@ from hippoage.data import ranks
 from hippoage.data.source import CohortSource
 from hippoage.errors import Problems
 from hippoage.io.atomic import remove, safe_name
+from hippoage.io.locks import locked
+from hippoage.models.bundle import MANIFEST, bundle_folder
 from hippoage.models.devices import choose_device
 from hippoage.training.crossval import collect, train_stages
 from hippoage.training.recipe import Recipe
 from hippoage.training.run import RUN_FILES, Run
 from hippoage.training.study import Study, load_study
 from hippoage.training.tracking import Logger, Tracker
-from hippoage.training.workspace import discard_other_plan, locked
+from hippoage.training.workspace import discard_other_plan
 
 SHARED_AMONG_RANKS = True
 log = logging.getLogger(__name__)
@@ -79,9 +81,9 @@ def _merge(settings: Settings, study: Study, checkpoints: Path, tracker: Tracker
             )
             return
         cohorts = [study.scanned, *([study.start.scanned] if study.start and study.start.scanned else [])]
-        images = [path for scanned in cohorts for paths in scanned.cohort.images for path in paths]
+        files = [path for scanned in cohorts for path in scanned.cohort.files]
         whole = replace(settings, fold=None, launcher=Launcher())
-        with open_output(whole, writes=RUN_FILES, inputs=[*_named_inputs(settings), *images]) as output:
+        with open_output(whole, writes=RUN_FILES, inputs=[*_named_inputs(settings), *files]) as output:
             replace(result, warnings=tuple(warnings)).save(output.path)
         remove(checkpoints)
         if (stale := settings.output / "evaluation").is_dir():
@@ -100,5 +102,5 @@ def _draw(result: Run, folder: Path) -> list[Path]:
 
 
 def _named_inputs(settings: Settings) -> list[Path | None]:
-    earlier = settings.pretrain.run and settings.pretrain.run / "model" / "manifest.json"
+    earlier = settings.pretrain.run and bundle_folder(settings.pretrain.run) / MANIFEST
     return [settings.data.table, settings.data.mask, settings.pretrain.table, settings.pretrain.mask, earlier]

@@ -2,28 +2,27 @@
 
 import logging
 from collections.abc import Sequence
-from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
-from filelock import FileLock
-from joblib import Parallel, delayed
 
 from hippoage.connectivity.cleaning import check_band
 from hippoage.connectivity.method import Method
 from hippoage.connectivity.nuisance import needs_confounds
-from hippoage.connectivity.records import ScanRecord, Store
-from hippoage.connectivity.runs import Run, Scan, read_scans
+from hippoage.connectivity.records import Store
+from hippoage.connectivity.runs import Run, Runs, Scan
 from hippoage.connectivity.scan import process_scan
 from hippoage.connectivity.seeds import Seeds, check_seeds
 from hippoage.connectivity.tables import Outcome, write_tables
-from hippoage.errors import InputError, Problems, RunError
+from hippoage.errors import InputError, Problems
 from hippoage.io.bold import open_bold
 from hippoage.io.images import warn_of_orientation
-from hippoage.io.progress import track
+from hippoage.io.locks import locked
 from hippoage.io.repetition import repetition_time
 from hippoage.io.tables import read_table
+from hippoage.io.workers import run_all
 
 log = logging.getLogger(__name__)
 
@@ -103,8 +102,9 @@ class Job:
         records = {} if self.overwrite else {scan.name: self.store.read(scan) for scan in own}
         # A failure may have been the disk's or the machine's, so it is always tried again.
         todo = [s for s in own if not (found := records.get(s.name)) or len(found.used) < len(s.runs)]
-        records |= _compute(todo, self.store, jobs)
-        with FileLock(self.folder / ".lock-tables"):
+        computed = run_all(partial(process_scan, store=self.store), todo, "Connectivity", jobs)
+        records |= {scan.name: record for scan, record in zip(todo, computed, strict=True)}
+        with locked(self.folder / ".lock-tables", wait=True):
             outcomes = [
                 Outcome.judge(s, records.get(s.name) or self.store.read(s), self.min_runs, self.min_minutes)
                 for s in self.scans
@@ -127,7 +127,7 @@ class Job:
 
 
 def connect(
-    runs: Path | str | Sequence[Scan],
+    runs: Runs,
     folder: Path | str,
     *,
     seeds: Seeds | Sequence[Seeds] = _HIPPOCAMPUS,
@@ -137,14 +137,14 @@ def connect(
     min_minutes: float = 0.0,
     overwrite: bool = False,
 ) -> Connectivity:
-    """Turn a table of runs, or scans, into `maps/`, `participants.tsv` and `qc.tsv` under `folder`.
+    """Turn the runs from `hippoage.data.read_runs` into `maps/`, `participants.tsv` and `qc.tsv` under `folder`.
 
     A run that fails is logged and listed in the result, and the others go on.
     """
-    if isinstance(runs, Path | str) and Path(runs).resolve() == Path(folder, "participants.tsv").resolve():
-        raise InputError(f"{runs}: is the input, and the output would replace it. Give another folder.")
+    if runs.table and runs.table.resolve() == Path(folder, "participants.tsv").resolve():
+        raise InputError(f"{runs.table}: is the input, and the output would replace it. Give another folder.")
     job = Job(
-        scans=read_scans(runs) if isinstance(runs, Path | str) else runs,
+        scans=runs.scans,
         folder=Path(folder),
         seeds=(seeds,) if isinstance(seeds, Seeds) else tuple(seeds),
         method=method,
@@ -170,16 +170,3 @@ def _check_headers(runs: list[Run], method: Method, problems: Problems) -> None:
         with problems.collect(run.where):
             check_band(method, repetition_time(bold, run.tr_s).seconds)
     warn_of_orientation(grids)
-
-
-def _compute(scans: list[Scan], store: Store, jobs: int) -> dict[str, ScanRecord | None]:
-    pool = Parallel(n_jobs=jobs if len(scans) > 1 else 1, return_as="generator")
-    try:
-        records = list(
-            track(pool(delayed(process_scan)(s, store) for s in scans), "Connectivity", len(scans))
-        )
-    except BrokenProcessPool:
-        raise RunError(
-            "A worker was killed, most likely for want of memory. Run again with fewer jobs; finished scans are kept."
-        ) from None
-    return {scan.name: record for scan, record in zip(scans, records, strict=True)}

@@ -8,8 +8,8 @@ import numpy as np
 
 from hippoage.connectivity.method import Method
 from hippoage.errors import InputError
-from hippoage.io.bids import read_json
-from hippoage.io.motion import MOTION, Confounds
+from hippoage.io.motion import MOTION, ConfoundFile
+from hippoage.records import read_record
 
 # Each strategy's parts, with how far each is expanded. The last four are nilearn's.
 STRATEGIES: dict[str, dict[str, int]] = {
@@ -37,7 +37,7 @@ def needs_confounds(method: Method) -> bool:
     return bool(method.confounds) or method.global_signal or method.censor_fd_mm is not None
 
 
-def choose_nuisance(confounds: Confounds | None, n_frames: int, method: Method) -> Nuisance:
+def choose_nuisance(confounds: ConfoundFile | None, n_frames: int, method: Method) -> Nuisance:
     """For the frames that are left after `drop_frames`."""
     dropped = method.drop_frames
     if not needs_confounds(method):
@@ -54,7 +54,7 @@ def choose_nuisance(confounds: Confounds | None, n_frames: int, method: Method) 
     return Nuisance(np.hstack(parts)[dropped:] if parts else None, kept)
 
 
-def _regressors(confounds: Confounds, name: str) -> list[np.ndarray]:
+def _regressors(confounds: ConfoundFile, name: str) -> list[np.ndarray]:
     if name not in STRATEGIES:
         return [_columns(confounds, _matching(confounds, name))]
     parts = []
@@ -71,7 +71,7 @@ def _regressors(confounds: Confounds, name: str) -> list[np.ndarray]:
     return parts
 
 
-def _motion(confounds: Confounds, terms: int) -> np.ndarray:
+def _motion(confounds: ConfoundFile, terms: int) -> np.ndarray:
     if confounds.motion is None:
         raise InputError(
             f"{confounds.path}: has no six motion parameters. "
@@ -81,7 +81,7 @@ def _motion(confounds: Confounds, terms: int) -> np.ndarray:
     return _expanded(confounds, names, terms)
 
 
-def _expanded(confounds: Confounds, names: list[str], terms: int) -> np.ndarray:
+def _expanded(confounds: ConfoundFile, names: list[str], terms: int) -> np.ndarray:
     """Columns, backward differences and the squares of both; computed where the file lacks them."""
     wanted = [[name + ending for name in names] for ending in _EXPANSIONS[:terms]]
     values = _columns(confounds, names)
@@ -97,7 +97,7 @@ def _expanded(confounds: Confounds, names: list[str], terms: int) -> np.ndarray:
     )
 
 
-def _columns(confounds: Confounds, names: list[str]) -> np.ndarray:
+def _columns(confounds: ConfoundFile, names: list[str]) -> np.ndarray:
     """A first row of n/a, as derivatives have, takes the second row's value, as in nilearn."""
     if missing := [name for name in names if name not in confounds.frame]:
         raise InputError(f"{confounds.path}: has no column {', '.join(missing)}. Choose other confounds.")
@@ -111,11 +111,11 @@ def _columns(confounds: Confounds, names: list[str]) -> np.ndarray:
     return values
 
 
-def _starting(confounds: Confounds, prefix: str) -> list[str]:
+def _starting(confounds: ConfoundFile, prefix: str) -> list[str]:
     return [name for name in confounds.frame if name.startswith(prefix)]
 
 
-def _matching(confounds: Confounds, pattern: str) -> list[str]:
+def _matching(confounds: ConfoundFile, pattern: str) -> list[str]:
     names = [name for name in confounds.frame if name == pattern or fnmatchcase(name, pattern)]
     if not names:
         raise InputError(
@@ -125,10 +125,10 @@ def _matching(confounds: Confounds, pattern: str) -> list[str]:
     return names
 
 
-def _compcor(confounds: Confounds) -> list[str]:
+def _compcor(confounds: ConfoundFile) -> list[str]:
     """The anatomical components from the combined mask, which only the sidecar can tell from the rest."""
     sidecar = confounds.path.with_suffix(".json")
-    described = read_json(sidecar) if sidecar.is_file() else {}
+    described = read_record(sidecar) if sidecar.is_file() else {}
     names = [
         name
         for name in confounds.frame
@@ -144,7 +144,7 @@ def _compcor(confounds: Confounds) -> list[str]:
     return names
 
 
-def _censored(confounds: Confounds, method: Method) -> np.ndarray:
+def _censored(confounds: ConfoundFile, method: Method) -> np.ndarray:
     scrubbing = "scrubbing" in method.confounds
     limit_mm = method.censor_fd_mm or (_SCRUB_FD_MM if scrubbing else None)
     censored = np.zeros(len(confounds.frame), bool)

@@ -12,7 +12,8 @@ from hippoage.connectivity.runs import Scan
 from hippoage.connectivity.seeds import Seeds
 from hippoage.errors import InputError
 from hippoage.io.atomic import plain, write_json
-from hippoage.io.bids import read_json, read_sidecar
+from hippoage.io.bids import read_sidecar
+from hippoage.records import check_version, read_record
 
 FORMAT_VERSION = 1
 _EDGE_BYTES = 2**16
@@ -72,12 +73,8 @@ class Store:
             )
         if not self._settings_path.is_file() or not any(self.folder.glob("*/*.nii.gz")):
             return
-        stored = read_json(self._settings_path)
-        if stored.get("format_version") != FORMAT_VERSION:
-            raise InputError(
-                f"{self.folder}: was written by another version of hippoage (format "
-                f"{stored.get('format_version')}). Use that version, another output=, or overwrite=true."
-            )
+        stored = read_record(self._settings_path)
+        check_version(self._settings_path, stored, FORMAT_VERSION)
         if changed := [name for name, value in self._settings().items() if stored.get(name) != value]:
             raise InputError(
                 f"{self.folder}: already holds maps made with other settings ({', '.join(changed)}). "
@@ -102,7 +99,7 @@ class Store:
     def read(self, scan: Scan) -> ScanRecord | None:
         """A scan's record, if its inputs are unchanged and its maps are all there."""
         try:
-            stored = read_json(self.folder / scan.name / "record.json")
+            stored = read_record(self.folder / scan.name / "record.json")
             record = ScanRecord(stored["key"], [RunRecord(**run) for run in stored["runs"]], stored["maps"])
             whole = all(self.map_path(scan, key).stat().st_size == size for key, size in record.maps.items())
         except (InputError, OSError, KeyError, TypeError, AttributeError):

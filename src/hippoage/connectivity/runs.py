@@ -1,10 +1,9 @@
 """The runs of a cohort, from a table or a folder, grouped into scans: one person on one visit."""
 
-import hashlib
 import logging
 import math
 import os
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -13,11 +12,11 @@ from typing import Any
 import pandas as pd
 
 from hippoage.errors import InputError, Problems
-from hippoage.io.atomic import safe_name
+from hippoage.io.atomic import distinct_names
 from hippoage.io.bids import find_bids_runs
 from hippoage.io.bold import RunFiles
 from hippoage.io.hcp import Variant, find_hcp_runs
-from hippoage.io.tables import Table, listing, read_table
+from hippoage.io.tables import Table, listing
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +43,14 @@ class Scan:
     name: str
     runs: tuple[Run, ...]
     columns: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """A cohort's runs as scans, and the table that was read for them, if one was."""
+
+    scans: tuple[Scan, ...]
+    table: Path | None
 
 
 def find_runs(
@@ -77,18 +84,10 @@ def full_path(folder: Path) -> Path:
     return folder.resolve() if ".." in folder.parts else folder.absolute()
 
 
-def scans_of_files(files: Sequence[RunFiles], people: pd.DataFrame | None = None) -> list[Scan]:
+def scans_of_files(files: Sequence[RunFiles], people: pd.DataFrame) -> list[Scan]:
     """Group runs into scans. `people` has a row of ages and covariates for each run."""
     runs = [Run(**asdict(run), where=run.participant_id) for run in files]
-    return _group(runs, pd.DataFrame(index=range(len(runs))) if people is None else people)
-
-
-def read_scans(path: Path | str) -> list[Scan]:
-    """Read a table with `participant_id` and `bold`, one row a run. Other columns are carried over."""
-    table = read_table(path)
-    names = {table.require("participant_id"): "participant_id"}
-    names |= {header: name for name in ("session_id", "age") if (header := table.find(name))}
-    return scans_of_table(table, range(len(table)), table.typed().rename(columns=names))
+    return _group(runs, people)
 
 
 def scans_of_table(table: Table, rows: Sequence[int], people: pd.DataFrame) -> list[Scan]:
@@ -141,8 +140,9 @@ def _group(runs: Sequence[Run], people: pd.DataFrame) -> list[Scan]:
         )
     records = people.drop(columns=["participant_id", "session_id", *images], errors="ignore")
     cells = {name: records[name].tolist() for name in records}
+    names = distinct_names(["_".join(filter(None, visit)) for visit in members], [*map(ascii, members)])
     scans = []
-    for name, ((person, visit), places) in zip(_names(list(members)), members.items(), strict=True):
+    for name, ((person, visit), places) in zip(names, members.items(), strict=True):
         columns = {"participant_id": person, "session_id": visit}
         with problems.collect(runs[places[0]].where):
             columns |= {key: _merged(key, [values[i] for i in places]) for key, values in cells.items()}
@@ -165,15 +165,3 @@ def _merged(column: str, cells: list[Any]) -> Any:
             "averaged. Correct it, or tell separate visits apart with a session_id column."
         )
     return "+".join(map(str, values))
-
-
-def _names(visits: list[tuple[str, str | None]]) -> list[str]:
-    """Different even where the file system ignores case."""
-    stems = [safe_name(f"{person}_{visit}" if visit else person) for person, visit in visits]
-    uses = Counter(stem.casefold() for stem in stems)
-    return [
-        stem
-        if uses[stem.casefold()] == 1
-        else f"{stem}_{hashlib.sha256(ascii(key).encode()).hexdigest()[:8]}"
-        for stem, key in zip(stems, visits, strict=True)
-    ]

@@ -16,7 +16,7 @@ from hippoage.io.bold import Bold, open_bold
 from hippoage.io.grid import Grid
 from hippoage.io.images import write_volume
 from hippoage.io.mask import read_mask
-from hippoage.io.motion import Confounds, read_confounds
+from hippoage.io.motion import ConfoundFile, read_confounds
 from hippoage.io.repetition import repetition_time
 
 _LARGEST_R = 1 - 1e-7
@@ -82,7 +82,7 @@ def _process_run(run: Run, bold: Bold, store: Store) -> tuple[Correlation, RunRe
     return result, record
 
 
-def _confounds(run: Run, bold: Bold, method: Method) -> tuple[Confounds | None, tuple[str, ...]]:
+def _confounds(run: Run, bold: Bold, method: Method) -> tuple[ConfoundFile | None, tuple[str, ...]]:
     """Where the file serves only to report motion, a bad one costs that figure and not the run."""
     if run.confounds is None:
         return None, ()

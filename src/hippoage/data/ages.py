@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hippoage.data.columns import words
-from hippoage.data.sidecar import read_sidecar
+from hippoage.data.sidecar import describe_column
 from hippoage.data.source import AgeUnit
 from hippoage.errors import InputError
 from hippoage.io.cells import name_key, read_numbers
@@ -76,7 +76,11 @@ def _stated_unit(table: Table, column: str) -> AgeUnit | None:
     if name_key(column) == "interviewage":
         return "months"
     spaced = re.sub("(?i)(months|years)", r" \1", column)
-    for statement in (spaced, table.descriptions.get(column, ""), read_sidecar(table, column).get("Units")):
+    for statement in (
+        spaced,
+        table.descriptions.get(column, ""),
+        describe_column(table, column).get("Units"),
+    ):
         units = [unit for unit, names in _UNIT_WORDS.items() if names & set(words(str(statement)))]
         if len(units) == 1:
             return units[0]

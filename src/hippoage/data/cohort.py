@@ -16,15 +16,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from hippoage.data.columns import age_like
 from hippoage.data.ids import name_scans, person_of, related_groups
-from hippoage.data.image_paths import ImagePaths, find_images, require_images
-from hippoage.data.people import People, open_table, read_people, unused_name
+from hippoage.data.image_paths import ImagePaths, find_images, image_column, require_images
+from hippoage.data.people import Roster, open_table, read_people, unused_name
 from hippoage.data.repeats import merge_copies, scan_marks, settle_repeats, sharing
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
 from hippoage.io.cells import UNKNOWN, is_number, name_key
 from hippoage.io.tables import Table, listing
-
-__all__ = ["Cohort", "CohortSource", "carry_covariates", "read_cohort"]
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +51,19 @@ class Cohort:
     @property
     def path(self) -> Path:
         return self.raw.path
+
+    @property
+    def files(self) -> list[Path]:
+        """The table and every image."""
+        return [self.path, *(path for paths in self.images for path in paths)]
+
+    def with_images(self) -> pd.DataFrame:
+        """`table` with the images' absolute paths, which reads back the same from any folder."""
+        columns = {
+            image_column(channel): [str(paths[index]) if paths else None for paths in self.images]
+            for index, channel in enumerate(self.channels)
+        }
+        return self.table.assign(**columns)
 
     @cached_property
     def groups(self) -> NDArray[np.int64]:
@@ -120,6 +131,14 @@ class Cohort:
         paths = self.raw.paths(column)
         return [paths[row] for row in self.rows]
 
+    def text(self, header: str) -> pd.Series:
+        """A column of the file as it was typed: a task called 01 is no number."""
+        return self.raw.frame[header].iloc[self.rows].reset_index(drop=True)
+
+    def numbers(self, header: str) -> NDArray[np.float64]:
+        """A column of the file, NaN where missing; text in it is an error."""
+        return self.raw.numbers(header)[self.rows]
+
     def subset(self, rows: ArrayLike) -> Self:
         """The cohort of some rows, given as positions or as a boolean for each row."""
         kept = np.arange(len(self))[np.asarray(rows)] if np.size(rows) else np.arange(0)
@@ -145,7 +164,7 @@ def read_cohort(
     a person's scans apart. Faults of single rows go to `problems`, if given, and the other rows are returned.
     `key` is the config group that messages name.
     """
-    source = source if isinstance(source, CohortSource) else CohortSource(table=Path(source))
+    source = CohortSource.of(source)
     people, images = _read(source, need_age=need_age, need_images=need_images, key=key)
     table, faults = people.table, Problems() if problems is None else problems
     files = [tuple(paths[row] for paths in images.files.values()) for row in range(len(table))]
@@ -189,7 +208,13 @@ def carry_covariates(results: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame
     return pd.concat([results.reset_index(drop=True), others.rename(columns=names)], axis=1)
 
 
-def _read(source: CohortSource, *, need_age: bool, need_images: bool, key: str) -> tuple[People, ImagePaths]:
+def is_simulated(table: pd.DataFrame) -> bool:
+    """Whether a ``simulated`` column says so of any row."""
+    said = table.get("simulated", pd.Series()).dropna().astype(str).str.lower()
+    return not said.isin(["no", "n", "false", "0", "0.0"]).all()
+
+
+def _read(source: CohortSource, *, need_age: bool, need_images: bool, key: str) -> tuple[Roster, ImagePaths]:
     table, problems = open_table(source, key=key), Problems()
     people, images = None, ImagePaths({}, ())
     with problems.collect():
@@ -209,7 +234,7 @@ def _read(source: CohortSource, *, need_age: bool, need_images: bool, key: str) 
 def _image_reasons(images: ImagePaths, *, skip_missing: bool) -> dict[int, str]:
     reasons = {}
     for channel, paths in images.files.items():
-        label = "image" if channel == "image" else f"image_{channel}"
+        label = image_column(channel)
         for row, path in enumerate(paths):
             if path is None:
                 reasons[row] = f"{label} is missing (n/a)"
@@ -219,7 +244,7 @@ def _image_reasons(images: ImagePaths, *, skip_missing: bool) -> dict[int, str]:
 
 
 def _without_shared_images(
-    people: People,
+    people: Roster,
     files: list[tuple[Path | None, ...]],
     rows: list[int],
     problems: Problems,
@@ -242,7 +267,7 @@ def _without_shared_images(
     return [row for row in rows if row not in repeated]
 
 
-def _excluded(people: People, reasons: dict[int, str]) -> pd.DataFrame:
+def _excluded(people: Roster, reasons: dict[int, str]) -> pd.DataFrame:
     ids = people.ids
     records = [(ids[row], people.table.row_numbers[row], reasons[row]) for row in sorted(reasons)]
     return pd.DataFrame(records, columns=["participant_id", "row", "reason"])
@@ -257,7 +282,7 @@ def _summary(reasons: Sequence[str]) -> str:
     )
 
 
-def _nobody_left(people: People, reasons: dict[int, str], key: str) -> str:
+def _nobody_left(people: Roster, reasons: dict[int, str], key: str) -> str:
     table = people.table
     summary = _summary([reasons[row] for row in sorted(reasons)])
     if len(people.age_reasons) < len(table):
@@ -270,7 +295,7 @@ def _nobody_left(people: People, reasons: dict[int, str], key: str) -> str:
     )
 
 
-def _report(cohort: Cohort, people: People, source: CohortSource, *, need_images: bool, key: str) -> None:
+def _report(cohort: Cohort, people: Roster, source: CohortSource, *, need_images: bool, key: str) -> None:
     name = cohort.path.name
     if len(cohort.excluded):
         log.warning(

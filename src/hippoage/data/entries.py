@@ -3,11 +3,13 @@
 An entry's name is the hash of the image file's bytes, so an edited file can never be served stale.
 """
 
+import atexit
 import hashlib
 import json
 import logging
 import math
 import os
+import shutil
 import tempfile
 from dataclasses import dataclass
 from functools import lru_cache
@@ -16,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 from hippoage.errors import InputError
-from hippoage.io.atomic import atomic_path, file_digest, write_json
+from hippoage.io.atomic import file_digest, write_bytes, write_json
 from hippoage.io.grid import Box, Grid
 from hippoage.io.images import image_files, read_stack, reading
 from hippoage.io.mask import bounding_box
@@ -67,8 +69,9 @@ def cache_folder(folder: Path | None) -> Path:
     if chosen:
         raise InputError(f"{path}: the cache cannot be written here. Give another folder as data.cache=.")
     fallback = Path(tempfile.mkdtemp(prefix="hippoage-"))
+    atexit.register(shutil.rmtree, fallback, ignore_errors=True)
     log.warning(
-        f"{path} cannot be written, so volumes are cached in {fallback}. Set data.cache= to keep them."
+        f"{path} cannot be written, so volumes are cached in {fallback} for now. Set data.cache= to keep them."
     )
     return fallback
 
@@ -92,9 +95,9 @@ def _store(path: Path, stem: Path) -> None:
     # Adding zero turns -0.0 into 0.0, which would hash differently.
     values = np.where(finite, volume.data, 0).astype("<f4") + np.float32(0)
     box = bounding_box(values.any(axis=0))
-    _write_bytes(stem.with_suffix(".f32"), values[(slice(None), *box)].tobytes())
+    write_bytes(stem.with_suffix(".f32"), values[(slice(None), *box)].tobytes())
     if not finite.all():
-        _write_bytes(stem.with_suffix(".bits"), np.packbits(finite.all(axis=0)).tobytes())
+        write_bytes(stem.with_suffix(".bits"), np.packbits(finite.all(axis=0)).tobytes())
     known = [channel[inside] for channel, inside in zip(values, finite, strict=True)]
     header = {
         "shape": volume.grid.stored_shape,
@@ -107,11 +110,6 @@ def _store(path: Path, stem: Path) -> None:
         "has_infinite": bool(np.isinf(volume.data).any()),
     }
     write_json(stem.with_suffix(".json"), header)
-
-
-def _write_bytes(path: Path, content: bytes) -> None:
-    with atomic_path(path) as partial:
-        partial.write_bytes(content)
 
 
 def _open(stem: Path) -> Entry:

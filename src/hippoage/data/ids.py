@@ -1,6 +1,5 @@
 """Participant ids: who is the same person, who is related, and what to call their files."""
 
-import hashlib
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hippoage.io.atomic import safe_name
+from hippoage.io.atomic import distinct_names
 from hippoage.io.cells import name_key
 
 # HCP Aging's HCA6002236_V1_MR, OASIS's OAS1_0001_MR2 and BIDS's sub-01_ses-2.
@@ -69,12 +68,7 @@ def name_scans(ids: Sequence[str], sessions: Sequence[str | None], order: Sequen
     for name, rows in sharing.items():
         for count, row in enumerate(rows if len(rows) > 1 else (), start=1):
             names[row] = f"{name}_scan-{count}"
-    stems = [safe_name(name) for name in names]
-    uses = Counter(stem.casefold() for stem in stems)
-    return tuple(
-        stem if uses[stem.casefold()] == 1 else f"{stem}_{_short_hash(name, ids[row], order[row])}"
-        for row, (name, stem) in enumerate(zip(names, stems, strict=True))
-    )
+    return tuple(distinct_names(names, ["\n".join(scan) for scan in zip(names, ids, order, strict=True)]))
 
 
 def match_people(wanted: Sequence[str], known: Sequence[str]) -> list[list[int]]:
@@ -123,7 +117,3 @@ def _without_study(*sides: set[str]) -> Callable[[str], str]:
 def _unique_by(people: set[str], spelling: Callable[[str], str]) -> dict[str, str]:
     uses = Counter(map(spelling, people))
     return {spelling(person): person for person in people if uses[spelling(person)] == 1}
-
-
-def _short_hash(*parts: str) -> str:
-    return hashlib.sha256("\n".join(parts).encode(errors="surrogatepass")).hexdigest()[:8]

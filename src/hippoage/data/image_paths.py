@@ -22,6 +22,10 @@ class ImagePaths:
     columns: tuple[str, ...]
 
 
+def image_column(channel: str) -> str:
+    return "image" if channel == "image" else f"image_{channel}"
+
+
 def find_images(
     table: Table, source: CohortSource, roles: dict[str, str], ids: Sequence[str | None], *, key: str
 ) -> ImagePaths:

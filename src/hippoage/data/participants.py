@@ -31,7 +31,7 @@ def join_participants(
     Where the table has sessions, a scan gets the row of its own. With no such row, or several, its values are
     missing and a warning names it.
     """
-    source = source if isinstance(source, CohortSource) else CohortSource(table=Path(source))
+    source = CohortSource.of(source)
     cohort = read_cohort(_with_best_id(source, ids, key), need_age=False, need_images=False, key=key)
     visits = [
         session or visit_of(name) for name, session in zip(ids, sessions or [None] * len(ids), strict=True)

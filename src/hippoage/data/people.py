@@ -23,7 +23,7 @@ _SUMMARY_ROWS = frozenset({"total", "totals", "sum", "mean", "average", "median"
 
 
 @dataclass(frozen=True, eq=False)
-class People:
+class Roster:
     """`frame` has a row for each row of `table`. `roles` maps our column names to the table's headers."""
 
     table: Table
@@ -54,7 +54,7 @@ def open_table(source: CohortSource, *, key: str) -> Table:
     return table
 
 
-def read_people(table: Table, source: CohortSource, *, need_age: bool, key: str) -> People:
+def read_people(table: Table, source: CohortSource, *, need_age: bool, key: str) -> Roster:
     """Give the columns with a meaning our names and forms, and carry the others along."""
     roles = match_columns(table, source.columns, need_age=need_age, key=key)
     if renamed := [f'{role} is "{header}"' for role, header in roles.items() if header != role]:
@@ -79,7 +79,7 @@ def read_people(table: Table, source: CohortSource, *, need_age: bool, key: str)
     if not need_age and age_reasons and table.frame[roles["age"]][list(age_reasons)].notna().any():
         columns["age_as_given"] = table.frame[roles["age"]]
     columns |= _covariates(coded, roles, taken={*ROLES, *columns})
-    return People(table, roles, pd.DataFrame(columns), _id_reasons(ids), age_reasons)
+    return Roster(table, roles, pd.DataFrame(columns), _id_reasons(ids), age_reasons)
 
 
 def unused_name(name: str, taken: set[str]) -> str:

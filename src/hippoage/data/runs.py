@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hippoage.connectivity.runs import Scan, find_runs, full_path, scans_of_files, scans_of_table
+from hippoage.connectivity.runs import Runs, Scan, find_runs, full_path, scans_of_files, scans_of_table
 from hippoage.data.ages import read_ages
 from hippoage.data.cohort import read_cohort
 from hippoage.data.participants import join_participants
@@ -33,8 +33,13 @@ class RunSource(CohortSource):
     variant: Variant | None = None
 
 
-def read_runs(source: RunSource, tr_s: float | None = None) -> tuple[list[Scan], Path | None]:
-    """The scans, and the table that was read for them. `tr_s` serves the runs that the table gives no TR."""
+def read_runs(source: RunSource | Path | str, *, tr_s: float | None = None) -> Runs:
+    """What `hippoage.connectivity.connect` takes. A path is a table of runs, or else an fMRIPrep or HCP folder.
+
+    `tr_s` serves the runs that the table gives no TR.
+    """
+    if not isinstance(source, RunSource):
+        source = RunSource(root=Path(source)) if Path(source).is_dir() else RunSource(table=Path(source))
     if source.root:
         scans, table = _under_root(source, full_path(source.root))
     elif source.table:
@@ -50,7 +55,7 @@ def read_runs(source: RunSource, tr_s: float | None = None) -> tuple[list[Scan],
         runs = (replace(r, mask=mask or r.mask, tr_s=tr_s if r.tr_s is None else r.tr_s) for r in scan.runs)
         return replace(scan, runs=tuple(runs))
 
-    return [completed(scan) for scan in scans], table
+    return Runs(tuple(map(completed, scans)), table)
 
 
 def _under_root(source: RunSource, root: Path) -> tuple[list[Scan], Path | None]:

@@ -4,7 +4,7 @@ import logging
 import re
 from dataclasses import dataclass
 
-from hippoage.data.sidecar import read_sidecar
+from hippoage.data.sidecar import describe_column
 from hippoage.data.source import SexCodes
 from hippoage.errors import InputError
 from hippoage.io.tables import Table, listing
@@ -59,7 +59,7 @@ def _legend(table: Table, column: str) -> dict[str, str]:
     pairs = re.findall(r"(-?\d+) *[=:] *([^\W\d_]+)", stated)
     if len(pairs) < 2:
         pairs = [(code, word) for word, code in re.findall(r"([^\W\d_]+) *[=:] *(-?\d+)", stated)]
-    levels = read_sidecar(table, column).get("Levels")
+    levels = describe_column(table, column).get("Levels")
     if not pairs and isinstance(levels, dict):
         pairs = list(levels.items())
     legend = {_code(code): _WORDS[_code(word)] for code, word in pairs if _code(word) in _WORDS}

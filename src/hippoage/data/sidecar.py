@@ -7,7 +7,7 @@ from hippoage.io.sheet import MAX_BYTES
 from hippoage.io.tables import Table
 
 
-def read_sidecar(table: Table, column: str) -> dict[str, Any]:
+def describe_column(table: Table, column: str) -> dict[str, Any]:
     """A column's entry in the BIDS data dictionary beside the table, such as ``participants.json``."""
     path = table.path.with_suffix(".json")
     try:

@@ -49,3 +49,8 @@ class CohortSource:
     sex_codes: SexCodes = field(default_factory=SexCodes)
     mask: Path | None = None
     cache: Path | None = None
+
+    @classmethod
+    def of(cls, source: "CohortSource | Path | str") -> "CohortSource":
+        """A path stands for that table with the default keys."""
+        return source if isinstance(source, CohortSource) else cls(table=Path(source))

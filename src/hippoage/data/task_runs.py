@@ -12,7 +12,8 @@ from typing import Any
 
 import pandas as pd
 
-from hippoage.data.cohort import Cohort, CohortSource, read_cohort
+from hippoage.data.cohort import Cohort, read_cohort
+from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
 from hippoage.firstlevel.design import check_onsets
 from hippoage.firstlevel.modulators import RecognitionCounts
@@ -20,13 +21,13 @@ from hippoage.firstlevel.notes import Note
 from hippoage.firstlevel.participant import Participant, Run
 from hippoage.firstlevel.run_files import find_events, read_counts, read_nuisance, read_trials
 from hippoage.firstlevel.trials import as_number
-from hippoage.io.atomic import safe_name
+from hippoage.io.atomic import distinct_names
 from hippoage.io.bold import open_bold
 from hippoage.io.images import warn_of_orientation
 from hippoage.io.repetition import repetition_time
 from hippoage.io.tables import Table, read_table
 
-_LOG = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 _FILES = ("bold", "events", "motion", "confounds", "mask", "retrieval")
 _RUN_COLUMNS = (*_FILES, "tr", "run", "run_id", "segmentation")
 _COUNT = re.compile(r"(old|new)_(\d+)")
@@ -154,11 +155,11 @@ def _person_level(people: pd.DataFrame, units: list[list[int]]) -> pd.DataFrame:
     by_unit = people.groupby(pd.Series({row: unit for unit, rows in enumerate(units) for row in rows}))
     varying = [str(column) for column, count in by_unit.nunique().max().items() if count > 1]
     if "age" in varying:
-        _LOG.warning(
+        log.warning(
             "age differs between a person's runs, and the first is used. session_id keeps visits apart."
         )
     if dropped := [column for column in varying if column != "age"]:
-        _LOG.warning(
+        log.warning(
             "These columns differ between a person's runs, and are not carried over: %s.", ", ".join(dropped)
         )
     table = by_unit.first().drop(columns=dropped).reset_index(drop=True)
@@ -166,13 +167,11 @@ def _person_level(people: pd.DataFrame, units: list[list[int]]) -> pd.DataFrame:
 
 
 def _file_names(keys: pd.DataFrame) -> list[str]:
-    """Unique even where case is ignored, and unchanged when other people join the table."""
-    names = [safe_name("_".join(str(cell) for cell in row if pd.notna(cell))) for row in keys.to_numpy()]
-    clash = pd.Series(names).str.lower().duplicated(keep=False)
-    return [
-        safe_name(repr(list(row))) if c else n
-        for n, c, row in zip(names, clash, keys.to_numpy(), strict=True)
-    ]
+    """Unchanged when other people join the table."""
+    rows = keys.to_numpy().tolist()
+    return distinct_names(
+        ["_".join(str(cell) for cell in row if pd.notna(cell)) for row in rows], [*map(ascii, rows)]
+    )
 
 
 def _with_counts(table: pd.DataFrame, participants: Sequence[Participant]) -> pd.DataFrame:

@@ -12,7 +12,8 @@ from scipy import linalg
 from hippoage.errors import InputError
 from hippoage.firstlevel.regressors import Floats
 from hippoage.io.mask import Mask
-from hippoage.stats import Design, fit_voxels
+from hippoage.stats import Design
+from hippoage.stats.linear import fit_voxels
 from hippoage.stats.random_field import count_resels, estimate_fwhm, fwe_threshold, smoothness_images
 
 

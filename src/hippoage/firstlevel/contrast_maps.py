@@ -11,7 +11,7 @@ import pandas as pd
 
 from hippoage.errors import InputError, Problems
 from hippoage.firstlevel.contrasts import over_all_columns, why_no_contrast
-from hippoage.firstlevel.design import Design, NotEstimableError
+from hippoage.firstlevel.design import NotEstimableError, RunDesign
 from hippoage.firstlevel.fit import fit_glm, residual_df
 from hippoage.firstlevel.models import Model
 from hippoage.firstlevel.notes import Note
@@ -27,7 +27,7 @@ class GlmPlan:
     """``contrasts`` holds task weights (runs, columns) that average over the runs that can estimate them."""
 
     participant: Participant
-    designs: list[Design]
+    designs: list[RunDesign]
     contrasts: dict[str, Floats]
     notes: list[Note]
 

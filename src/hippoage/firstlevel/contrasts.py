@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hippoage.errors import InputError
-from hippoage.firstlevel.design import Design, empty_columns
+from hippoage.firstlevel.design import RunDesign, empty_columns
 from hippoage.firstlevel.fit import is_estimable
 from hippoage.firstlevel.regressors import Floats, high_pass
 
@@ -29,12 +29,12 @@ def contrast_weights(contrast: str | Mapping[str, float], columns: Sequence[str]
     return weights
 
 
-def over_all_columns(weights: Floats, design: Design) -> Floats:
+def over_all_columns(weights: Floats, design: RunDesign) -> Floats:
     """Task weights, with zeros for the confounds and the constant."""
     return np.pad(weights, (0, design.confounds.shape[1] + 1))
 
 
-def why_no_contrast(weights: Floats, design: Design, drift: Floats) -> str | None:
+def why_no_contrast(weights: Floats, design: RunDesign, drift: Floats) -> str | None:
     """Why a run cannot estimate this contrast; None if it can."""
     empty = empty_columns([design])
     used = [column.name for column, weight in zip(design.task, weights, strict=True) if weight]

@@ -40,7 +40,7 @@ class TaskColumn:
 
 
 @dataclass(frozen=True)
-class Design:
+class RunDesign:
     """The task columns, then the mean-centred confounds, then a constant."""
 
     task: tuple[TaskColumn, ...]
@@ -72,7 +72,7 @@ def build_design(
     counts: RecognitionCounts | None = None,
     draws: Floats | None = None,
     reference_bin: int = MIDDLE_BIN,
-) -> Design:
+) -> RunDesign:
     """Build one run's design. An empty regressor stays, as a column of zeros.
 
     ``counts`` serves empirical modulators. ``draws``, one number in [0, 1) a trial, decides
@@ -102,7 +102,7 @@ def build_design(
     if selections and (unused := len(trials) - np.any(selections, axis=0).sum()):
         notes.append(f"{unused} of {len(trials)} trials are in no regressor")
     nuisance = np.empty((n_volumes, 0)) if confounds is None else confounds
-    return Design(tuple(columns), nuisance, tuple(dict.fromkeys(notes)))
+    return RunDesign(tuple(columns), nuisance, tuple(dict.fromkeys(notes)))
 
 
 def check_onsets(trials: Trials, n_volumes: int, tr_s: float) -> None:
@@ -125,7 +125,7 @@ def expand(model: Model, runs: Sequence[Trials]) -> Model:
     return model.model_copy(update={"regressors": dict(entries)})
 
 
-def empty_columns(designs: Sequence[Design]) -> dict[str, str]:
+def empty_columns(designs: Sequence[RunDesign]) -> dict[str, str]:
     """The task columns that say nothing in these runs taken together, each with the reason."""
     reasons = {}
     for columns in zip(*(design.task for design in designs), strict=True):
@@ -138,7 +138,7 @@ def empty_columns(designs: Sequence[Design]) -> dict[str, str]:
     return reasons
 
 
-def why_not_estimable(designs: Sequence[Design]) -> str | None:
+def why_not_estimable(designs: Sequence[RunDesign]) -> str | None:
     """Why the task coefficients, shared by these runs, are not determined; None if they are."""
     if reasons := empty_columns(designs):
         return "; ".join(reasons.values())

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hippoage.errors import InputError, Problems
-from hippoage.firstlevel.design import Design, NotEstimableError, why_not_estimable
+from hippoage.firstlevel.design import NotEstimableError, RunDesign, why_not_estimable
 from hippoage.firstlevel.evidence import split_run
 from hippoage.firstlevel.fit import residual_df
 from hippoage.firstlevel.model_evidence import EvidenceOptions, compare_models, filter_runs
@@ -24,6 +24,7 @@ from hippoage.firstlevel.regressors import Floats
 from hippoage.io.atomic import atomic_path, write_json
 from hippoage.io.images import image_files, read_volume, write_volume
 from hippoage.io.mask import Mask
+from hippoage.records import check_version, read_record
 
 FORMAT_VERSION = 1
 
@@ -33,7 +34,7 @@ class EvidencePlan:
     """One design a run for each model that is estimable, and the reason for each that is not."""
 
     participant: Participant
-    designs: dict[str, list[Design]]
+    designs: dict[str, list[RunDesign]]
     not_estimable: dict[str, str]
     notes: list[Note]
 
@@ -90,14 +91,17 @@ def plan_evidence(
 def open_evidence(folder: Path) -> StoredEvidence | None:
     """What a person's folder holds; None if it is missing or damaged."""
     try:
-        record = json.loads((folder / "record.json").read_text(encoding="utf-8"))
-        if record["format_version"] <= FORMAT_VERSION:
-            stored = _from_record(folder, record)
-            shape = np.load(folder / "evidence.npy", mmap_mode="r").shape
-            return stored if shape == (len(stored.fingerprints), stored.mask().n_voxels) else None
+        record = read_record(folder / "record.json")
+    except InputError:
+        return None
+    if "format_version" in record:
+        check_version(folder / "record.json", record, FORMAT_VERSION)
+    try:
+        stored = _from_record(folder, record)
+        shape = np.load(folder / "evidence.npy", mmap_mode="r").shape
+        return stored if shape == (len(stored.fingerprints), stored.mask().n_voxels) else None
     except (OSError, EOFError, ValueError, KeyError, TypeError):
         return None
-    raise InputError(f"{folder}: was written by a newer hippoage. Upgrade, or give another output=.")
 
 
 def refuse_other_options(folder: Path, options: EvidenceOptions) -> None:
@@ -152,7 +156,9 @@ def _from_record(folder: Path, record: dict[str, Any]) -> StoredEvidence:
     )
 
 
-def _why_too_short(participant: Participant, designs: list[Design], options: EvidenceOptions) -> str | None:
+def _why_too_short(
+    participant: Participant, designs: list[RunDesign], options: EvidenceOptions
+) -> str | None:
     try:
         if len(designs) == 1:
             split_run(designs[0].matrix.shape, options.discard)
@@ -163,7 +169,7 @@ def _why_too_short(participant: Participant, designs: list[Design], options: Evi
     return None
 
 
-def _untrained_columns(designs: list[Design], options: EvidenceOptions) -> list[str]:
+def _untrained_columns(designs: list[RunDesign], options: EvidenceOptions) -> list[str]:
     """A column that only one fold has is scored under the flat prior, which costs 11 log units or more."""
     if len(designs) > 1:
         folds = [design.matrix for design in designs]

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hippoage.errors import InputError
-from hippoage.firstlevel.normal_gamma import sum_squares
 from hippoage.firstlevel.regressors import Floats, high_pass
 from hippoage.firstlevel.serial import FilteredRun, SerialCorrelation, estimate_correlation
+from hippoage.stats.linear import sum_squares
 
 _RANK_TOLERANCE = 1e-10
 _CHUNK_VOXELS = 4096

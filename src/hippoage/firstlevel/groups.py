@@ -13,7 +13,7 @@ from hippoage.firstlevel.comparisons import ComparisonTask
 from hippoage.firstlevel.evidence_store import EvidencePlan, StoredEvidence
 from hippoage.firstlevel.models import ModelSpace
 
-_LOG = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 # In a run of 200 volumes, this much costs about as much evidence as a needless regressor.
 _NOTABLE_LAG_ONE = 0.02
 
@@ -55,11 +55,11 @@ def comparison_tasks(
         needed = set(space.needed_by(*comparison.sides))
         covariates = people.filter(comparison.covariates).dropna(axis=1, how="all")
         if absent := [column for column in comparison.covariates if column not in covariates]:
-            _LOG.warning("Comparison %s goes without %s, which the table lacks.", name, ", ".join(absent))
+            log.warning("Comparison %s goes without %s, which the table lacks.", name, ", ".join(absent))
         complete = covariates.notna().all(axis=1)
         if not complete.all():
             lacking = ", ".join(people["participant_id"][~complete])
-            _LOG.warning("Comparison %s leaves out %s, for want of a covariate.", name, lacking)
+            log.warning("Comparison %s leaves out %s, for want of a covariate.", name, lacking)
         for group, members in groups.groupby(groups, sort=True):
             rows = [row for row in members.index if complete[row] and needed <= plans[row].designs.keys()]
             evidence = [stored[row] for row in rows]
@@ -80,7 +80,7 @@ def warn_of_unequal_noise(space: ModelSpace, tasks: Sequence[ComparisonTask]) ->
         if (gap := float(np.ptp(lag_one)) / len(task.people)) > _NOTABLE_LAG_ONE:
             gaps[task.name] = max(gap, gaps.get(task.name, 0))
     if gaps:
-        _LOG.warning(
+        log.warning(
             "In comparison %s the models' serial correlations differ, by up to %.2f at lag 1. That can select "
             "a model in voxels with no response at all. Check the maps against shared_noise=true.",
             *(", ".join(gaps), max(gaps.values())),

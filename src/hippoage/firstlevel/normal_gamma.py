@@ -10,9 +10,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from hippoage.firstlevel.regressors import Floats
+from hippoage.stats.linear import sum_squares
 
 _FLAT_LOG_PRECISION = -23.0
 _CHUNK_VOXELS = 1024
@@ -31,22 +32,9 @@ class NormalGamma:
     """(voxels,)"""
 
     @classmethod
-    def from_moments(cls, mean: Floats, precision: Floats, shape: float, rate: Floats) -> NormalGamma:
-        root = linalg.cholesky(precision)
-        return cls(root, root @ mean, shape, rate)
-
-    @classmethod
     def flat(cls, n_columns: int, n_voxels: int) -> NormalGamma:
         root = math.exp(_FLAT_LOG_PRECISION / 2) * np.eye(n_columns)
         return cls(root, np.zeros((n_columns, n_voxels)), 0.0, np.zeros(n_voxels))
-
-    @property
-    def precision(self) -> Floats:
-        return self.root.T @ self.root
-
-    @property
-    def mean(self) -> Floats:
-        return np.asarray(linalg.solve_triangular(self.root, self.rooted_mean))
 
     def log_normaliser(self) -> Floats:
         """The part of the log normalising constant that changes when data are seen."""
@@ -103,17 +91,3 @@ def update(prior: NormalGamma, *seen: Likelihood) -> NormalGamma:
 def log_evidence(prior: NormalGamma, posterior: NormalGamma, seen: Likelihood) -> Floats:
     """The log model evidence of ``seen`` under a proper prior, one value a voxel."""
     return seen.log_constant + posterior.log_normaliser() - prior.log_normaliser()
-
-
-def accuracy(posterior: NormalGamma, seen: Likelihood) -> Floats:
-    """The posterior expected log likelihood. Complexity is this minus the log evidence."""
-    squares = seen.residual_squares + sum_squares(seen.explained - seen.root @ posterior.mean)
-    spread = np.square(linalg.solve_triangular(posterior.root, seen.root.T, trans="T")).sum()
-    log_tau = special.digamma(posterior.shape) - np.log(posterior.rate)
-    fit = seen.n_volumes * log_tau - posterior.shape / posterior.rate * squares - spread
-    return np.asarray(seen.log_constant + fit / 2)
-
-
-def sum_squares(columns: Floats) -> Floats:
-    """Each column's sum of squares, without a squared copy."""
-    return np.asarray(np.einsum("ij,ij->j", columns, columns))

@@ -7,7 +7,7 @@ from dataclasses import astuple, dataclass
 
 import pandas as pd
 
-_LOG = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -25,5 +25,5 @@ def report_notes(notes: Iterable[Note]) -> pd.DataFrame:
         kinds.setdefault(re.sub(r"^\d+( of \d+)?", "", note.text), []).append(note)
     for first, *others in kinds.values():
         more = f" (and {len(others)} more like it; see notes.tsv)" if others else ""
-        _LOG.warning("%s: %s%s.", first.where, first.text.rstrip("."), more)
+        log.warning("%s: %s%s.", first.where, first.text.rstrip("."), more)
     return pd.DataFrame(list(map(astuple, distinct)), columns=["participant_id", "where", "note"])

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from hippoage.errors import InputError, Problems
-from hippoage.firstlevel.design import Design, NotEstimableError, build_design
+from hippoage.firstlevel.design import NotEstimableError, RunDesign, build_design
 from hippoage.firstlevel.models import Model
 from hippoage.firstlevel.modulators import RecognitionCounts
 from hippoage.firstlevel.regressors import BINS_PER_VOLUME, MIDDLE_BIN, Floats, drift_basis
@@ -68,7 +68,7 @@ class Participant:
     counts: RecognitionCounts | None = None
     task: str | None = None
 
-    def designs(self, model: Model, conventions: Conventions) -> list[Design]:
+    def designs(self, model: Model, conventions: Conventions) -> list[RunDesign]:
         """One design a run, for a model that has been through `expand`."""
         designs, problems = [], Problems()
         for index, run in enumerate(self.runs):

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, special
 
-from hippoage.firstlevel.normal_gamma import sum_squares
 from hippoage.firstlevel.regressors import Floats, high_pass
+from hippoage.stats.linear import sum_squares
 
 _COEFFICIENT = 0.2
 _EPSILON = math.exp(-8)

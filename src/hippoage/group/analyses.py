@@ -14,7 +14,7 @@ from hippoage.group.accuracy import age_bias, compare_errors_by_sex, compare_wit
 from hippoage.group.gap import check_covariates, gap_associations
 from hippoage.group.inputs import InputAnalyses, analyse_input, pair_channels
 from hippoage.group.people import People, attempt
-from hippoage.group.regions import Regions, Selection
+from hippoage.group.regions import Regions, RegionUnions
 from hippoage.group.saliency import Overlap, SaliencyAnalyses, analyse_saliency, overlaps
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask
@@ -46,7 +46,7 @@ def analyse_group(
     training_mean: np.ndarray | None = None,
     mask: Mask | None = None,
     atlas: Atlas | None = None,
-    regions: Selection | None = None,
+    regions: RegionUnions | None = None,
     covariates: Sequence[str] | None = None,
     adjust_for: Sequence[str] = (),
 ) -> GroupAnalyses:
@@ -116,7 +116,7 @@ def _prediction_tables(
 
 
 def _regions(
-    atlas: Atlas | None, selection: Selection | None, mask: Mask, skipped: dict[str, str]
+    atlas: Atlas | None, selection: RegionUnions | None, mask: Mask, skipped: dict[str, str]
 ) -> Regions | None:
     if atlas is None:
         skipped["regional fits"] = "No atlas was given (atlas=FILE)."

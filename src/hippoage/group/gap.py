@@ -12,10 +12,11 @@ import pandas as pd
 from hippoage.errors import Problems
 from hippoage.group.accuracy import age_terms
 from hippoage.group.people import MIN_PER_GROUP, People, Skipped, attempt, estimate
-from hippoage.stats import fdr
+from hippoage.stats.columns import is_factor
+from hippoage.stats.corrections import fdr
+from hippoage.stats.metrics import RESULT_COLUMNS
 
-_RESULTS = ("predicted_age", "corrected_age", "gap", "corrected_gap", "lower", "upper")
-_NO_COVARIATES = ("participant_id", "family_id", "age", *_RESULTS)
+_NO_COVARIATES = ("participant_id", "family_id", "age", *RESULT_COLUMNS)
 _ONLY_IF_NAMED = ("session_id", "fold")
 _MAX_LEVELS = 40
 
@@ -61,12 +62,8 @@ def _testable(table: pd.DataFrame) -> list[str]:
         for name in map(str, table.columns)
         if name not in _NO_COVARIATES + _ONLY_IF_NAMED
         and table[name].nunique() > 1
-        and (name == "site" or not _is_factor(table[name]) or table[name].nunique() <= most_levels)
+        and (name == "site" or not is_factor(table[name]) or table[name].nunique() <= most_levels)
     ]
-
-
-def _is_factor(values: pd.Series) -> bool:
-    return values.name in ("site", "fold") or values.dtype.kind not in "iuf"
 
 
 def _associate(
@@ -79,7 +76,7 @@ def _associate(
     nuisance = age_terms(known)
     for other in adjust_for:
         nuisance[other] = (
-            known.table[other].astype(str) if _is_factor(known.table[other]) else known.table[other]
+            known.table[other].astype(str) if is_factor(known.table[other]) else known.table[other]
         )
     for contrast, variable in _contrasts(known, name, skipped).items():
         with attempt(f"gap against {name} ({contrast})", skipped):
@@ -89,7 +86,7 @@ def _associate(
 
 def _contrasts(people: People, name: str, skipped: dict[str, str]) -> dict[str, np.ndarray]:
     """A number's slope, the difference of two levels, or each of more levels against the rest."""
-    is_number = not _is_factor(people.table[name])
+    is_number = not is_factor(people.table[name])
     if is_number and people.table[name].nunique() > 2:
         return {"per unit": people.numbers(name)}
     levels = people.levels(name)

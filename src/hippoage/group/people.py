@@ -12,7 +12,8 @@ from scipy import special
 
 from hippoage.data.ids import person_of
 from hippoage.errors import InputError
-from hippoage.stats import Design, fit_voxels
+from hippoage.stats import Design
+from hippoage.stats.linear import fit_voxels
 
 # Unrelated people needed for any test, and on each side of a comparison.
 MIN_PEOPLE = 10

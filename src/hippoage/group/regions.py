@@ -12,11 +12,12 @@ from numpy.polynomial import polynomial
 from hippoage.group.people import People, Skipped
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask
-from hippoage.stats import fdr, fit_voxels
+from hippoage.stats.corrections import fdr
+from hippoage.stats.linear import fit_voxels
 
 MAX_ORDER = 3
 
-Selection = Mapping[str, Sequence[str | int]]
+RegionUnions = Mapping[str, Sequence[str | int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,7 @@ class Regions:
     outside: tuple[str, ...]
 
     @classmethod
-    def of(cls, atlas: Atlas, mask: Mask, selection: Selection | None = None) -> Regions:
+    def of(cls, atlas: Atlas, mask: Mask, selection: RegionUnions | None = None) -> Regions:
         """Every region of `atlas`, which is on the mask's grid, or the unions named in `selection`."""
         if selection:
             found = {name: mask.apply(atlas.select(parts)).nonzero()[0] for name, parts in selection.items()}

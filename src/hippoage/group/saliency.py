@@ -19,10 +19,11 @@ from hippoage.io.atlas import Atlas
 from hippoage.io.images import read_volume
 from hippoage.io.mask import Mask
 from hippoage.io.progress import track
-from hippoage.stats import dice, peak_table, top_share
+from hippoage.stats import dice
+from hippoage.stats.clusters import peak_table
+from hippoage.stats.overlap import TOP_SHARE, chance_dice, top_share
 from hippoage.stats.scratch import spooled
 
-TOP_SHARE = 0.2
 _N_PEAKS = 6
 _PEAK_DISTANCE_MM = 20
 
@@ -103,7 +104,7 @@ def overlaps(saliency: SaliencyAnalyses, measure: InputAnalyses, mask: Mask) -> 
     found = []
     for against, other in others.items():
         a, b = int(salient.sum()), int(other.sum())
-        scores = (dice(salient, other), 2 * a * b / (mask.n_voxels * (a + b))) if b else (np.nan, np.nan)
+        scores = (dice(salient, other), chance_dice(a, b, mask.n_voxels)) if b else (np.nan, np.nan)
         found.append(
             Overlap(saliency.method, measure.name, against, *scores, (salient + 2 * other).astype(np.uint8))
         )

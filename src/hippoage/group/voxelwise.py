@@ -11,8 +11,9 @@ from scipy import special
 from hippoage.group.people import People, Skipped
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask
-from hippoage.stats import Design, VoxelFit, bonferroni, cluster_table, fdr, fit_voxels, label_clusters
-from hippoage.stats.linear import voxel_chunks
+from hippoage.stats import Design, VoxelFit, cluster_table, label_clusters
+from hippoage.stats.corrections import bonferroni, fdr
+from hippoage.stats.linear import fit_voxels, voxel_chunks
 
 ALPHA = 0.05
 

@@ -17,6 +17,8 @@ from hippoage.io.grid import Grid
 from hippoage.io.images import Volume, read_volume, resample
 from hippoage.io.tables import read_table
 
+log = logging.getLogger(__name__)
+
 UNLABELLED = "unlabelled"
 
 _LIST_ENDINGS = ("_labels.tsv", "_labels.csv", "_labels.txt", "_label.txt", ".tsv", ".txt", ".nii.txt")
@@ -111,7 +113,7 @@ def _read_names(path: Path, present: list[int]) -> dict[int, str]:
     if len(unnamed) == len(present):
         raise InputError(f"{path}: names none of the atlas's labels. Give the list made for this atlas.")
     if unnamed:
-        logging.getLogger(__name__).warning(
+        log.warning(
             "%s has no name for %d of the atlas's labels, such as %d. Check that it belongs to this atlas.",
             *(path.name, len(unnamed), unnamed[0]),
         )

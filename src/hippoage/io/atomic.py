@@ -7,12 +7,11 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-
-PARTIAL_PREFIX = ".partial-"
 
 
 @contextmanager
@@ -21,7 +20,7 @@ def atomic_path(path: Path) -> Iterator[Path]:
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     # The name keeps its ending, from which writers choose the format.
-    partial = path.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:8]}-{path.name[-200:]}")
+    partial = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name[-200:]}")
     try:
         yield partial
         if partial.is_dir():
@@ -39,9 +38,13 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str) -> None:
+def write_bytes(path: Path, content: bytes | memoryview) -> None:
     with atomic_path(path) as partial:
-        partial.write_text(text, encoding="utf-8", newline="")
+        partial.write_bytes(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode("utf-8"))
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -67,10 +70,24 @@ def safe_name(text: str) -> str:
     name = re.sub(r"[^A-Za-z0-9_.+-]", "_", text)[:80].strip(".").lstrip("-")
     if name and name == text:
         return name
-    return f"{name}_{hashlib.sha256(text.encode(errors='surrogatepass')).hexdigest()[:8]}"
+    return f"{name}_{_short_hash(text)}"
+
+
+def distinct_names(texts: Sequence[str], identities: Sequence[str]) -> list[str]:
+    """Safe names that differ even where the file system ignores case: those that clash get a hash of their identity."""
+    names = [safe_name(text) for text in texts]
+    uses = Counter(name.casefold() for name in names)
+    return [
+        name if uses[name.casefold()] == 1 else f"{name}_{_short_hash(identity)}"
+        for name, identity in zip(names, identities, strict=True)
+    ]
 
 
 def file_digest(path: Path) -> str:
     """SHA-256 of a file's bytes."""
     with Path(path).open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _short_hash(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:8]

@@ -1,6 +1,5 @@
 """BIDS file names, inherited sidecars, and the runs in a folder of fMRIPrep derivatives."""
 
-import json
 import logging
 import os
 from collections import Counter
@@ -11,6 +10,7 @@ from typing import Any
 
 from hippoage.errors import InputError
 from hippoage.io.bold import RunFiles
+from hippoage.records import read_record
 
 log = logging.getLogger(__name__)
 
@@ -50,18 +50,8 @@ def read_sidecar(path: Path) -> dict[str, Any]:
     own = path.with_name(Path(path.name.removesuffix(".gz")).stem + ".json")
     metadata: dict[str, Any] = {}
     for file in [*files, *([own] if own.is_file() else [])]:
-        metadata |= read_json(file)
+        metadata |= read_record(file)
     return metadata
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(path.read_bytes())
-    except (OSError, ValueError, RecursionError) as error:
-        raise InputError(f"{path}: cannot be read as JSON ({error}). Repair it.") from None
-    if not isinstance(content, dict):
-        raise InputError(f"{path}: holds no JSON object. Repair it.")
-    return content
 
 
 def find_bids_runs(

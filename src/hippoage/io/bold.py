@@ -14,6 +14,7 @@ from nibabel.openers import ImageOpener
 
 from hippoage.errors import InputError
 from hippoage.io.grid import Grid
+from hippoage.io.image_faults import is_gzipped
 from hippoage.io.images import grid_of, open_image, reading
 
 _BLOCK_BYTES = 4 * 2**20
@@ -72,8 +73,7 @@ class Bold:
         size = min(self.n_frames, max(1, _BLOCK_BYTES // (voxels * proxy.dtype.itemsize)))
         buffers = np.empty((2, size, voxels), proxy.dtype)
         starts = range(0, self.n_frames, size)
-        zipped = str(proxy.file_like).lower().endswith((".gz", ".mgz"))
-        opener = igzip.open if zipped else ImageOpener
+        opener = igzip.open if is_gzipped(str(proxy.file_like)) else ImageOpener
 
         def read(index: int) -> np.ndarray:
             block = buffers[index % 2, : self.n_frames - starts[index]]

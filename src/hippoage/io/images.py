@@ -20,7 +20,7 @@ from numpy.typing import DTypeLike
 
 from hippoage.errors import InputError
 from hippoage.io import image_faults as faults
-from hippoage.io.atomic import atomic_path
+from hippoage.io.atomic import write_bytes
 from hippoage.io.grid import Grid
 
 MAX_STACK_VALUES = 2**29
@@ -137,8 +137,7 @@ def write_volume(path: Path, data: np.ndarray, grid: Grid) -> None:
     image.set_qform(grid.stored_affine, grid.space_code or _ALIGNED)
     image.header.set_xyzt_units("mm")
     content = image.to_bytes()
-    with atomic_path(path) as partial:
-        partial.write_bytes(igzip.compress(content, 1, mtime=0) if partial.suffix == ".gz" else content)
+    write_bytes(path, igzip.compress(content, 1, mtime=0) if Path(path).suffix == ".gz" else content)
 
 
 def resample(volume: Volume, grid: Grid, order: int = 1) -> np.ndarray:

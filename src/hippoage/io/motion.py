@@ -34,7 +34,7 @@ _EARLY_FMRIPREP = {
 
 
 @dataclass(frozen=True, eq=False)
-class Confounds:
+class ConfoundFile:
     """One row a frame, under fMRIPrep's names, in mm and radians; NaN where a value is missing.
 
     Columns of unknown meaning are `column_1`, `column_2`, ... `notes` says what had to be inferred.
@@ -65,14 +65,14 @@ class Confounds:
 
 def read_confounds(
     path: Path, n_frames: int | None = None, motion_format: MotionFormat = "auto"
-) -> Confounds:
+) -> ConfoundFile:
     """Read a table with a header, or rows of bare numbers. `n_frames` is checked if it is given."""
     path = Path(path)
     lines = _lines(path)
     if re.fullmatch(r"[-+.,\deE\s]*\d[-+.,\deE\s]*", lines[0][:200]):
         confounds = _without_header(path, _bare_numbers(path, lines), motion_format)
     else:
-        confounds = Confounds(path, _with_header(path, lines).rename(columns=_modern_name))
+        confounds = ConfoundFile(path, _with_header(path, lines).rename(columns=_modern_name))
     if n_frames is not None and len(confounds.frame) != n_frames:
         raise InputError(
             f"{path}: has {len(confounds.frame)} rows, but its run has {n_frames} frames. "
@@ -116,7 +116,7 @@ def _modern_name(header: str) -> str:
     return name.replace("NonSteadyStateOutlier", "non_steady_state_outlier")
 
 
-def _without_header(path: Path, values: np.ndarray, motion_format: str) -> Confounds:
+def _without_header(path: Path, values: np.ndarray, motion_format: str) -> ConfoundFile:
     notes: tuple[str, ...] = ()
     if motion_format == "auto":
         motion_format = _format_by_name(path.name, values.shape[1])
@@ -125,13 +125,13 @@ def _without_header(path: Path, values: np.ndarray, motion_format: str) -> Confo
     # The HCP's *_clean.txt holds 24 normalised regressors, which are no longer distances.
     if motion_format == "auto" or values.shape[1] not in (6, 12) or path.name.endswith("_clean.txt"):
         names = [f"column_{i + 1}" for i in range(values.shape[1])]
-        return Confounds(path, pd.DataFrame(values, columns=names), notes)
+        return ConfoundFile(path, pd.DataFrame(values, columns=names), notes)
     order, radians = _FORMATS[motion_format]
     scale = np.repeat([1.0, radians], 3)
     frame = pd.DataFrame(values[:, order] * scale, columns=list(MOTION))
     if values.shape[1] == 12:
         frame[[f"{name}_derivative1" for name in MOTION]] = values[:, 6:][:, order] * scale
-    return Confounds(path, frame, notes)
+    return ConfoundFile(path, frame, notes)
 
 
 def _format_by_name(name: str, columns: int) -> str:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from hippoage.data import ranks
-from hippoage.data.cache import Volumes
+from hippoage.data.cache import Rows, Volumes
 from hippoage.data.preparation import Preparation
 from hippoage.models.cnn import Block
 from hippoage.models.networks import Architecture, build_network
@@ -59,6 +59,12 @@ class AgeModel(nn.Module):
             + self.age_offset
         )
 
+    def inputs(self, volumes: Volumes, rows: Rows) -> Tensor:
+        """These scans, prepared and on the model's device."""
+        return torch.from_numpy(np.stack([self.preparation.input(volumes, row) for row in rows])).to(
+            self.device
+        )
+
     def predict(self, volumes: Volumes, rows: np.ndarray) -> np.ndarray:
         """Years for `rows`, in their order. Under DDP the ranks share the work, and all get the result."""
         mine, training = ranks.share(np.asarray(rows)), self.training
@@ -67,9 +73,6 @@ class AgeModel(nn.Module):
         self.eval()
         with torch.no_grad():
             for start in range(0, len(mine), size):
-                inputs = np.stack(
-                    [self.preparation.input(volumes, row) for row in mine[start : start + size]]
-                )
-                years.append(self(torch.from_numpy(inputs).to(self.device)).cpu().numpy())
+                years.append(self(self.inputs(volumes, mine[start : start + size])).cpu().numpy())
         self.train(training)
         return np.concatenate(ranks.gather(np.concatenate(years)))

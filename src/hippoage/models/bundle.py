@@ -1,9 +1,8 @@
 """Trained models on disk: safetensors and JSON, so that opening a stranger's bundle runs no code."""
 
-import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import torch
@@ -21,8 +20,10 @@ from hippoage.models.age import AgeModel
 from hippoage.models.calibration import Calibration
 from hippoage.models.likeness import Likeness
 from hippoage.models.networks import Architecture
+from hippoage.records import check_version, read_record
 
 FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
 # In place of a fold's number: the mean of every fold's model.
 ENSEMBLE = -1
 
@@ -108,14 +109,13 @@ def save_bundle(bundle: Bundle, folder: Path) -> None:
         partial.mkdir()
         for name, member in members.items():
             (partial / f"{name}.safetensors").write_bytes(save(_tensors(member.model)))
-        write_json(partial / "manifest.json", asdict(manifest))
+        write_json(partial / MANIFEST, asdict(manifest))
 
 
 def load_bundle(folder: Path | str) -> Bundle:
     """Open a `model/` folder, or the run folder that holds one. The models are on the CPU, ready to predict."""
-    folder = Path(folder)
-    folder = folder / "model" if (folder / "model" / "manifest.json").is_file() else folder
-    manifest = _read_manifest(folder / "manifest.json")
+    folder = bundle_folder(Path(folder))
+    manifest = _read_manifest(folder / MANIFEST)
     try:
         grid = Grid.from_affine(manifest.grid.shape, np.array(manifest.grid.affine), manifest.grid.space_code)
         folds = [
@@ -131,6 +131,17 @@ def load_bundle(folder: Path | str) -> Bundle:
             f"{folder}: the model is damaged or incomplete ({reason}). Copy the folder again."
         ) from None
     return Bundle(grid, manifest.channels, tuple(folds), pretrained, frozenset(manifest.pretrained_on))
+
+
+def bundle_folder(folder: Path) -> Path:
+    """The `model/` of a run folder; else `folder` itself."""
+    return folder / "model" if (folder / "model" / MANIFEST).is_file() else folder
+
+
+def bundle_files(folder: Path) -> list[Path]:
+    """What `load_bundle` reads."""
+    folder = bundle_folder(folder)
+    return [folder / MANIFEST, *sorted(folder.glob("*.safetensors"))]
 
 
 def _record(member: Member) -> _MemberRecord:
@@ -164,21 +175,14 @@ def _read_manifest(path: Path) -> _Manifest:
         raise InputError(
             f"{path.parent}: holds no trained model. Give the output folder of a finished `hippoage train`."
         )
+    content = read_record(path)
+    check_version(path, content, FORMAT_VERSION)
     try:
-        content: Any = json.loads(path.read_bytes())
-        if content["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"{path}: has format version {content['format_version']}, from a newer hippoage. Upgrade to open it."
-            )
         return TypeAdapter(_Manifest).validate_python(content)
-    except InputError:
-        raise
     except ValidationError as error:
         detail = error.errors()[0]
         reason = f"{'.'.join(map(str, detail['loc']))}: {detail['msg']}"
-    except (ValueError, KeyError, TypeError) as error:
-        reason = repr(error)
-    raise InputError(f"{path}: is not a hippoage manifest ({reason}). Copy the folder again.")
+        raise InputError(f"{path}: is not a hippoage manifest ({reason}). Copy the folder again.") from None
 
 
 def _member(path: Path, manifest: _Manifest, record: _MemberRecord, grid: Grid) -> Member:

@@ -24,14 +24,14 @@ def choose_device(accelerator: str = "auto") -> torch.device:
     return torch.device("cuda", torch.cuda.current_device())
 
 
-def placement(device: torch.device, plugins: Sequence[Any] = ()) -> dict[str, Any]:
+def placement(device: torch.device, plugins: Sequence[Any] = (), *, alone: bool = False) -> dict[str, Any]:
     """The `Trainer` arguments for `device`. Several ranks must already be in a process group, as torchrun's are.
 
     The environment is named, so that Lightning does not take a lone process in a SLURM job for one rank of many.
     """
     from pytorch_lightning.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 
-    if ranks.world_size() == 1:
+    if alone or ranks.world_size() == 1:
         one = [device.index] if device.type == "cuda" else 1
         return {"accelerator": device.type, "devices": one, "plugins": [LightningEnvironment(), *plugins]}
     per_node = int(os.environ.get("LOCAL_WORLD_SIZE", ranks.world_size()))

@@ -17,9 +17,7 @@ def fused_block(x: Tensor, conv: nn.Conv3d, norm: nn.BatchNorm3d, *, ceil_mode: 
     """`max_pool3d(relu(norm(conv(x))), 2)`, with its gradients and its update of the running statistics."""
     assert conv.bias is not None and norm.running_mean is not None and norm.running_var is not None
     if not norm.training:
-        gain = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
-        bias = norm.bias + gain * (conv.bias - norm.running_mean)
-        folded = fast_conv3d(x, conv.weight * gain.view(-1, 1, 1, 1, 1), bias, conv)
+        folded = folded_convolution(x, conv, norm)
         return functional.max_pool3d(folded, 2, ceil_mode=ceil_mode).relu()
     sign = torch.where(norm.weight.detach() < 0, -1.0, 1.0)
     y = conv3d(x, conv.weight * sign.view(-1, 1, 1, 1, 1), None, conv)
@@ -34,6 +32,14 @@ def fused_block(x: Tensor, conv: nn.Conv3d, norm: nn.BatchNorm3d, *, ceil_mode: 
         norm.running_var.lerp_(variance * count / (count - 1), norm.momentum)
         norm.num_batches_tracked += 1
     return pooled.relu()
+
+
+def folded_convolution(x: Tensor, conv: nn.Conv3d, norm: nn.BatchNorm3d) -> Tensor:
+    """`norm(conv(x))` by the running statistics, as one convolution."""
+    assert conv.bias is not None and norm.running_mean is not None and norm.running_var is not None
+    gain = norm.weight * torch.rsqrt(norm.running_var + norm.eps)
+    bias = norm.bias + gain * (conv.bias - norm.running_mean)
+    return fast_conv3d(x, conv.weight * gain.view(-1, 1, 1, 1, 1), bias, conv)
 
 
 def _affine(x: Tensor, gain: Tensor, shift: Tensor) -> Tensor:

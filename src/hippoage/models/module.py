@@ -3,6 +3,7 @@
 import math
 from dataclasses import asdict
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from torchmetrics import MeanMetric
 
 from hippoage.data import ranks
 from hippoage.data.datamodule import CohortDataModule
-from hippoage.errors import InputError, RunError
+from hippoage.errors import RunError
 from hippoage.models.age import AgeModel
 from hippoage.models.norms import refresh_norms
 from hippoage.models.optimizer import Optimizer, build_optimizer
 from hippoage.models.stopping import EpochChoice
+from hippoage.records import check_version
 
 CHECKPOINT_VERSION = 1
 
@@ -100,8 +102,7 @@ class AgeModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = checkpoint["hippoage"]
-        if state["format_version"] > CHECKPOINT_VERSION:
-            raise InputError("The run's checkpoint is from a newer hippoage. Upgrade to go on with it.")
+        check_version(Path(str(self.trainer.ckpt_path)), state, CHECKPOINT_VERSION)
         self.history, self.kept, self.choice = state["history"], state["kept"], EpochChoice(**state["choice"])
         # Lightning starts the loader before it announces the epoch.
         self.data.start_epoch(len(self.history))

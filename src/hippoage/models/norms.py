@@ -6,7 +6,6 @@ shifts every prediction by many years while the learning rate is high, and valid
 
 from collections.abc import Iterable, Sequence
 
-import numpy as np
 import torch
 import torch.distributed as dist
 from torch import nn
@@ -27,11 +26,7 @@ def refresh_norms(model: AgeModel, volumes: Volumes, batches: Iterable[Sequence[
     for count, rows in enumerate(batches, start=1):
         for layer in norms:
             layer.train().momentum = 1 / count
-        model(
-            torch.from_numpy(np.stack([model.preparation.input(volumes, row) for row in rows])).to(
-                model.device
-            )
-        )
+        model(model.inputs(volumes, rows))
     for layer, momentum in norms.items():
         layer.momentum = momentum
     model.train(training)

@@ -12,6 +12,8 @@ _WARM_UP = 0.2
 
 @dataclass(frozen=True, kw_only=True)
 class Optimizer:
+    """The `optimizer.*` keys."""
+
     name: Literal["adamw", "adam"] = "adamw"
     lr: Annotated[float, Field(ge=0)] = 1e-3
     weight_decay: Annotated[float, Field(ge=0)] = 0.01

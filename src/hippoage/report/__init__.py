@@ -1,5 +1,3 @@
 """Figures and self-contained HTML pages."""
 
-from hippoage.report.page import Page
-
-__all__ = ["Page"]
+__all__: list[str] = []

@@ -40,8 +40,7 @@ def write_bms_report(
 ) -> Path:
     variant = ", strict" * options.strict + ", one noise model for all" * options.shared_noise
     subtitle = f"Cross-validated evidence{variant}; random effects over people"
-    label = "Simulated data" if simulated else ""
-    page = Page("Bayesian model selection", folder, warnings=warnings, subtitle=subtitle, label=label)
+    page = Page("Bayesian model selection", folder, warnings=warnings, subtitle=subtitle, simulated=simulated)
     page.headline(str(len({person.folder for one in results for person in one.task.people})), "people")
     page.headline(str(len(space.models)), "models")
     page.text(

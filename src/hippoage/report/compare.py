@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hippoage.baselines.comparison import TOP_SHARE, Comparison
+from hippoage.baselines.comparison import Comparison
+from hippoage.data.cohort import is_simulated
 from hippoage.io.grid import Grid
 from hippoage.report.cells import fixed
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.page import Page
+from hippoage.stats.overlap import TOP_SHARE
 
 _BLIND = ("mean", "confounds")
 _METHODS = {
@@ -32,7 +34,7 @@ _METHODS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Design:
+class Setup:
     """How a comparison was made. ``shown`` are the methods asked for; ``confounds`` the columns
     used, and ``runs`` the folder behind each network that was trained earlier."""
 
@@ -45,7 +47,7 @@ class Design:
     runs: Mapping[str, str]
 
 
-def findings(errors: pd.DataFrame, design: Design) -> tuple[list[str], list[str]]:
+def findings(errors: pd.DataFrame, design: Setup) -> tuple[list[str], list[str]]:
     """What the errors say, and what a reader must be warned of. ``errors`` includes the blind methods."""
     rows: dict[Any, Any] = errors.set_index("method").sort_values("mae", kind="stable").to_dict("index")
     imaging = [name for name in rows if name not in _BLIND]
@@ -97,7 +99,7 @@ def write_compare_report(
     comparison: Comparison,
     table: pd.DataFrame,
     grid: Grid,
-    design: Design,
+    design: Setup,
     *,
     warnings: Sequence[str] = (),
 ) -> Path:
@@ -109,7 +111,7 @@ def write_compare_report(
         warnings=warnings,
         subtitle=f"{len(table)} scans, each held out once in {design.folds} folds {kind}"
         + (", harmonised by ComBat" if design.combat else ""),
-        label="Simulated data" if "simulated" in table else "",
+        simulated=is_simulated(table),
     )
     found, cautions = findings(comparison.errors, design)
     for text in found:
@@ -215,7 +217,7 @@ def _maps(page: Page, comparison: Comparison, grid: Grid) -> None:
         )
 
 
-def _methods(design: Design) -> str:
+def _methods(design: Setup) -> str:
     sentences = [
         "Every method was fitted on the same training parts, whose scans alone gave the mask and any scaling.",
         *(text for name, text in _METHODS.items() if name in design.shown),

@@ -11,6 +11,7 @@ import pandas as pd
 
 from hippoage.io.images import read_volume
 from hippoage.io.tables import read_table
+from hippoage.report.cells import format_p
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.page import Page
 from hippoage.stats.repeated import TrainingNoise
@@ -75,7 +76,7 @@ def findings(comparison: RunComparison) -> Iterator[str]:
     for row in between.head(1).itertuples():
         yield (
             f"The errors of these trained models {'differ' if row.p <= comparison.alpha else 'do not clearly differ'} "
-            f"between the arms: F({row.df_effect:.3g}, {row.df_error:.4g}) = {row.f:.2f}, {_p(row.p)} "
+            f"between the arms: F({row.df_effect:.3g}, {row.df_error:.4g}) = {row.f:.2f}, {format_p(row.p)} "
             "(repeated-measures ANOVA, Greenhouse-Geisser)."
         )
     yield _floor(comparison)
@@ -89,7 +90,7 @@ def write_runs_page(
     folder: Path, comparison: RunComparison, warnings: Sequence[str], *, simulated: bool = False
 ) -> None:
     """``report.html``, drawing on the maps already written in `folder`."""
-    page = Page("Comparison of runs", folder, warnings=warnings, label="Simulated data" if simulated else "")
+    page = Page("Comparison of runs", folder, warnings=warnings, simulated=simulated)
     for text in findings(comparison):
         page.finding(text)
     page.section("Errors")
@@ -111,10 +112,6 @@ def write_runs_page(
     page.write()
 
 
-def _p(p: float) -> str:
-    return f"p = {p:.2g}" if p >= 1e-4 else "p < 0.0001"
-
-
 def _span(values: Sequence[float], form: str) -> str:
     return " to ".join(dict.fromkeys(format(value, form) for value in (min(values), max(values))))
 
@@ -134,12 +131,12 @@ def _floor(comparison: RunComparison) -> str:
 def _difference(row: Any, alpha: float) -> str:
     text = (
         f"MAE of {row.a} minus {row.b}: {row.mae_difference:+.2f} years "
-        f"(95% interval {row.low:+.2f} to {row.high:+.2f}; {_p(row.p)})."
+        f"(95% interval {row.low:+.2f} to {row.high:+.2f}; {format_p(row.p)})."
     )
     if pd.isna(row.p_retrained) or row.p > alpha:
         return text
     verdict = "It holds" if row.p_retrained <= alpha else "It is not established"
-    return f"{text} {verdict} once the noise of retraining is counted ({_p(row.p_retrained)})."
+    return f"{text} {verdict} once the noise of retraining is counted ({format_p(row.p_retrained)})."
 
 
 def _saliency(tests: Sequence[SaliencyTest]) -> str:

@@ -12,6 +12,7 @@ from hippoage.baselines.fade.analyses import Analyses
 from hippoage.baselines.fade.halves import AGE_GROUPS
 from hippoage.baselines.fade.maps import UNNAMED
 from hippoage.baselines.fade.study import ALL_YOUNG, Study
+from hippoage.data.cohort import is_simulated
 from hippoage.report.cells import fixed, format_p
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.page import Page
@@ -70,7 +71,7 @@ def write_fade_report(
         folder,
         warnings=warnings,
         subtitle="Higher FADE is further from the young pattern. Higher SAME is more like it, and 0 is the young average.",
-        label="Simulated data" if "simulated" in people else "",
+        simulated=is_simulated(people),
     )
     _findings(page, people, analyses)
     page.section("Scores")

@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hippoage.io.atomic import atomic_path, safe_name
+from hippoage.io.atomic import safe_name, write_bytes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,7 +46,6 @@ def save_figure(fig: Figure, folder: Path, name: str) -> bytes:
     """Write ``folder/NAME.png`` and ``.pdf``, and return the PNG."""
     import matplotlib as mpl
 
-    folder.mkdir(parents=True, exist_ok=True)
     png, pdf = io.BytesIO(), io.BytesIO()
     with mpl.rc_context({"text.parse_math": False, "text.usetex": False}), warnings.catch_warnings():
         # A name in a script that the font lacks is still legible in the page's tables.
@@ -58,8 +57,7 @@ def save_figure(fig: Figure, folder: Path, name: str) -> bytes:
         fig.set_layout_engine(None)
         fig.savefig(pdf, format="pdf", dpi=300, metadata={"CreationDate": None})
     for suffix, content in (("png", png), ("pdf", pdf)):
-        with atomic_path(folder / f"{safe_name(name)}.{suffix}") as temporary:
-            temporary.write_bytes(content.getvalue())
+        write_bytes(folder / f"{safe_name(name)}.{suffix}", content.getvalue())
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close(fig)
     return png.getvalue()

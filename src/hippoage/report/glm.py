@@ -39,8 +39,9 @@ def write_glm_report(
     warnings: Sequence[str] = (),
     simulated: bool = False,
 ) -> Path:
-    label = "Simulated data" if simulated else ""
-    page = Page("First-level models", folder, warnings=warnings, subtitle=f"Model: {model}", label=label)
+    page = Page(
+        "First-level models", folder, warnings=warnings, subtitle=f"Model: {model}", simulated=simulated
+    )
     page.headline(str(quality["participant_id"].nunique()), "people")
     page.headline(str(quality["n_runs"].sum()), "runs")
     page.headline(f"{quality['n_voxels'].median():,.0f}", "voxels", "in the median mask")

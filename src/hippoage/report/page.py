@@ -36,8 +36,7 @@ class Page:
     """Collects text, tables and figures, then writes them as ``folder/report.html``.
 
     Every string is shown as text, never as markup. ``warnings`` is read when the page is written,
-    so a list that is still growing may be passed. ``label`` is a badge beside the title, such as
-    "Simulated data".
+    so a list that is still growing may be passed. ``simulated`` puts a badge beside the title.
     """
 
     def __init__(
@@ -47,10 +46,10 @@ class Page:
         *,
         warnings: Sequence[str] = (),
         subtitle: str = "",
-        label: str = "",
+        simulated: bool = False,
     ) -> None:
         self.folder = Path(folder)
-        self._heading = {"title": title, "subtitle": subtitle, "label": label}
+        self._heading = {"title": title, "subtitle": subtitle, "label": "Simulated data" * simulated}
         self._recorded_warnings = warnings
         self.warnings: list[str] = []
         self.findings: list[str] = []
@@ -162,7 +161,6 @@ class Page:
             has_viewer=any(block["kind"] == "viewer" for s in self._sections for block in s.blocks),
         )
         path = self.folder / "report.html"
-        self.folder.mkdir(parents=True, exist_ok=True)
         write_text(path, html)
         return path
 

@@ -12,6 +12,7 @@ from hippoage.baselines.rann.robust import robust_clusters
 from hippoage.baselines.rann.scores import ACCURACY
 from hippoage.baselines.rann.screening import DERIVATION, VALIDATION
 from hippoage.baselines.rann.study import RannStudy
+from hippoage.data.cohort import is_simulated
 from hippoage.report.cells import fixed, format_p
 from hippoage.report.figures import GREY, new_figure
 from hippoage.report.page import Page
@@ -36,9 +37,12 @@ def write_rann_report(
     size = f"{maps.values.shape[1]:,} {'voxels' if maps.mask else 'features'}"
     design = f"{maps.table['task'].nunique()} tasks in {len(study.networks.domains)} domains"
     subtitle = f"{len(study.people)} people, {len(study.maps):,} maps of {size}, {design}"
-    label = "Simulated data" if "simulated" in maps.table else ""
     page = Page(
-        "Reference ability neural networks", folder, warnings=warnings, subtitle=subtitle, label=label
+        "Reference ability neural networks",
+        folder,
+        warnings=warnings,
+        subtitle=subtitle,
+        simulated=is_simulated(maps.table),
     )
     _classification(page, study, maps.rule)
     _networks(page, study, maps, robust, z_threshold, cluster_voxels)

@@ -27,9 +27,12 @@ def write_signature_report(
     """``tables`` are those that the command writes, by name."""
     form = "Longitudinal" if data.cohorts[0].longitudinal else "Baseline"
     subtitle = f"{form} analysis; covariates: {', '.join(data.covariates) or 'none'}"
-    label = "Simulated data" if data.simulated else ""
     page = Page(
-        f"Signature regions for {data.outcome}", folder, warnings=warnings, subtitle=subtitle, label=label
+        f"Signature regions for {data.outcome}",
+        folder,
+        warnings=warnings,
+        subtitle=subtitle,
+        simulated=data.simulated,
     )
     _findings(page, study, data)
     _transfer(page, study, data, tables["adjusted_r2"])

@@ -1,6 +1,5 @@
 """What a trained network uses: saliency maps, and checks of whether to trust them."""
 
-from hippoage.saliency.cams import layercam
 from hippoage.saliency.checks import check_saliency
 from hippoage.saliency.explainer import Explainer
 from hippoage.saliency.export import Exported, export_saliency, mean_saliency
@@ -14,6 +13,5 @@ __all__ = [
     "SaliencySettings",
     "check_saliency",
     "export_saliency",
-    "layercam",
     "mean_saliency",
 ]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from hippoage.models.age import AgeModel
-from hippoage.saliency.cells import Cells, locate_cells
+from hippoage.saliency.cells import Cells
 from hippoage.saliency.layers import Reading, read_layers
 
 MAIN = ""
@@ -22,11 +22,6 @@ class Centre:
 
     activation: Tensor
     evidence: Tensor
-
-
-def layercam(model: AgeModel, inputs: Tensor) -> Tensor:
-    """The published, fused LayerCAM of prepared inputs: (batch, channels, *shape) to (batch, *shape)."""
-    return published(read_layers(model, inputs), locate_cells(model, inputs), layers=False)[MAIN]
 
 
 def published(readings: Sequence[Reading], cells: Sequence[Cells], *, layers: bool) -> dict[str, Tensor]:

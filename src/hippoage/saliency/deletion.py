@@ -56,7 +56,7 @@ def delete(explainer: Explainer, index: int, rows: np.ndarray, maps: Mapping[str
     tops = [_top(values[preparation.box], brain, share) for values in maps.values()]
     found = [np.zeros((1 + len(tops) + _RANDOM_DRAWS, 0))]
     for batch in mapper.batches(rows):
-        inputs = mapper.inputs(explainer.volumes, batch)
+        inputs = mapper.model.inputs(explainer.volumes, batch)
         draws = [np.stack([random_region() for _ in batch])[:, None] for _ in range(_RANDOM_DRAWS)]
         found.append(
             np.stack([errors(inputs, batch, region) for region in (np.zeros_like(brain), *tops, *draws)])

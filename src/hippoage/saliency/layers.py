@@ -8,12 +8,11 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.nn.utils import fuse_conv_bn_weights
 
 from hippoage.errors import InputError
 from hippoage.models.age import AgeModel
 from hippoage.models.cnn import Block
-from hippoage.models.precision import fast_conv3d
+from hippoage.models.fused import folded_convolution
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,13 +120,7 @@ def _tapped_layer(keep: Callable[[_Tap], None], _: nn.Module, __: object, output
 
 
 def _tapped_block(block: Block, keep: Callable[[_Tap], None], x: Tensor) -> Tensor:
-    conv, norm = block.conv, block.norm
-    assert norm.running_mean is not None and norm.running_var is not None
-    weight, bias = fuse_conv_bn_weights(
-        conv.weight, conv.bias, norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias
-    )
-    folded = weight.detach().contiguous(memory_format=torch.channels_last_3d)
-    activation = fast_conv3d(x, folded, bias.detach(), conv).relu_()
+    activation = folded_convolution(x, block.conv, block.norm).relu_()
     peaks, where = functional.max_pool3d(activation, 2, ceil_mode=block.pool.ceil_mode, return_indices=True)
     keep(_Tap(activation, peaks, where))
     return peaks

@@ -48,11 +48,6 @@ class Mapper:
     def batches(self, rows: np.ndarray) -> list[np.ndarray]:
         return [rows[start : start + self.batch_size] for start in range(0, len(rows), self.batch_size)]
 
-    def inputs(self, volumes: Volumes, rows: np.ndarray) -> Tensor:
-        return torch.from_numpy(np.stack([self.preparation.input(volumes, row) for row in rows])).to(
-            self.device
-        )
-
     @property
     def mean_input(self) -> Tensor:
         return torch.tensor(self.preparation.mean[None], device=self.device)
@@ -66,13 +61,13 @@ class Mapper:
         if (scans := self.training()) is None:
             return cams.fit_centres(self.model, [self.mean_input])
         batches = track(self.batches(np.arange(len(scans))), "Centring on the training scans")
-        return cams.fit_centres(self.model, (self.inputs(scans, rows) for rows in batches))
+        return cams.fit_centres(self.model, (self.model.inputs(scans, rows) for rows in batches))
 
     def maps(
         self, volumes: Volumes, rows: np.ndarray, methods: Sequence[str], *, main_only: bool = False
     ) -> Maps:
         """The CAM methods share one forward and backward pass."""
-        inputs = self.inputs(volumes, rows)
+        inputs = self.model.inputs(volumes, rows)
         found = dict(self._cams(inputs, methods, layers=self.settings.layers and not main_only))
         for method in (method for method in methods if method not in CAMS):
             found[method] = self._attributions(method, inputs, volumes.subset(rows).fingerprints)

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from hippoage.io.progress import Progress
-from hippoage.models.devices import quiet_lightning
+from hippoage.models.devices import placement, quiet_lightning
 from hippoage.saliency.explainer import Explainer
 from hippoage.saliency.mapper import Maps
 
@@ -46,9 +45,7 @@ def stream(
     device, progress = explainer.device, Progress("Explaining", len(rows))
     with quiet_lightning():
         trainer = Trainer(
-            accelerator=device.type,
-            devices=[device.index] if device.type == "cuda" else 1,
-            plugins=[LightningEnvironment()],
+            **placement(device, alone=True),
             callbacks=[_Deliver(sink, progress)],
             logger=False,
             enable_checkpointing=False,

@@ -24,6 +24,8 @@ DESCRIPTIONS = {
 
 @dataclass(frozen=True, kw_only=True)
 class SaliencySettings:
+    """The `saliency.*` keys."""
+
     methods: tuple[Method, ...] = ("layercam", "layercam_centred")
     layers: bool = True
     centring_scans: Annotated[int, Field(ge=8)] | None = 64

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hippoage.saliency.deletion import Deletion
+from hippoage.stats.metrics import pearson
 
 # A network that has learned nothing scores about 1. Real age effects lie where scans vary, so good ones score high too.
 MOST_LIKE_RANDOM = 0.8
@@ -33,8 +34,9 @@ _TITLES = {
 class Check:
     """One verdict on one method; `passed` is None if the check could not be made.
 
-    `value` is compared with `limit`. It is a correlation of mean maps inside the brain; for `deletion` it is the
-    rise in mean absolute error, in years, and `limit` is the rise for random regions.
+    `value` is compared with `limit`. It is Pearson's r of mean maps inside the brain (ranks would be ruled by the many
+    voxels that neither map picks out). For `deletion` it is the rise in mean absolute error, in years, and `limit`
+    is the rise for random regions.
     """
 
     method: str
@@ -59,9 +61,7 @@ class Judge:
         them, so the correlation is corrected for attenuation: it is near 1 if the same pattern recurs in both."""
         if len(trained) < 2:
             return self._check("random_network", None, _ONE_FOLD, np.nan, MOST_LIKE_RANDOM)
-        across = np.mean(
-            [_correlation(trained[i], random[j]) for i, j in permutations(range(len(trained)), 2)]
-        )
+        across = np.mean([pearson(trained[i], random[j]) for i, j in permutations(range(len(trained)), 2)])
         agreements = np.maximum([_agreement(trained), _agreement(random)], _AGREEMENT_FLOOR)
         r = float(np.clip(across / np.sqrt(agreements.prod()), -1, 1))
         if r >= MOST_LIKE_RANDOM:
@@ -80,9 +80,7 @@ class Judge:
 
     def mean_input(self, trained: np.ndarray, channels: np.ndarray) -> Check:
         """Against each channel's magnitude and their mean, whichever is most alike."""
-        likeness = [
-            _correlation(trained, each) for each in (*np.abs(channels), np.abs(channels).mean(axis=0))
-        ]
+        likeness = [pearson(trained, each) for each in (*np.abs(channels), np.abs(channels).mean(axis=0))]
         r = float(np.fmax.reduce(likeness))
         meaning = (
             "so it is no copy of it"
@@ -143,11 +141,4 @@ class Judge:
 
 
 def _agreement(folds: Sequence[np.ndarray]) -> float:
-    return float(np.mean([_correlation(*pair) for pair in combinations(folds, 2)]))
-
-
-def _correlation(first: np.ndarray, second: np.ndarray) -> float:
-    """Pearson's: a rank correlation would be ruled by the many voxels that neither map picks out."""
-    if not (len(first) > 1 and np.ptp(first) > 0 and np.ptp(second) > 0):
-        return np.nan
-    return float(np.corrcoef(first, second)[0, 1])
+    return float(np.mean([pearson(*pair) for pair in combinations(folds, 2)]))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from hippoage.errors import InputError
 from hippoage.io.grid import Grid
+from hippoage.io.mask import Mask
 
 Orientation = Literal["RAS", "LAS"]
 Point = tuple[float, float, float]
@@ -31,9 +32,7 @@ class Anatomy:
 
     def unmask(self, values: NDArray[Any]) -> NDArray[Any]:
         """Put one value a brain voxel on the grid, with zero elsewhere."""
-        volume = np.zeros(self.inside.shape, values.dtype)
-        volume[self.inside] = values
-        return volume
+        return Mask(self.grid, self.inside).unmask(values)
 
     def blob(self, centre_mm: Point, radius_mm: float) -> NDArray[np.float32]:
         """A Gaussian that is 1 at the centre and 0.5 at the radius."""
@@ -74,7 +73,7 @@ def mni_grid(voxel_mm: float, orientation: Orientation = "RAS") -> Grid:
 def load_anatomy(voxel_mm: float, orientation: Orientation = "RAS") -> Anatomy:
     """Sample the ICBM152 brain mask and grey matter that come with nilearn."""
     grid = mni_grid(voxel_mm, orientation)
-    points = np.moveaxis(np.indices(grid.shape), 0, -1) * float(voxel_mm) + _CORNER_MM
+    points = grid.coordinates_mm()
     brain, grey = _templates()
     inside = _sample(brain, points) > 0.5
     return Anatomy(grid, inside, _sample(grey, points[inside]), points[inside])

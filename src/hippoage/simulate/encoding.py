@@ -16,7 +16,7 @@ from hippoage.firstlevel.model_files import read_models
 from hippoage.firstlevel.models import ModelSpace
 from hippoage.firstlevel.regressors import Floats
 from hippoage.firstlevel.trials import Trials
-from hippoage.io.atomic import atomic_path, safe_name, write_json
+from hippoage.io.atomic import atomic_path, safe_name, write_bytes, write_json
 from hippoage.io.images import write_volume
 from hippoage.io.progress import track
 from hippoage.io.tables import write_table
@@ -135,8 +135,7 @@ def _write_run(
     image = nib.Nifti1Image(bold, anatomy.grid.affine)
     image.header.set_zooms((*anatomy.grid.voxel_mm, TR_S))
     image.header.set_xyzt_units("mm", "sec")
-    with atomic_path(folder / files["bold"]) as partial:
-        partial.write_bytes(igzip.compress(image.to_bytes(), 1, mtime=0))
+    write_bytes(folder / files["bold"], igzip.compress(image.to_bytes(), 1, mtime=0))
     write_table(folder / files["events"], trials)
     with atomic_path(folder / files["motion"]) as partial:
         np.savetxt(partial, motion, fmt="%.6f")

@@ -44,7 +44,6 @@ def simulate_fc(
     table = population.table()
     for side in SIDES:
         table[f"image_{side}"] = "images/" + table["participant_id"] + f"_{side}.nii.gz"
-    (folder / "images").mkdir(parents=True, exist_ok=True)
     for i, maps in enumerate(track(true_maps(truth), "Simulating people", total=n)):
         rng = population.rng("run", i)
         for side, z in zip(SIDES, maps, strict=True):

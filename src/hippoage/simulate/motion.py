@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hippoage.io.atomic import atomic_path, write_json
+from hippoage.io.atomic import atomic_path, write_json, write_text
 from hippoage.io.motion import MOTION
 
 _HEAD_RADIUS_MM = 50.0
@@ -58,8 +58,7 @@ class Nuisances:
         columns |= components
         rows = np.column_stack(list(columns.values())).tolist()
         line = "\t".join(["%.8g"] * len(columns)) + "\n"
-        with atomic_path(path) as partial:
-            body = "".join(line % tuple(row) for row in rows).replace("nan", "n/a")
-            partial.write_text("\t".join(columns) + "\n" + body, encoding="utf-8")
+        body = "".join(line % tuple(row) for row in rows).replace("nan", "n/a")
+        write_text(path, "\t".join(columns) + "\n" + body)
         described = {"Method": "aCompCor", "Mask": "combined", "Retained": True}
         write_json(path.with_suffix(".json"), dict.fromkeys(components, described))

@@ -61,7 +61,6 @@ class Truth:
 
     def write(self, folder: Path) -> None:
         """Save a mask a region, the brain, seeds and background, and the numbers."""
-        folder.mkdir(parents=True, exist_ok=True)
         seeds = {f"seed_{side}": self.anatomy.hippocampus(side) for side in ("left", "right")}
         touched = np.vstack([self.profiles, *seeds.values()]).max(axis=0)
         masks = {

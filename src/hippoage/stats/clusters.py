@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import cc3d
 import numpy as np
 import pandas as pd
+from nibabel.affines import apply_affine
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
@@ -52,7 +53,8 @@ def cluster_table(
     table = peak_table(values, labels, grid, atlas, name, max_peaks=1)
     if atlas is not None:
         cover = {
-            number: atlas.describe(_millimetres(voxels, grid)) for number, voxels in _members(values, labels)
+            number: atlas.describe(apply_affine(grid.affine, voxels))
+            for number, voxels in _members(values, labels)
         }
         table["regions"] = table["cluster"].map(cover)
     return table
@@ -77,7 +79,7 @@ def peak_table(
     clusters = []
     for number, voxels in _members(values, labels):
         peaks = voxels[is_peak[tuple(voxels.T)]]
-        peaks_mm = _millimetres(peaks, grid)
+        peaks_mm = apply_affine(grid.affine, peaks)
         size = (number, len(voxels), len(voxels) * voxel_mm3)
         clusters.append(
             [
@@ -121,7 +123,3 @@ def _spread_out(points_mm: NDArray[Any], distance_mm: float, limit: int | None) 
         free &= np.linalg.norm(points_mm - points_mm[kept[-1]], axis=1) >= distance_mm - 1e-6
         free[kept[-1]] = False
     return kept
-
-
-def _millimetres(voxels: NDArray[np.intp], grid: Grid) -> NDArray[np.float64]:
-    return np.asarray(voxels @ grid.affine[:3, :3].T + grid.affine[:3, 3])

@@ -37,6 +37,11 @@ def typed_columns(
     return pd.DataFrame(typed, index=table.index)
 
 
+def is_factor(column: pd.Series) -> bool:
+    """Whether a table's column names categories: it is text, or one such as site, whose numbers are names."""
+    return str(column.name).lower() in _CATEGORIES or column.dtype.kind not in "iuf"
+
+
 def as_text(cells: pd.Series) -> pd.Series:
     """Each cell as it would be typed: 1, not 1.0. Missing stays missing."""
     return cells.map(

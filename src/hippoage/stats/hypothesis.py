@@ -15,7 +15,7 @@ from hippoage.errors import InputError, Problems
 from hippoage.stats.columns import Where, as_text, choose_levels, typed_columns
 from hippoage.stats.design import Design, encode
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,14 +137,12 @@ def _regression(
         model = f"variable={question.variable} covariates=[{','.join(covariates)}]"
         raise InputError(f"{model}, {len(tested)} complete rows: {error}") from None
     if design.tolerance < 0.1:
-        logger.warning(
+        log.warning(
             f"The covariates explain {1 - design.tolerance:.1%} of {question.variable}. "
             "Only the rest is tested, so the test has little power."
         )
     if redundant := encode(covariates, len(tested)).shape[1] + 1 - design.nuisance.shape[1]:
-        logger.warning(
-            f"{redundant} covariate terms are constant or follow from the others, and add nothing."
-        )
+        log.warning(f"{redundant} covariate terms are constant or follow from the others, and add nothing.")
     return design
 
 

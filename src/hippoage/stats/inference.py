@@ -15,7 +15,7 @@ from hippoage.stats.clusters import label_clusters
 from hippoage.stats.corrections import bonferroni, fdr, permutation_p
 from hippoage.stats.design import Design
 from hippoage.stats.linear import Tail, VoxelFit, fit_voxels, oriented
-from hippoage.stats.null_maps import Method
+from hippoage.stats.null_maps import Shuffled
 from hippoage.stats.permutation import Null, Progress, directed, lattice_for, permute
 from hippoage.stats.tfce import enhance
 
@@ -50,7 +50,7 @@ def infer(
     connectivity: int = 26,
     n_permutations: int = 5000,
     seed: int = 0,
-    method: Method = "freedman_lane",
+    method: Shuffled = "freedman_lane",
     scratch: Path | None = None,
     progress: Progress = iter,
 ) -> Inference:

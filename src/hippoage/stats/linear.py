@@ -73,12 +73,12 @@ def nuisance_residuals(
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """What the covariates leave of each voxel, and its sum of squares (NaN if untestable)."""
     values = np.array(chunk, dtype=np.float64, order="C")
-    total = _sum_of_squares(values)
+    total = sum_squares(values)
     untestable = ~np.isfinite(total) | (chunk.max(axis=0) == chunk.min(axis=0))
     values[:, untestable] = 0
     if design.nuisance.shape[1]:
         values -= design.nuisance @ (design.nuisance.T @ values)
-    left = _sum_of_squares(values)
+    left = sum_squares(values)
     return values, np.where(untestable | (left <= _ROUNDING * total), np.nan, left)
 
 
@@ -88,15 +88,16 @@ def _fit_chunk(chunk: NDArray[Any], design: Design) -> tuple[NDArray[Any], NDArr
     score = direction @ residuals
     residuals -= np.outer(direction, score)
     if design.sandwich is None:
-        variance = _sum_of_squares(residuals) / design.df
+        variance = sum_squares(residuals) / design.df
     else:
-        variance = _sum_of_squares(design.sandwich.scores @ residuals)
+        variance = sum_squares(design.sandwich.scores @ residuals)
     # The floor keeps a perfect fit finite, and carries the NaN of an untestable voxel.
     t = score / np.sqrt(np.maximum(variance, _ROUNDING * total))
     return np.where(np.isnan(t), np.nan, score / np.linalg.norm(design.residual)), t
 
 
-def _sum_of_squares(values: NDArray[np.float64]) -> NDArray[np.float64]:
+def sum_squares(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Each column's sum of squares, without a squared copy."""
     return np.asarray(np.einsum("ij,ij->j", values, values))
 
 

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+
+RESULT_COLUMNS = ("predicted_age", "corrected_age", "gap", "corrected_gap", "lower", "upper")
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,8 @@ def score(predictions: pd.DataFrame, training_mean: np.ndarray) -> Metrics:
         mae=float(error.abs().mean()),
         rmse=math.sqrt((error**2).mean()),
         r2=float(1 - (error**2).mean() / rows.age.var(ddof=0)) if rows.age.nunique() > 1 else math.nan,
-        pearson=_correlation(rows.age, rows.predicted_age),
-        spearman=_correlation(rows.age.rank(), rows.predicted_age.rank()),
+        pearson=pearson(rows.age, rows.predicted_age),
+        spearman=pearson(rows.age.rank(), rows.predicted_age.rank()),
         coverage=float(bounded.age.between(bounded.lower, bounded.upper).mean()),
         baseline_mae=float((rows.age - np.asarray(training_mean)[known]).abs().mean()),
         # All or nothing: the folds that could be corrected are the ones that went well.
@@ -44,7 +47,7 @@ def score(predictions: pd.DataFrame, training_mean: np.ndarray) -> Metrics:
     )
 
 
-def _correlation(first: pd.Series, second: pd.Series) -> float:
-    if len(first) < 3 or first.nunique() < 2 or second.nunique() < 2:
-        return math.nan
-    return float(np.corrcoef(first, second)[0, 1])
+def pearson(first: ArrayLike, second: ArrayLike) -> float:
+    """NaN for fewer than three pairs, or if either side is constant."""
+    a, b = np.asarray(first, dtype=np.float64), np.asarray(second, dtype=np.float64)
+    return float(np.corrcoef(a, b)[0, 1]) if len(a) > 2 and np.ptp(a) > 0 and np.ptp(b) > 0 else math.nan

@@ -21,7 +21,7 @@ from hippoage.stats.sandwich import family_sums, rows_by_size
 from hippoage.stats.scratch import spooled
 from hippoage.stats.shuffles import Shuffles
 
-Method = Literal["freedman_lane", "smith", "plain"]
+Shuffled = Literal["freedman_lane", "smith", "plain"]
 Floats = NDArray[np.float32]
 
 _PRODUCT_ROWS = 1024
@@ -78,7 +78,7 @@ class NullMaps:
     residuals: list[Floats]
     design: Design
     shuffles: Shuffles
-    method: Method
+    method: Shuffled
 
     def batch_size(self, kept_values: float) -> int:
         """As many permutations as fit in a fixed amount of memory, if each keeps `kept_values`."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+TOP_SHARE = 0.2
+
 
 def dice(a: ArrayLike, b: ArrayLike) -> float:
     """``2 |A and B| / (|A| + |B|)``; NaN when both are empty."""
@@ -15,7 +17,14 @@ def dice(a: ArrayLike, b: ArrayLike) -> float:
     return 2 * int((first & second).sum()) / total if total else float("nan")
 
 
-def top_share(values: ArrayLike, share: float = 0.2, within: ArrayLike | None = None) -> NDArray[np.bool_]:
+def chance_dice(size_a: int, size_b: int, n_voxels: int) -> float:
+    """The Dice to expect of unrelated sets of these sizes; NaN when both are empty."""
+    return 2 * size_a * size_b / (n_voxels * (size_a + size_b)) if size_a + size_b else float("nan")
+
+
+def top_share(
+    values: ArrayLike, share: float = TOP_SHARE, within: ArrayLike | None = None
+) -> NDArray[np.bool_]:
     """The highest `share` of the finite values that lie `within`.
 
     Values tied across the cut are all left out: choosing among them by position would make two
@@ -28,9 +37,3 @@ def top_share(values: ArrayLike, share: float = 0.2, within: ArrayLike | None = 
     pool = numbers[eligible]
     below = len(pool) - round(share * len(pool))
     return eligible & (numbers > np.partition(pool, below - 1)[below - 1]) if below else eligible
-
-
-def top_overlap(a: ArrayLike, b: ArrayLike, share: float = 0.2, within: ArrayLike | None = None) -> float:
-    """Dice of the two maps' top `share`, where both are finite. Unrelated maps give `share`."""
-    both = np.isfinite(a) & np.isfinite(b) & (True if within is None else np.asarray(within, bool))
-    return dice(top_share(a, share, both), top_share(b, share, both))

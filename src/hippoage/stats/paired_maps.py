@@ -18,6 +18,7 @@ from hippoage.io.progress import track
 from hippoage.stats.corrections import fdr
 from hippoage.stats.design import Design
 from hippoage.stats.inference import infer
+from hippoage.stats.metrics import pearson
 from hippoage.stats.results import MapResult
 from hippoage.stats.scratch import spooled
 
@@ -74,7 +75,7 @@ def compare_maps(
 
     with spooled(map(difference, track(range(n), "Comparing maps")), n * mask.n_voxels, scratch) as flat:
         inference = infer(flat.reshape(n, -1), Design.one_sample(n, groups=groups), alpha=alpha)
-    correlation = float(np.asarray(np.corrcoef(totals))[0, 1]) if totals.std(axis=1).all() else float("nan")
+    correlation = pearson(*totals)
     return PairedMaps(MapResult(inference, mask.inside[None], mask.grid, atlas=atlas), alpha, correlation)
 
 

@@ -14,7 +14,7 @@ from scipy import special
 from hippoage.stats.design import Design
 from hippoage.stats.lattice import Lattice
 from hippoage.stats.linear import Tail, oriented
-from hippoage.stats.null_maps import Block, Method, NullMaps, unit_residuals
+from hippoage.stats.null_maps import Block, NullMaps, Shuffled, unit_residuals
 from hippoage.stats.shuffles import Shuffles
 from hippoage.stats.tfce import enhance
 
@@ -51,7 +51,7 @@ def permute(
     cluster_thresholds: Sequence[float] = (),
     tfce: bool = False,
     connectivity: int = 26,
-    method: Method = "freedman_lane",
+    method: Shuffled = "freedman_lane",
     scratch: Path | None = None,
     progress: Progress = iter,
 ) -> Null:
@@ -138,8 +138,8 @@ def lattice_for(data: NDArray[Any], inside: NDArray[np.bool_] | None, connectivi
 def _check(data: NDArray[Any], design: Design, count: int, method: str, thresholds: list[float]) -> None:
     if data.ndim != 2 or len(data) != len(design) or not data.shape[1]:
         raise ValueError(f"data is {data.shape}, but the design needs ({len(design)}, voxels).")
-    if method not in get_args(Method):
-        raise ValueError(f"method is {method!r}; choose from {get_args(Method)}.")
+    if method not in get_args(Shuffled):
+        raise ValueError(f"method is {method!r}; choose from {get_args(Shuffled)}.")
     if count < 1:
         raise ValueError("n_permutations must be at least 1.")
     if thresholds and min(thresholds) <= 0:

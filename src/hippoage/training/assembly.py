@@ -6,9 +6,10 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
+from hippoage.data.cohort import is_simulated
 from hippoage.models.bundle import Bundle
 from hippoage.stats.metrics import Metrics, score
-from hippoage.training.columns import by_row, cohort_table, prediction_table
+from hippoage.training.columns import by_row, prediction_table
 from hippoage.training.run import Run
 from hippoage.training.stage import Stage, Trained
 from hippoage.training.study import Study
@@ -49,7 +50,7 @@ def assemble(study: Study, stages: list[Stage], trained: dict[str, Trained]) -> 
         metrics=asdict(metrics) | details,
         history=history,
         bundle=bundle,
-        cohort=cohort_table(cohort),
+        cohort=cohort.with_images(),
         roles=_roles(study, folds),
         excluded=cohort.excluded,
         pretraining=people,
@@ -101,7 +102,7 @@ def _design_cautions(study: Study, bundle: Bundle) -> list[str]:
             f"{lost:.0%} of this cohort's brain lies outside the pretrained model's crop, and was not used. "
             "Pretrain with crop=false, or with a data.mask that holds both cohorts."
         )
-    if "simulated" in study.scanned.cohort.table:
+    if is_simulated(study.scanned.cohort.table):
         log.info("These people are simulated.")
     return cautions
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hippoage.data.cache import Volumes, cache_volumes
-from hippoage.data.cohort import Cohort, CohortSource, read_cohort
+from hippoage.data.cohort import Cohort, read_cohort
 from hippoage.errors import InputError
 from hippoage.io.tables import read_table
 from hippoage.models.bundle import Bundle
@@ -24,12 +24,10 @@ def training_scans(
     None if `run` is a bare `model/`, or if those images have gone or changed.
     """
     try:
-        cohort = read_cohort(CohortSource(table=Path(run) / "cohort.tsv"))
-        chosen = _choose(with_channels(cohort, bundle.channels), Path(run), len(bundle.folds), limit)
+        cohort = with_channels(read_cohort(Path(run) / "cohort.tsv"), bundle.channels)
+        chosen = _choose(cohort, Path(run), len(bundle.folds), limit)
         rows = np.unique(np.concatenate(chosen))
-        volumes = cache_volumes(
-            with_channels(cohort, bundle.channels).subset(rows), folder=cache, strict=False
-        )
+        volumes = cache_volumes(cohort.subset(rows), folder=cache, strict=False)
     except InputError as error:
         log.debug(f"The training scans cannot be read: {error}")
         return None

@@ -31,16 +31,7 @@ def prediction_table(
             "upper": predicted + half_width,
         }
     )
-    return carry_covariates(results, cohort_table(cohort))
-
-
-def cohort_table(cohort: Cohort) -> pd.DataFrame:
-    """The cohort as a table that reads back the same from any folder."""
-    images = {
-        "image" if channel == "image" else f"image_{channel}": [str(paths[index]) for paths in cohort.images]
-        for index, channel in enumerate(cohort.channels)
-    }
-    return cohort.table.assign(**images)
+    return carry_covariates(results, cohort.with_images())
 
 
 def by_row(fold: np.ndarray, values: Sequence[float | None]) -> np.ndarray:

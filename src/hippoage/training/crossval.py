@@ -9,6 +9,7 @@ from pathlib import Path
 from hippoage.data import ranks
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
+from hippoage.io.locks import locked
 from hippoage.io.progress import Progress
 from hippoage.models.bundle import Member
 from hippoage.training.assembly import assemble
@@ -25,7 +26,7 @@ from hippoage.training.stage import (
     train_stage,
 )
 from hippoage.training.study import Study, load_study
-from hippoage.training.workspace import claim_plan, locked
+from hippoage.training.workspace import claim_plan
 
 OnEpoch = Callable[[str, list[dict[str, float]]], None]
 PRETRAIN = "pretrain"

@@ -13,7 +13,7 @@ from pytorch_lightning.callbacks import Callback, Checkpoint
 from pytorch_lightning.plugins import TorchCheckpointIO
 
 from hippoage.data import ranks
-from hippoage.io.atomic import atomic_path
+from hippoage.io.atomic import write_bytes
 from hippoage.io.progress import Progress
 from hippoage.models.devices import choose_device, placement, quiet_lightning
 from hippoage.models.module import AgeModule
@@ -107,5 +107,4 @@ class _WholeCheckpoints(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         content = io.BytesIO()
         torch.save(checkpoint, content)
-        with atomic_path(Path(path)) as partial:
-            partial.write_bytes(content.getbuffer())
+        write_bytes(Path(path), content.getbuffer())

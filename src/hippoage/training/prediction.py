@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hippoage.data.cache import Volumes, cache_volumes
-from hippoage.data.cohort import Cohort, CohortSource, read_cohort
+from hippoage.data.cohort import Cohort, read_cohort
+from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems, RunError
 from hippoage.io.progress import track
 from hippoage.io.tables import listing
@@ -50,7 +51,7 @@ def predict(
     A scan from the training cohort, known by its voxels, gets only the model that held it out, and so do that
     person's other scans and relatives in the table. With `same_study`, an id or a family id is enough for that.
     """
-    source = source if isinstance(source, CohortSource) else CohortSource(table=Path(source))
+    source = CohortSource.of(source)
     bundle, cohort, volumes = load_inputs(run, source)
     trained, pretrained = _people_of(run)
     fold = _assign(bundle, cohort, volumes, trained, same_study)

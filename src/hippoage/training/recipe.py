@@ -11,13 +11,14 @@ from hippoage.data.source import CohortSource
 from hippoage.models.networks import Architecture
 from hippoage.models.optimizer import Optimizer
 
+Accelerator = Literal["auto", "cpu", "gpu", "cuda"]
 Count = Annotated[int, Field(ge=1)]
 Seed = Annotated[int, Field(ge=0)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hardware:
-    accelerator: Literal["auto", "cpu", "gpu", "cuda"] = "auto"
+    accelerator: Accelerator = "auto"
     devices: Count = 1
     num_nodes: Count = 1
     workers: Annotated[int, Field(ge=0)] | None = None
@@ -25,6 +26,8 @@ class Hardware:
 
 @dataclass(frozen=True, kw_only=True)
 class Trainer(Hardware):
+    """The `trainer.*` keys."""
+
     max_epochs: Count = 20
     patience: Count | None = None
     batch_size: Annotated[int, Field(ge=2)] = 8
@@ -45,6 +48,8 @@ class Pretraining(CohortSource):
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
+    """The keys of `hippoage train`, less those of the cohort and the output."""
+
     model: Architecture = field(default_factory=Architecture)
     trainer: Trainer = field(default_factory=Trainer)
     optimizer: Optimizer = field(default_factory=Optimizer)

@@ -1,17 +1,17 @@
 """A finished run, in memory and as a folder."""
 
-import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import yaml
 
 from hippoage.errors import InputError
 from hippoage.io.atomic import write_json
 from hippoage.io.tables import read_table, write_table
 from hippoage.models.bundle import Bundle, load_bundle, save_bundle
+from hippoage.records import check_version, optional_record, read_record
+from hippoage.stats.metrics import RESULT_COLUMNS
 
 FORMAT_VERSION = 1
 _TABLES = ("predictions", "history", "cohort", "roles", "excluded", "pretraining")
@@ -49,6 +49,11 @@ class Run:
             {**self.metrics, "warnings": self.warnings, "format_version": FORMAT_VERSION},
         )
 
+    @property
+    def fold_summaries(self) -> list[dict[str, Any]]:
+        """Each fold's sizes, kept epoch and errors."""
+        return [stage for name, stage in self.metrics["stages"].items() if name.startswith("fold")]
+
 
 def open_run(folder: Path | str) -> Run:
     """The output of `hippoage train`, or of `Run.save`."""
@@ -58,30 +63,26 @@ def open_run(folder: Path | str) -> Run:
             f"{folder}: this run is unfinished. Repeat its `hippoage train` command to finish it."
         )
     bundle = load_bundle(folder)
-    try:
-        metrics = json.loads((folder / "metrics.json").read_bytes())
-        config = _optional(folder / "config.yaml", yaml.safe_load)
-        record = _optional(folder / "run.json", json.loads)
-    except (OSError, ValueError, yaml.YAMLError) as error:
+    if not (folder / "metrics.json").is_file():
         raise InputError(
-            f"{folder}: is not a whole run folder ({error}). Give the output of `hippoage train`."
-        ) from None
-    if metrics.pop("format_version", 1) > FORMAT_VERSION:
-        raise InputError(f"{folder}: is from a newer hippoage. Upgrade to open it.")
+            f"{folder}: is not a whole run folder, having no metrics.json. Give the output of `hippoage train`."
+        )
+    metrics, record = read_record(folder / "metrics.json"), optional_record(folder / "run.json")
+    check_version(folder / "metrics.json", metrics, FORMAT_VERSION)
+    del metrics["format_version"]
     warnings = tuple(dict.fromkeys([*metrics.pop("warnings", ()), *record.get("warnings", ())]))
     predictions, history, cohort, roles = (_read(folder / f"{name}.tsv") for name in _TABLES[:4])
-    numbers = ["age", "predicted_age", "corrected_age", "gap", "corrected_gap", "lower", "upper"]
     return Run(
-        predictions=predictions.astype(dict.fromkeys(numbers, float) | {"fold": "Int64"}),
+        predictions=predictions.astype(dict.fromkeys(["age", *RESULT_COLUMNS], float) | {"fold": "Int64"}),
         metrics=metrics,
         history=history.assign(kept=history["kept"].astype(str).str.lower() == "true"),
         bundle=bundle,
         cohort=cohort,
         roles=roles,
-        excluded=pd.read_csv(folder / "excluded.tsv", sep="\t", dtype={"participant_id": str}),
+        excluded=_read(folder / "excluded.tsv"),
         pretraining=read_people(folder, "pretraining.tsv"),
         warnings=warnings,
-        config=config,
+        config=optional_record(folder / "config.yaml"),
     )
 
 
@@ -94,7 +95,3 @@ def _read(path: Path) -> pd.DataFrame:
     table = read_table(path)
     labels = [name for name in ("participant_id", "family_id", "site", "session_id") if name in table.frame]
     return table.typed().assign(**{name: table.frame[name] for name in labels})
-
-
-def _optional(path: Path, parse: Any) -> dict[str, Any]:
-    return dict(parse(path.read_text(encoding="utf-8"))) if path.is_file() else {}

@@ -9,7 +9,8 @@ import pandas as pd
 import torch
 
 from hippoage.data.cache import Volumes, cache_volumes
-from hippoage.data.cohort import Cohort, CohortSource, read_cohort
+from hippoage.data.cohort import Cohort, read_cohort
+from hippoage.data.source import CohortSource
 from hippoage.data.splits import MIN_TRAINING_FAMILIES, Fold, split
 from hippoage.errors import InputError, Problems
 from hippoage.io.mask import bounding_box
@@ -65,7 +66,7 @@ class Study:
 
 def load_study(source: CohortSource | Path | str, recipe: Recipe) -> Study:
     """Read the tables and images, and raise everything that is wrong with them at once."""
-    source = source if isinstance(source, CohortSource) else CohortSource(table=Path(source))
+    source = CohortSource.of(source)
     problems = Problems()
     cohort = volumes = None
     with problems.collect():

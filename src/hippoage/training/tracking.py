@@ -123,7 +123,7 @@ class Tracker:
         import wandb
 
         tracked = self._open("summary")
-        folds = [stage for name, stage in run.metrics["stages"].items() if name.startswith("fold")]
+        folds = run.fold_summaries
         numbers = {
             f"held_out/{key}": value for key, value in run.metrics.items() if isinstance(value, int | float)
         }

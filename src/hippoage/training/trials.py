@@ -16,9 +16,9 @@ from optuna.trial import TrialState
 
 from hippoage.errors import InputError
 from hippoage.io.atomic import plain, remove
+from hippoage.io.locks import is_locked, locked
 from hippoage.training.recipe import Recipe
 from hippoage.training.space import Search, suggest
-from hippoage.training.workspace import is_locked, locked
 
 
 class Trials:

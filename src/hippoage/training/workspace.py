@@ -1,20 +1,19 @@
 """The folder where an unfinished run keeps its checkpoints, and the plan that they belong to."""
 
 import hashlib
-import json
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
 from hippoage.io.atomic import plain, remove, write_json
+from hippoage.io.locks import locked
 from hippoage.io.tables import listing
+from hippoage.records import check_version, read_record
 from hippoage.training.recipe import Hardware, Recipe
 from hippoage.training.study import Scanned, Study
 
@@ -54,9 +53,8 @@ def plan_changes(folder: Path, study: Study) -> list[str]:
     """How `study` differs from the plan in `folder`, if there is one."""
     if not (folder / "plan.json").exists():
         return []
-    before, now = json.loads((folder / "plan.json").read_bytes()), _plan(study)
-    if before["format_version"] > FORMAT_VERSION:
-        raise InputError(f"{folder}: is from a newer hippoage. Upgrade to go on with it.")
+    before, now = read_record(folder / "plan.json"), _plan(study)
+    check_version(folder / "plan.json", before, FORMAT_VERSION)
     # A key that an older release did not have counts as its default.
     settings = _settings(Recipe()) | before["settings"]
     changes = [
@@ -69,31 +67,6 @@ def plan_changes(folder: Path, study: Study) -> list[str]:
     return changes + [
         f"the {name} changed" for name in ("mask", "starting weights") if before[name] != now[name]
     ]
-
-
-@contextmanager
-def locked(path: Path, *, wait: bool) -> Iterator[None]:
-    """Hold a lock that the system frees if we are killed."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(path, blocking=wait)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(
-            f"{path.parents[1]}: another run is writing here ({path.stem}). Wait for it, or give another output=."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-def is_locked(path: Path) -> bool:
-    try:
-        with locked(path, wait=False):
-            return False
-    except InputError:
-        return True
 
 
 def _plan(study: Study) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from hippoage.baselines.fade.people import SCORE_COLUMN, score_column
 from hippoage.baselines.fade.study import ALL_YOUNG
 from hippoage.errors import InputError
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 _BOTH_GROUPS = "needs young and older people with scores, by an age column"
 _NEEDS = {
@@ -89,7 +89,7 @@ def analyse(people: pd.DataFrame, replication: pd.Series, covariates: Sequence[s
         "cv_balance": _balance(people, replication),
     }
     if scores and "family_id" in main and main["family_id"].dropna().duplicated().any():
-        logger.warning(
+        log.warning(
             "The paper's tests treat relatives as independent people, so their p values are too small."
         )
     return Analyses(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 AGE_GROUPS = ("young", "middle", "older")
 _BALANCED_P = 0.5
@@ -48,7 +48,7 @@ def draw_halves(
             if p > _BALANCED_P:
                 break
         else:
-            logger.warning(
+            log.warning(
                 f"No split of the {name} group in {max_draws} draws had p > {_BALANCED_P} for age, "
                 f"sex and scanner. The best, whose smallest p is {best_p:.2f}, is used."
             )

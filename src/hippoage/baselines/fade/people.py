@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,9 @@ from hippoage.baselines.fade.halves import AGE_GROUPS, age_groups, draw_halves
 from hippoage.baselines.fade.maps import UNNAMED
 from hippoage.data.cohort import Cohort
 from hippoage.errors import InputError, Problems
-from hippoage.io.tables import Table
+from hippoage.io.tables import Table, listing
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 SCORE_COLUMN = re.compile(r"(?:(?P<contrast>.+)_)?(?P<score>fade|same)(?:_(?P<reference>.+)_ref)?")
 """``novelty_same`` is a person's score, and ``novelty_same_half_1_ref`` the same against another reference."""
@@ -104,11 +103,5 @@ def join(people: pd.DataFrame, extra: pd.DataFrame, source: str) -> pd.DataFrame
     if not people.index.isin(extra.index).any():
         raise InputError(f"{source}: none of its participant_id values is in data.table. Use the same ids.")
     if len(unknown := extra.index.difference(people.index)):
-        logger.warning(f"{source}: left out, as they are not in data.table: {few(unknown)}.")
+        log.warning(f"{source}: left out, as they are not in data.table: {listing(list(unknown), 4)}.")
     return people.drop(columns=extra.columns, errors="ignore").join(extra)
-
-
-def few(names: Iterable[str]) -> str:
-    """The first few distinct names, and how many more there are."""
-    distinct = list(dict.fromkeys(map(str, names)))
-    return ", ".join(distinct[:4]) + (f" and {len(distinct) - 4} more" if len(distinct) > 4 else "")

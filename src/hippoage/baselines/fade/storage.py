@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from hippoage.baselines.fade.reference import Reference
 from hippoage.errors import InputError
 from hippoage.io.atomic import atomic_path, safe_name, write_json
 from hippoage.io.images import read_volume, write_volume
+from hippoage.records import check_version, read_record
 
 FORMAT_VERSION = 1
 MANIFEST = "reference.json"
@@ -44,13 +44,9 @@ def find_references(folder: Path) -> Path:
 def read_references(folder: Path) -> dict[str, Reference]:
     """The references that `write_references` saved, by contrast."""
     path = find_references(folder) / MANIFEST
+    manifest = read_record(path)
+    check_version(path, manifest, FORMAT_VERSION)
     try:
-        manifest = json.loads(path.read_text(encoding="utf-8"))
-        if manifest["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"{path}: has format version {manifest['format_version']}, and this hippoage reads "
-                f"up to {FORMAT_VERSION}. Upgrade hippoage."
-            )
         return {c: _read(path.parent / safe_name(c), entry) for c, entry in manifest["contrasts"].items()}
     except InputError:
         raise

@@ -11,15 +11,16 @@ import numpy as np
 import pandas as pd
 
 from hippoage.baselines.fade.maps import UNNAMED, ContrastMap, MapValues, read_values
-from hippoage.baselines.fade.people import few, score_column
+from hippoage.baselines.fade.people import score_column
 from hippoage.baselines.fade.reference import Reference, build_reference
 from hippoage.baselines.fade.scores import Scores, score
 from hippoage.errors import InputError, Problems
 from hippoage.io.atomic import file_digest
 from hippoage.io.mask import Mask
 from hippoage.io.progress import track
+from hippoage.io.tables import listing
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 ALL_YOUNG = "all_young"
 EXTERNAL = "external"
@@ -165,7 +166,7 @@ def _score_all(
         terms = (own.fade, own.same, own.activation, own.deactivation)
         rows.append((entry.row, entry.person, entry.contrast, *terms, names[0], "; ".join(notes) or None))
     for note, people in cautions.items():
-        logger.warning(f"{few(people)}: {note}.")
+        log.warning(f"{listing(list(dict.fromkeys(people)), 4)}: {note}.")
     columns = ["fade", "same", "same_activation", "same_deactivation", "reference", "note"]
     table = pd.DataFrame(rows, columns=["row", "participant_id", "contrast", *columns]).set_index("row")
     order = [score_column(contrast, kind) for contrast in references for kind in ("fade", "same")]

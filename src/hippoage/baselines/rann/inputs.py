@@ -14,16 +14,17 @@ from hippoage.baselines.rann.gram import Floats
 from hippoage.baselines.rann.screening import DERIVATION, Split, assign_samples, screen
 from hippoage.baselines.rann.tasks import array_maps, image_maps, with_domains
 from hippoage.data.cache import Volumes, cache_volumes
-from hippoage.data.cohort import Cohort, CohortSource, read_cohort
+from hippoage.data.cohort import Cohort, read_cohort
+from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
 from hippoage.io.mask import Mask
 
 Share = Annotated[float, Field(ge=0, le=1)]
-_log = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Selection:
+class MapChoice:
     """Which maps take part, and in which sample; see ``configs/rann.yaml``."""
 
     arrays: Path | None = None
@@ -52,7 +53,7 @@ class TaskMaps:
     features: tuple[str, ...] = ()
 
 
-def read_task_maps(source: CohortSource, selection: Selection, seed: int) -> TaskMaps:
+def read_task_maps(source: CohortSource, selection: MapChoice, seed: int) -> TaskMaps:
     """Read images from a cohort table, or an array file with or without one."""
     if selection.arrays is None and source.table and source.table.suffix.lower() in (".npz", ".npy"):
         source, selection = replace(source, table=None), replace(selection, arrays=source.table)
@@ -70,7 +71,7 @@ def read_task_maps(source: CohortSource, selection: Selection, seed: int) -> Tas
     return _from_images(cohort, source, selection, seed)
 
 
-def _from_images(cohort: Cohort, source: CohortSource, selection: Selection, seed: int) -> TaskMaps:
+def _from_images(cohort: Cohort, source: CohortSource, selection: MapChoice, seed: int) -> TaskMaps:
     volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache)
     table, dropped, rule = _select(image_maps(cohort, volumes.channels), cohort, selection, seed)
     mask = _derivation_mask(volumes, table["row"][table["sample"] == DERIVATION].unique())
@@ -78,7 +79,7 @@ def _from_images(cohort: Cohort, source: CohortSource, selection: Selection, see
     for row, maps in table.groupby("row"):
         values[maps.index] = volumes.matrix([row], mask)[0, maps["channel"].to_numpy()]
         values[np.ix_(maps.index, ~mask.apply(volumes.finite([row]).inside))] = np.nan
-    files = (cohort.path, source.mask, selection.domains, *(path for scan in cohort.images for path in scan))
+    files = (*cohort.files, source.mask, selection.domains)
     return TaskMaps(values=values, table=table, excluded=dropped, rule=rule, files=files, mask=mask)
 
 
@@ -90,14 +91,14 @@ def _derivation_mask(volumes: Volumes, rows: np.ndarray) -> Mask:
             "No voxel has a value in every derivation map. Check that the maps are in one space."
         )
     if mask.n_voxels < brain.n_voxels / 2:
-        _log.warning(
+        log.warning(
             f"Only {mask.n_voxels} of {brain.n_voxels} brain voxels have a value in every derivation "
             "map. Look for a map with poor coverage, and leave it out."
         )
     return mask
 
 
-def _from_arrays(path: Path, cohort: Cohort | None, selection: Selection, seed: int) -> TaskMaps:
+def _from_arrays(path: Path, cohort: Cohort | None, selection: MapChoice, seed: int) -> TaskMaps:
     arrays = read_arrays(path)
     table = array_maps(arrays, path, cohort)
     highest, lowest = (extreme.reduce(arrays.values, axis=1) for extreme in (np.fmax, np.fmin))
@@ -116,7 +117,7 @@ def _from_arrays(path: Path, cohort: Cohort | None, selection: Selection, seed: 
             f"{path}: no feature has a value in every derivation map. Leave out the incomplete maps."
         )
     if not kept.all():
-        _log.warning(f"{(~kept).sum()} features lack a value in some derivation map, and were left out.")
+        log.warning(f"{(~kept).sum()} features lack a value in some derivation map, and were left out.")
     return TaskMaps(
         values=arrays.values[np.ix_(table["row"], kept)],
         table=table,
@@ -128,7 +129,7 @@ def _from_arrays(path: Path, cohort: Cohort | None, selection: Selection, seed: 
 
 
 def _select(
-    table: pd.DataFrame, cohort: Cohort | None, selection: Selection, seed: int
+    table: pd.DataFrame, cohort: Cohort | None, selection: MapChoice, seed: int
 ) -> tuple[pd.DataFrame, pd.DataFrame, str]:
     table = with_domains(table, selection.domains)
     unlisted = table["domain"].isna()
@@ -142,7 +143,7 @@ def _select(
         [screened[screened["reason"].notna()], table[unlisted].assign(reason="the task is given no domain")]
     )[["participant_id", "task", "reason"]]
     for reason, count in dropped["reason"].value_counts().items():
-        _log.warning(f"{count} maps were left out: {reason}. See excluded.tsv.")
+        log.warning(f"{count} maps were left out: {reason}. See excluded.tsv.")
     table = screened[screened["reason"].isna()].reset_index(drop=True)
     if table["domain"].nunique() < 2:
         raise InputError(

@@ -8,7 +8,8 @@ import pandas as pd
 from hippoage.baselines.rann.gram import Floats
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask
-from hippoage.stats import label_clusters, peak_table
+from hippoage.stats import label_clusters
+from hippoage.stats.clusters import peak_table
 
 _CONNECTIVITY = 18
 

@@ -13,7 +13,7 @@ DERIVATION, VALIDATION, RELATIVES = "derivation", "validation", "relatives"
 Split = Literal["auto", "age", "random", "column"]
 _MIN_DERIVATION_PEOPLE = 3
 
-_log = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 def screen(
@@ -36,7 +36,7 @@ def screen(
     floor = _column(table, "chance").fillna(np.nan if chance is None else chance)
     _check_proportions(table, accuracy.where(timed | floor.notna()), floor)
     if "reaction_time" not in table and seconds.max() <= 1:
-        _log.warning(
+        log.warning(
             "In a timed domain, performance is read as reaction time (lower is better), yet it "
             "never exceeds 1. If it is a proportion correct, set timed_domains=[]."
         )
@@ -67,14 +67,14 @@ def assign_samples(
         split = "age" if n_young >= _MIN_DERIVATION_PEOPLE and n_older else "random"
         if split == "random":
             why = f"{n_young} people are {max_age:g} or younger and {n_older} older"
-            _log.warning(
+            log.warning(
                 f"{why if age.notna().any() else 'No ages were given'}, so the networks come from "
                 "a random half of the people, not from the young as published."
             )
     if split == "age":
         derived, rule = young, f"everyone aged {max_age:g} or younger"
         if age.isna().any():
-            _log.warning("People without an age were put in the validation sample.")
+            log.warning("People without an age were put in the validation sample.")
     elif split == "column":
         derived, rule = _from_column(table), "the people named by the table's sample column"
     else:
@@ -134,7 +134,7 @@ def _check_samples(table: pd.DataFrame, sample: pd.Series, rule: str) -> None:
             "Lower max_age, or set split=random."
         )
     if n_related := table["participant_id"][sample == RELATIVES].nunique():
-        _log.warning(
+        log.warning(
             f"{n_related} people have a relative in the derivation sample. They are scored, but "
             "kept out of the validation sample."
         )

@@ -34,7 +34,7 @@ _NOT_COVARIATES = frozenset(
     {"participant_id", "task", "domain", "sample", "group", "row", "channel", "decade"}
     | {"performance", "performance_z", "accuracy", "reaction_time", "chance"}
 )
-_log = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,7 +165,7 @@ def _derive(
     products = products_of(maps, len(table))
     networks = derive_networks(products, table["domain"], k=options.k, max_k=options.max_k)
     if options.k is None and networks.aic.argmin() == len(networks.aic) - 1 == networks.k - 1:
-        _log.warning(
+        log.warning(
             f"AIC was still falling at k = {networks.k}, the most that is allowed (the least of "
             "max_k, a third of the derivation maps, and their rank). The limit chose k, not AIC."
         )
@@ -188,7 +188,7 @@ def _fill_gaps(maps: Floats, mean: Floats, table: pd.DataFrame) -> None:
             values[missing], shares[row] = mean[missing], missing.mean()
     if shares.any():
         worst = table.iloc[int(shares.argmax())]
-        _log.warning(
+        log.warning(
             f"{np.count_nonzero(shares)} held-out maps lack values inside the derivation mask (at "
             f"most {shares.max():.1%}: {worst['participant_id']}, {worst['task']}). The derivation "
             "mean stands in there."

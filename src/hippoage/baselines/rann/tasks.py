@@ -12,7 +12,7 @@ from hippoage.errors import InputError
 from hippoage.io.tables import read_table
 
 _MEASURES = ("performance", "accuracy", "reaction_time", "chance")
-_log = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 def image_maps(cohort: Cohort, channels: tuple[str, ...]) -> pd.DataFrame:
@@ -84,9 +84,8 @@ def _described(cohort: Cohort) -> pd.DataFrame:
     )
     for name in ("task", "contrast", "domain", "sample"):
         if column := raw.find(name):
-            # The cells as they were typed: a task called 01 is no number.
             table = table.drop(columns=column, errors="ignore")
-            table[name] = raw.frame[column].iloc[cohort.rows].reset_index(drop=True)
+            table[name] = cohort.text(column)
     for name in _MEASURES:
         if (values := _numbers(cohort, name)) is not None:
             table = table.drop(columns=raw.find(name), errors="ignore").assign(**{name: values})
@@ -99,7 +98,7 @@ def _described(cohort: Cohort) -> pd.DataFrame:
 
 def _numbers(cohort: Cohort, name: str) -> np.ndarray | None:
     column = cohort.raw.find(name)
-    return None if column is None else cohort.raw.numbers(column)[cohort.rows]
+    return None if column is None else cohort.numbers(column)
 
 
 def _with_tasks(table: pd.DataFrame, path: Path) -> pd.DataFrame:
@@ -133,7 +132,7 @@ def _join(table: pd.DataFrame, n_rows: int, path: Path, cohort: Cohort) -> pd.Da
     if joined.empty:
         raise InputError(f"{cohort.path.name} names nobody in {path.name}. Spell the ids alike in both.")
     if len(joined) < len(table):
-        _log.warning(
+        log.warning(
             f"{len(table) - len(joined)} maps of {path.name} have no row in {cohort.path.name}, and were "
             "left out."
         )

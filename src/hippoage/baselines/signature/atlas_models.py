@@ -18,7 +18,7 @@ _USUAL = {
     "temporal": re.compile(r"temporal|entorhinal|parahippocampal|fusiform|bankssts|heschl", re.IGNORECASE),
 }
 _WHITE_MATTER = re.compile(r"^wm\b|white", re.IGNORECASE)
-_log = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 def atlas_models(atlas: Atlas, lists: Mapping[str, Sequence[str | int]] | None) -> AtlasModels:
@@ -44,7 +44,7 @@ def _usual_lists(atlas: Atlas) -> dict[str, list[int]]:
         for model, spelling in _USUAL.items()
     }
     for model in (model for model, labels in lists.items() if not labels):
-        _log.warning(
+        log.warning(
             f"No region of the atlas is named like {model}. To compare with it, set models.{model}=[...]."
         )
     return {model: labels for model, labels in lists.items() if labels}

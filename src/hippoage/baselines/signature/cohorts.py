@@ -14,7 +14,6 @@ from pydantic import Field
 from hippoage.baselines.signature.columns import (
     choose_covariates,
     column_numbers,
-    column_text,
     covariate_table,
     find_column,
     usual_outcome,
@@ -23,17 +22,18 @@ from hippoage.baselines.signature.longitudinal import STANDARD_YEARS
 from hippoage.baselines.signature.sample import SignatureCohort
 from hippoage.baselines.signature.visits import read_visits, with_trajectories
 from hippoage.data.cache import cache_volumes
-from hippoage.data.cohort import Cohort, CohortSource, read_cohort
+from hippoage.data.cohort import Cohort, is_simulated, read_cohort
+from hippoage.data.source import CohortSource
 from hippoage.data.splits import split
 from hippoage.errors import InputError, Problems
 from hippoage.io.tables import Table, read_table
 
 _MIN_TO_HALVE = 20
-_log = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Selection:
+class CohortChoice:
     """Which people, maps and columns take part; see ``configs/signature.yaml``."""
 
     targets: tuple[Path, ...] = ()
@@ -60,7 +60,7 @@ class Cohorts:
     simulated: bool
 
 
-def read_cohorts(source: CohortSource, selection: Selection, seed: int) -> Cohorts:
+def read_cohorts(source: CohortSource, selection: CohortChoice, seed: int) -> Cohorts:
     """Read ``source`` and each target table in the same way. A lone cohort also gives two halves."""
     sources = [source, *(replace(source, table=path) for path in selection.targets)]
     tables = [_one_map(read_cohort(one, need_age=False), selection.contrast) for one in sources]
@@ -73,26 +73,25 @@ def read_cohorts(source: CohortSource, selection: Selection, seed: int) -> Cohor
         left_out = people["reason"].notna().to_numpy()
         excluded.append(people.loc[left_out, ["participant_id", "reason"]].assign(table=str(table.path)))
         for reason, count in people["reason"].value_counts().items():
-            _log.warning(f"{name}: {count} rows were left out: {reason}. See excluded.tsv.")
+            log.warning(f"{name}: {count} rows were left out: {reason}. See excluded.tsv.")
         cohorts.append(_cohort(name, table, people, covariates, scores, source, selection))
     _check_together(cohorts, shared_visits=visits is not None)
     if selection.halves and len(cohorts) == 1:
         cohorts += _halves(cohorts[0], seed)
-    images = [path for table in tables for scan in table.images for path in scan]
     return Cohorts(
         cohorts=tuple(cohorts),
         outcome=outcome,
         covariates=covariates,
         excluded=pd.concat(excluded)[["table", "participant_id", "reason"]],
-        files=(*(table.path for table in tables), selection.visits, source.mask, *images),
-        simulated=any("simulated" in table.table for table in tables),
+        files=(*(path for table in tables for path in table.files), selection.visits, source.mask),
+        simulated=any(is_simulated(table.table) for table in tables),
     )
 
 
 def _one_map(cohort: Cohort, contrast: str | None) -> Cohort:
     """A signature is of one kind of map: the first channel, and one contrast."""
     if len(cohort.channels) > 1:
-        _log.warning(
+        log.warning(
             f"{cohort.path.name} has the channels {', '.join(cohort.channels)}; {cohort.channels[0]} is "
             f"used. Choose another with data.channels=[{cohort.channels[1]}]."
         )
@@ -100,7 +99,7 @@ def _one_map(cohort: Cohort, contrast: str | None) -> Cohort:
             cohort, channels=cohort.channels[:1], images=tuple(scan[:1] for scan in cohort.images)
         )
     column = cohort.raw.find("contrast", "task")
-    kinds = column_text(cohort, column) if column else pd.Series(dtype=str)
+    kinds = cohort.text(column) if column else pd.Series(dtype=str)
     names = list(kinds.dropna().unique())
     if contrast is not None and contrast not in names:
         raise InputError(
@@ -109,7 +108,7 @@ def _one_map(cohort: Cohort, contrast: str | None) -> Cohort:
     if len(names) < 2:
         return cohort
     if contrast is None:
-        _log.warning(
+        log.warning(
             f"{cohort.path.name} has {len(names)} contrasts; {names[0]} is used. Choose another with "
             f"contrast={names[1]}."
         )
@@ -128,7 +127,7 @@ def _named(tables: Sequence[Cohort], cohort_column: str | None) -> list[tuple[st
             vague = stems[table.path.stem] > 1 or table.path.stem == "participants"
             named.append((table.path.parent.name if vague else table.path.stem, table))
             continue
-        labels = column_text(table, column)
+        labels = table.text(column)
         if labels.isna().any():
             raise InputError(f"{table.where(int(labels.isna().argmax()))}: has no {column}. Fill it in.")
         if labels.groupby(table.groups).nunique().max() > 1:
@@ -150,7 +149,7 @@ def _people(
     name: str,
     outcome: str,
     covariates: tuple[str, ...],
-    selection: Selection,
+    selection: CohortChoice,
     visits: Table | None,
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Each row's outcome, scale and reason for exclusion, and the visits if there are any."""
@@ -178,7 +177,7 @@ def _people(
         faults[f"interval_years is missing or under {selection.min_interval_years:g}"] = short
         people["scale"] = STANDARD_YEARS / interval
     elif selection.analysis == "longitudinal":
-        _log.warning(
+        log.warning(
             f"{name} has no interval_years column, so its maps are taken to span equal times already."
         )
     # A later scan may not stand in for a first one that is incomplete: it is no baseline.
@@ -197,7 +196,7 @@ def _cohort(
     covariates: tuple[str, ...],
     scores: pd.DataFrame | None,
     source: CohortSource,
-    selection: Selection,
+    selection: CohortChoice,
 ) -> SignatureCohort:
     kept = np.flatnonzero(people["reason"].isna())
     if len(kept) < len(covariates) + 5:
@@ -244,7 +243,7 @@ def _check_together(cohorts: Sequence[SignatureCohort], *, shared_visits: bool) 
                     f"{pair} both have the id {ids[0]}, so its visits fit either. Make the ids unique."
                 )
             elif ids:
-                _log.warning(
+                log.warning(
                     f"{pair} share {len(ids)} ids, such as {ids[0]}. If those are the same people, "
                     "transfer between them is optimistic."
                 )
@@ -254,7 +253,7 @@ def _check_together(cohorts: Sequence[SignatureCohort], *, shared_visits: bool) 
 def _halves(cohort: SignatureCohort, seed: int) -> list[SignatureCohort]:
     groups = cohort.people["group"].to_numpy()
     if len(np.unique(groups)) < _MIN_TO_HALVE:
-        _log.warning(f"One cohort of under {_MIN_TO_HALVE} unrelated people allows no test of transfer.")
+        log.warning(f"One cohort of under {_MIN_TO_HALVE} unrelated people allows no test of transfer.")
         return []
     # The splitter balances on the column called age; here the outcome is what must be balanced.
     folds = split(pd.DataFrame({"age": cohort.people["outcome"]}), groups, folds=2, seed=seed)

@@ -12,11 +12,7 @@ from hippoage.io.tables import Table
 
 _USUAL_OUTCOMES = ("memory", "outcome")
 _USUAL_COVARIATES = (("age",), ("sex", "gender"), ("education", "education_years", "educ", "pteducat"))
-_log = logging.getLogger(__name__)
-
-
-def column_text(cohort: Cohort, column: str) -> pd.Series:
-    return cohort.raw.frame[column].iloc[cohort.rows].reset_index(drop=True)
+log = logging.getLogger(__name__)
 
 
 def find_column(cohort: Cohort, *names: str) -> str | None:
@@ -32,7 +28,7 @@ def find_column(cohort: Cohort, *names: str) -> str | None:
 
 def usual_outcome(table: Table) -> str:
     if not (found := table.find(*_USUAL_OUTCOMES)):
-        _log.warning(
+        log.warning(
             f"{table.path.name} has no memory column, so the outcome is age. Name another with outcome=."
         )
     return found or "age"
@@ -53,7 +49,7 @@ def choose_covariates(
                 f"{', '.join(lacking[0].table)}."
             )
         elif lacking and (len(lacking) < len(tables) or name == "age" != outcome):
-            _log.warning(f"{lacking[0].path} has no {name}, so no cohort is adjusted for it.")
+            log.warning(f"{lacking[0].path} has no {name}, so no cohort is adjusted for it.")
         elif not lacking and name != itself:
             chosen.append(name)
     problems.raise_if_any()
@@ -70,7 +66,7 @@ def column_numbers(cohort: Cohort, name: str) -> np.ndarray:
         )
     if pd.api.types.is_numeric_dtype(cohort.table[column]):
         return cohort.table[column].to_numpy(dtype=float, na_value=np.nan)
-    return cohort.raw.numbers(cohort.headers.get(column, column))[cohort.rows]
+    return cohort.numbers(cohort.headers.get(column, column))
 
 
 def covariate_table(cohort: Cohort, covariates: tuple[str, ...]) -> pd.DataFrame:

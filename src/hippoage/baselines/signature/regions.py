@@ -11,9 +11,11 @@ from pydantic import Field
 
 from hippoage.errors import InputError
 from hippoage.io.progress import track
-from hippoage.stats import Design, fit_voxels, label_clusters, permutation_p, permute
-from hippoage.stats.linear import Tail
-from hippoage.stats.null_maps import Method
+from hippoage.stats import Design, label_clusters
+from hippoage.stats.corrections import permutation_p
+from hippoage.stats.linear import Tail, fit_voxels
+from hippoage.stats.null_maps import Shuffled
+from hippoage.stats.permutation import permute
 
 Floats = NDArray[np.floating[Any]]
 Sign = Literal["positive", "negative", "both"]
@@ -22,7 +24,7 @@ _TAILS: dict[str, Tail] = {"positive": "greater", "negative": "less", "both": "t
 _DIRECTIONS = {"positive": (1,), "negative": (-1,), "both": (1, -1)}
 # The engine's own "freedman_lane" shuffles the maps. Here the outcome is the dependent variable,
 # so it is the outcome's residuals that move, which the engine knows as Smith's method.
-_METHODS: dict[str, Method] = {"freedman_lane": "smith", "plain": "plain"}
+_METHODS: dict[str, Shuffled] = {"freedman_lane": "smith", "plain": "plain"}
 # An outcome that was computed from a voxel has an unbounded t there.
 _MAX_LEVELS = 200
 _LEVEL_COLUMNS = ["level", "clusters", "surviving_clusters", "largest_cluster", "p", "voxels"]

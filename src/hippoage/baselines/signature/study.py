@@ -19,7 +19,7 @@ from hippoage.io.mask import Mask
 from hippoage.stats import dice
 
 Region = NDArray[np.bool_]
-_log = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +95,7 @@ def _derive(cohort: SignatureCohort, test: ClusterTest, seed: int, scratch: Path
         remedy = " Or set halves=false." if cohort.parent else ""
         raise InputError(f"{cohort.name}, with the outcome as the tested variable: {error}{remedy}") from None
     if not signature.union.any():
-        _log.warning(
+        log.warning(
             f"{cohort.name}: no cluster survived, so its signature is empty and adds nothing to the "
             "covariates."
         )
@@ -123,7 +123,7 @@ def _apply(
         optimistic = kind == "signature" and name in overlapping
         coverage = needed[_union(regions)].mean() if regions else np.nan
         if kind == "signature" and coverage < 0.9:
-            _log.warning(
+            log.warning(
                 f"Only {coverage:.0%} of the signature of {name} has values in everyone in {target.name}."
             )
         yield {

@@ -12,7 +12,7 @@ from hippoage.errors import InputError
 from hippoage.io.tables import Table
 
 _MAX_YEARS = 50
-_log = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 
 def read_visits(table: Table, outcome: str, age_at_scan: pd.Series) -> pd.DataFrame:
@@ -49,11 +49,11 @@ def with_trajectories(cohort: SignatureCohort) -> SignatureCohort:
     visits = cohort.visits[cohort.visits["participant_id"].isin(ids)]
     fit = fit_trajectories(visits["participant_id"], visits["years"], visits["score"])
     if not fit.converged:
-        _log.warning(
+        log.warning(
             f"{cohort.name}: the random-effects model did not converge, so the outcomes are uncertain."
         )
     if fit.degenerate and cohort.longitudinal:
-        _log.warning(
+        log.warning(
             f"{cohort.name}: people's slopes are all but a function of their intercepts. The visits hold too "
             "little on change, and the outcome reflects the level of the score."
         )

@@ -14,7 +14,7 @@ from hippoage.report.anatomy import fits_template
 from hippoage.report.cells import format_cell
 
 if TYPE_CHECKING:
-    from hippoage.group import GroupAnalyses
+    from hippoage.group.analyses import GroupAnalyses
     from hippoage.group.saliency import SaliencyAnalyses
     from hippoage.models.bundle import Bundle
     from hippoage.report.page import Page
@@ -63,14 +63,6 @@ class Evaluation:
 
     def checks_of(self, method: str, *outcomes: bool | None) -> list[Check]:
         return [check for check in self.checks if check.method == method and check.passed in outcomes]
-
-
-def is_simulated(table: pd.DataFrame) -> bool:
-    if "simulated" not in table:
-        return False
-    return (
-        not table["simulated"].dropna().astype(str).str.lower().isin(["no", "n", "false", "0", "0.0"]).all()
-    )
 
 
 def interval_column(table: pd.DataFrame, name: str, lower: str = "", upper: str = "") -> pd.DataFrame:

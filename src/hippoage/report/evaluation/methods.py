@@ -7,8 +7,9 @@ from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from hippoage import __version__
+from hippoage.data.cohort import is_simulated
 from hippoage.report.cells import listed
-from hippoage.report.evaluation.content import Evaluation, is_simulated
+from hippoage.report.evaluation.content import Evaluation
 
 if TYPE_CHECKING:
     from hippoage.training.run import Run
@@ -57,6 +58,7 @@ def _model(evaluation: Evaluation) -> Iterator[str]:
         detail = (
             f"; blocks of {listed(widths)} channels, pooling rounded {rounding}, dropout {design.dropout:g}"
         )
+        detail += ", the input padded evenly to a multiple of 32" * design.symmetric
     name = design.target or design.name
     yield f"Age was predicted by a 3D network ({name}; {count:,} parameters in the first fold{detail})."
     run = evaluation.run
@@ -88,7 +90,7 @@ def _training(run: Run, config: dict[str, Any]) -> Iterator[str]:
         else "a learning rate of"
     )
     patience = f", with a patience of {trainer['patience']}" if trainer["patience"] else ""
-    precision = listed(dict.fromkeys(stage["precision"] for stage in _folds(run)))
+    precision = listed(dict.fromkeys(stage["precision"] for stage in run.fold_summaries))
     yield (
         f"Training minimised the mean absolute error with {name} ({rate} {optimizer['lr']:g}, weight decay "
         f"{optimizer['weight_decay']:g}, batches of {trainer['batch_size']}, precision {precision}, seed "
@@ -107,7 +109,7 @@ def _training(run: Run, config: dict[str, Any]) -> Iterator[str]:
 
 
 def _validation(run: Run, config: dict[str, Any]) -> Iterator[str]:
-    folds = _folds(run)
+    folds = run.fold_summaries
     how = "that held out whole sites" if config["split_by"] == "site" else "stratified by age"
     together = " and their family" if "family_id" in run.cohort else ""
     yield (
@@ -196,10 +198,6 @@ def _statistics(evaluation: Evaluation) -> Iterator[str]:
     libraries = {"PyTorch": "torch", "Lightning": "pytorch-lightning", "nilearn": "nilearn"}
     versions = [f"{name} {metadata.version(package)}" for name, package in libraries.items()]
     yield f"The evaluation used {listed([f'hippoage {__version__}', *versions])}."
-
-
-def _folds(run: Run) -> list[dict[str, Any]]:
-    return [stage for name, stage in run.metrics["stages"].items() if name != "pretrain"]
 
 
 def _span(counts: Iterable[int]) -> str:

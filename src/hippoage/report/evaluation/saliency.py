@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hippoage.group.saliency import TOP_SHARE
 from hippoage.io.atlas import UNLABELLED
 from hippoage.report.cells import fixed, listed
 from hippoage.report.evaluation.content import Evaluation, note_skipped
@@ -14,7 +13,7 @@ from hippoage.report.evaluation.statistics import MAX_INPUTS_SHOWN
 from hippoage.report.slices import draw_gallery
 from hippoage.report.surface import draw_surface
 from hippoage.report.viewer import Layer
-from hippoage.stats import top_share
+from hippoage.stats.overlap import TOP_SHARE, top_share
 
 if TYPE_CHECKING:
     from hippoage.group.saliency import SaliencyAnalyses

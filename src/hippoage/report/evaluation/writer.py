@@ -6,8 +6,9 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
+from hippoage.data.cohort import is_simulated
 from hippoage.report.evaluation.accuracy import add_accuracy
-from hippoage.report.evaluation.content import Evaluation, is_simulated
+from hippoage.report.evaluation.content import Evaluation
 from hippoage.report.evaluation.learning import add_learning
 from hippoage.report.evaluation.methods import describe_methods
 from hippoage.report.evaluation.saliency import add_checks, add_saliency
@@ -25,7 +26,7 @@ def write_evaluation(evaluation: Evaluation, folder: Path, *, warnings: Sequence
         folder,
         warnings=warnings,
         subtitle=evaluation.subtitle,
-        label="Simulated data" if simulated else "",
+        simulated=simulated,
     )
     if simulated:
         page.warning("These people are simulated. Nothing on this page is a finding about real brains.")

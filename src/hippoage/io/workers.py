@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from concurrent.futures.process import BrokenProcessPool
 from typing import TypeVar
 
-import joblib
-
-from hippoage.errors import InputError
+from hippoage.errors import InputError, RunError
 from hippoage.io.progress import track
 
 Item = TypeVar("Item")
@@ -19,13 +18,25 @@ _MAX_DEFAULT_JOBS = 8
 def attempt_all(
     work: Callable[[Item], Result], items: Sequence[Item], description: str, jobs: int | None = None
 ) -> list[Result | InputError]:
-    """Each item's result, or the `InputError` that it met, in the items' order."""
-    jobs = min(jobs or min(joblib.cpu_count(), _MAX_DEFAULT_JOBS), len(items))
-    if jobs <= 1:
+    """Each item's result, or the `InputError` that it met, in the items' order.
+
+    `jobs` of -1 is every core, and None up to eight of them.
+    """
+    if len(items) < 2 or jobs == 1:
         return [_attempt(work, item) for item in track(items, description)]
-    parallel = joblib.Parallel(jobs, return_as="generator", max_nbytes=None)
-    results = parallel(joblib.delayed(_attempt)(work, item) for item in items)
-    return list(track(results, description, len(items)))
+
+    import joblib
+
+    jobs = joblib.effective_n_jobs(jobs or min(joblib.cpu_count(), _MAX_DEFAULT_JOBS))
+    parallel = joblib.Parallel(min(jobs, len(items)), return_as="generator", max_nbytes=None)
+    try:
+        return list(
+            track(parallel(joblib.delayed(_attempt)(work, item) for item in items), description, len(items))
+        )
+    except BrokenProcessPool:
+        raise RunError(
+            "A worker was killed, most likely for want of memory. Run again with fewer jobs."
+        ) from None
 
 
 def run_all(
