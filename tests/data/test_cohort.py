@@ -199,6 +199,7 @@ def test_a_table_may_explain_its_own_codes_and_units(people, tmp_path):
 def test_missing_codes_and_summary_rows_are_not_data(people):
     cohort = people("id,age,iq / a,30,-9999 / b,40,100 / ,50,90 / Mean,40,95")
     np.testing.assert_array_equal(cohort.table.iq, [np.nan, 100])
+    np.testing.assert_array_equal(cohort.numbers("iq"), [np.nan, 100])
     assert cohort.excluded.row.tolist() == [4, 5]
 
 

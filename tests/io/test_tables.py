@@ -1,4 +1,5 @@
 import gzip
+import logging
 import tracemalloc
 import zipfile
 
@@ -143,6 +144,17 @@ def test_a_comma_that_nothing_settles_is_not_guessed(tmp_path):
 def test_text_among_numbers_is_named(tmp_path, cell):
     with pytest.raises(InputError, match=f'row 3: x is "{cell}", not a number'):
         read(tmp_path, f"id\tx\na\t1\nb\t{cell}\n").numbers("x")
+
+
+def test_missing_codes_are_no_numbers_and_are_counted_once(tmp_path, caplog):
+    caplog.set_level(logging.INFO)
+    table = read(tmp_path, "id,score,z\n-999,-9999,-99\nb,-999.0,999\nc,3,-999.5\n")
+    assert table.numbers("z").tolist() == [-99, 999, -999.5]
+    assert not caplog.text
+    for values in (table.numbers("score"), table.numbers("Score"), table.typed().score):
+        np.testing.assert_array_equal(values, [np.nan, np.nan, 3])
+    assert caplog.messages == ['t.csv: cells with -999 or -9999 were read as missing: 2 of "score".']
+    assert (table.typed().id[0], table.cells("score")[0]) == ("-999", "-9999")
 
 
 def test_ids_and_codes_stay_text(tmp_path):

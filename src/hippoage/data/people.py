@@ -1,7 +1,6 @@
 """A table read as people: ids, ages, sex and covariates, for every row and before any is left out."""
 
 import logging
-import re
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,11 +13,10 @@ from hippoage.data.sex import read_sex
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
 from hippoage.io.cells import UNKNOWN, name_key
-from hippoage.io.tables import Table, listing, read_table
+from hippoage.io.tables import Table, read_table
 
 log = logging.getLogger(__name__)
 
-_MISSING_CODE = re.compile(r"-999+([.,]0+)?")
 _SUMMARY_ROWS = frozenset({"total", "totals", "sum", "mean", "average", "median", "grandtotal"})
 
 
@@ -74,7 +72,8 @@ def read_people(table: Table, source: CohortSource, *, need_age: bool, key: str)
             ages = read_ages(table, roles["age"], unit=source.age_unit, key=key)
             columns["age"], age_reasons = pd.Series(ages.years), ages.reasons
     problems.raise_if_any()
-    coded = _without_missing_codes(table, keep={roles.get("age"), roles.get("participant_id")})
+    own_codes = (roles.get("age"), roles.get("participant_id"))
+    coded = table.without_codes(column for column in table.frame if column not in own_codes)
     columns |= _labels(coded, roles, source, key)
     if not need_age and age_reasons and table.frame[roles["age"]][list(age_reasons)].notna().any():
         columns["age_as_given"] = table.frame[roles["age"]]
@@ -101,22 +100,6 @@ def _id_reasons(ids: list[str | None]) -> dict[int, str]:
         if name_key(ids[row] or "") in _SUMMARY_ROWS:
             reasons[row] = f'"{ids[row]}" is a summary of the rows above, not a person'
     return reasons
-
-
-def _without_missing_codes(table: Table, keep: set[str | None]) -> Table:
-    """As a covariate, -9999 would decide every regression."""
-    frame, counts = table.frame.copy(), {}
-    for column in (column for column in frame if column not in keep):
-        codes = [cell for cell in set(table.cells(column)) if cell and _MISSING_CODE.fullmatch(cell)]
-        if codes:
-            is_code = frame[column].isin(codes)
-            frame[column], counts[column] = frame[column].mask(is_code), int(is_code.sum())
-    if counts:
-        log.info(
-            f"{table.path.name}: -999 or -9999 was read as missing in {sum(counts.values())} cells of "
-            f"{listing(list(counts), 3)}."
-        )
-    return replace(table, frame=frame)
 
 
 def _labels(table: Table, roles: dict[str, str], source: CohortSource, key: str) -> dict[str, pd.Series]:

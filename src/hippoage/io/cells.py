@@ -28,6 +28,8 @@ MISSING = frozenset(
 )
 # Categories in a column of text ("medication: none"), but gaps wherever a value is needed.
 UNKNOWN = frozenset({"none", "unknown", "missing", "nk", "nd", "-", "--", "–", "—", "?"})
+# As a score or a covariate, -9999 would decide every regression.
+MISSING_CODE = re.compile(r"[-\u2212]999+([.,]0+)?")
 
 _CONTROL = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f\u200b\ufeff]")
 _BREAK = re.compile(r"[\t-\r\x85\u2028\u2029]+")

@@ -8,8 +8,8 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +31,7 @@ _ID_HEADER = re.compile(r"(?i:(^|[\W_])id$|^(subject|participant|eid|site|sessio
 _CODE = re.compile(r"0\d+|\d{16,}")
 _INFINITE = {"inf": math.inf, "-inf": -math.inf}
 _SHOWN_PROBLEMS = 10
+_SHOWN_COLUMNS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,7 @@ class Table:
     descriptions: Mapping[str, str] = field(default_factory=dict)
     decimal: text.DecimalMark | None = None
     separator: str | None = None
+    _counted: set[str] = field(default_factory=set, repr=False)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -72,9 +74,28 @@ class Table:
     def cells(self, column: str) -> list[str | None]:
         return [cell if isinstance(cell, str) else None for cell in self.frame[self.require(column)].tolist()]
 
+    def without_codes(self, columns: Iterable[str]) -> "Table":
+        """The table with -999 and -9999 missing in `columns`. A column's count is printed once."""
+        coded = {
+            column: self.frame[column].isin(codes)
+            for column in map(self.require, columns)
+            if (codes := [*filter(text.MISSING_CODE.fullmatch, filter(None, set(self.cells(column))))])
+        }
+        if not coded:
+            return self
+        if new := [column for column in coded if column not in self._counted]:
+            self._counted.update(shown := new[:_SHOWN_COLUMNS])
+            counts = ", ".join(f'{coded[column].sum()} of "{column}"' for column in shown)
+            more = f", and some of {len(new) - len(shown)} more columns" * (new != shown)
+            log.info(f"{self.path.name}: cells with -999 or -9999 were read as missing: {counts}{more}.")
+        frame = self.frame.copy(deep=False)
+        for column, is_code in coded.items():
+            frame[column] = frame[column].mask(is_code)
+        return replace(self, frame=frame)
+
     def numbers(self, column: str) -> NDArray[np.float64]:
-        """A column's values, NaN where missing. Any other text is an error."""
-        cells = self.cells(column)
+        """A column's values, NaN where missing, -999 or -9999. Any other text is an error."""
+        cells = self.without_codes([column]).cells(column)
         values = self._values(cells)
         wrong = [row for row, cell in enumerate(cells) if cell and cell not in values]
         problems = [self._not_a_number(row, column, str(cells[row])) for row in wrong[:_SHOWN_PROBLEMS]]
@@ -90,7 +111,8 @@ class Table:
 
     def typed(self) -> pd.DataFrame:
         """The frame, with columns of numbers as numbers. Ids and codes such as ``007`` stay text."""
-        return pd.DataFrame({column: self._typed(column) for column in self.frame}, index=self.frame.index)
+        table = self.without_codes(column for column in self.frame if not _ID_HEADER.search(column))
+        return pd.DataFrame({column: table._typed(column) for column in self.frame}, index=self.frame.index)
 
     def _typed(self, column: str) -> pd.Series | NDArray[np.float64] | NDArray[np.int64]:
         cells = self.cells(column)
