@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from nilearn.interfaces.fmriprep import load_confounds, load_confounds_strategy
+from nilearn.signal import clean
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter1d
 
-from hippoage.connectivity import Method, Seeds, connect, projection
+from hippoage.connectivity import Method, Seeds, connect, projection, smoothing
+from hippoage.connectivity.butterworth import filter_matrix
 from hippoage.connectivity.nuisance import choose_nuisance
 from hippoage.data import read_runs
 from hippoage.io.motion import MOTION, read_confounds
@@ -253,3 +256,26 @@ def test_a_simulated_hcp_run_with_its_motion_regressors_equals_nilearn(study, cl
     mask = nib.load(bold.with_name("brainmask_fs.2.nii.gz")).get_fdata() > 0
     assert len(kept) < 200
     assert difference(study.map(), study.nilearn(bold, seed, mask, 0.8, motion, kept)) < CLOSE
+
+
+@pytest.mark.parametrize("band", [(0.01, 0.1), (0.008, None), (None, 0.08), (None, None), (0.001, 0.15)])
+@pytest.mark.parametrize(
+    ("frames", "tr_s", "detrend"), [(150, 2.0, True), (300, 0.1, False), (12, 3.0, True)]
+)
+def test_the_filter_matrix_is_nilearns_cleaning(band, frames, tr_s, detrend):
+    short = {"butterworth__padlen": frames - 1} if frames < 20 else {}
+    keys = {
+        "t_r": tr_s,
+        "high_pass": band[0],
+        "low_pass": band[1],
+        "standardize": None,
+        "butterworth__copy": True,
+    }
+    expected = clean(np.eye(frames), detrend=detrend, **keys, **short)
+    np.testing.assert_allclose(filter_matrix(frames, tr_s, band, detrend=detrend), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(("size", "sigma"), [(40, 1.27), (3, 2.5), (1, 1.0), (9, 0.1)])
+def test_the_smoothing_kernel_is_scipys(size, sigma):
+    expected = gaussian_filter1d(np.eye(size), sigma, axis=0)
+    np.testing.assert_allclose(smoothing._kernel(size, sigma), expected, atol=1e-7)

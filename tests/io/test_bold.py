@@ -14,6 +14,7 @@ def streamed(path):
 @pytest.mark.parametrize("name", ["run.nii", "run.nii.gz", "run.nii.bz2", "run.img", "run.mgz"])
 def test_streamed_frames_equal_nibabels_array(tmp_path, monkeypatch, name):
     monkeypatch.setattr(module, "_BLOCK_BYTES", 3 * 4 * 5 * 4 * 2)
+    monkeypatch.setattr(module, "_BLOCKS_AHEAD", 1)
     data = np.random.default_rng(0).standard_normal((3, 4, 5, 7)).astype(np.float32)
     nib.save(nib.Nifti1Image(data, np.diag([-2, 2, 2, 1])), tmp_path / name)
     np.testing.assert_array_equal(streamed(tmp_path / name), data)

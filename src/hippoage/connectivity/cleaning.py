@@ -1,6 +1,6 @@
 """Detrending, filtering, confound regression and censoring, as one small matrix.
 
-Together they are a linear operator F on a voxel's series, found by cleaning the identity with nilearn.
+Together they are a linear operator F on a voxel's series, found by cleaning the identity as nilearn does.
 With the mean removed and F = U S V', the covariance of two cleaned series is the dot product of
 their components (V S)' y. A band-pass leaves few of these, and they are all that is kept of a run.
 """
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from hippoage.connectivity.butterworth import filter_matrix
 from hippoage.connectivity.method import Method
 from hippoage.connectivity.nuisance import Nuisance
 from hippoage.errors import InputError
@@ -52,16 +53,15 @@ def temporal_basis(nuisance: Nuisance, tr_s: float, method: Method) -> TemporalB
         raise InputError(f"The run claims {frames} frames, over the limit of {_MOST_FRAMES}. Split it up.")
     if nuisance.regressors is None and kept == frames:
         return _plain_basis(frames, tr_s, method)
-    return _basis(nuisance, tr_s, method)
+    return _basis(*_operator(nuisance, tr_s, method))
 
 
 @lru_cache(maxsize=4)
 def _plain_basis(frames: int, tr_s: float, method: Method) -> TemporalBasis:
-    return _basis(Nuisance(None, np.ones(frames, bool)), tr_s, method)
+    return _basis(filter_matrix(frames, tr_s, method.band_hz, detrend=method.detrend), [])
 
 
-def _basis(nuisance: Nuisance, tr_s: float, method: Method) -> TemporalBasis:
-    operator, notes = _operator(nuisance, tr_s, method)
+def _basis(operator: np.ndarray, notes: list[str]) -> TemporalBasis:
     operator = operator - operator.mean(axis=0)
     power, vectors = np.linalg.eigh(operator.T @ operator)
     if (power > 1e-10).sum() < 2:

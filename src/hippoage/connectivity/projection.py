@@ -9,6 +9,7 @@ from hippoage.io.bold import Bold
 
 _BUFFER_BYTES = 48 * 2**20
 _COMPONENT_BYTES = 2**30
+_VOXELS_AT_ONCE = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,13 +75,11 @@ class _Sums:
         self.squares = np.zeros(n_voxels)
 
     def add(self, block: np.ndarray, time: int) -> None:
-        from scipy.linalg.blas import sgemm
-
-        if block.size:
-            # totals += weights @ block, in place: NumPy would make a second copy of the totals.
-            weights = self.weights[:, time : time + len(block)]
-            sgemm(1.0, block.T, weights.T, beta=1.0, c=self.totals.T, overwrite_c=True)
-            self.squares += np.einsum("tv,tv->v", block, block)
+        weights = self.weights[:, time : time + len(block)]
+        for start in range(0, block.shape[1], _VOXELS_AT_ONCE):
+            voxels = slice(start, start + _VOXELS_AT_ONCE)
+            self.totals[:, voxels] += weights @ block[:, voxels]
+            self.squares[voxels] += np.einsum("tv,tv->v", block[:, voxels], block[:, voxels])
 
     def finish(self, voxels: np.ndarray, start: np.ndarray) -> Projection:
         broken = ~np.isfinite(self.squares)

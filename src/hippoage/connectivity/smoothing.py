@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 from nibabel.affines import voxel_sizes
+from numpy.lib.stride_tricks import sliding_window_view
 
 from hippoage.io.grid import Grid
 
@@ -56,7 +57,8 @@ def _kernels(grid: Grid, fwhm_mm: float) -> list[np.ndarray]:
 
 @lru_cache(maxsize=16)
 def _kernel(size: int, sigma: float) -> np.ndarray:
-    from scipy.ndimage import gaussian_filter1d
-
-    identity = np.eye(size, dtype=np.float32)
-    return gaussian_filter1d(identity, sigma, axis=0) if sigma > 1e-3 else identity
+    """As `scipy.ndimage.gaussian_filter1d`, which is slow to import: cut at four SDs, and mirrored at the ends."""
+    radius = int(4 * sigma + 0.5)
+    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-3)) ** 2)
+    mirrored = np.pad(np.eye(size), ((radius, radius), (0, 0)), mode="symmetric")
+    return (sliding_window_view(mirrored, len(weights), axis=0) @ weights / weights.sum()).astype(np.float32)

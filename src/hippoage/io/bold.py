@@ -1,6 +1,7 @@
 """4D runs, read a few frames at a time so that a run is never in memory whole."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ from hippoage.io.image_faults import is_gzipped
 from hippoage.io.images import grid_of, open_image, reading
 
 _BLOCK_BYTES = 4 * 2**20
+# Enough to keep inflating while the caller stops for a large matrix product.
+_BLOCKS_AHEAD = 24
 _BAD_GZIP: Any = (isal_zlib.error, igzip.BadGzipFile)
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6, "unknown": 1.0}
 
@@ -68,15 +71,15 @@ class Bold:
         return self.grid.from_stored(frame.reshape(self.grid.stored_shape, order="F"))
 
     def _blocks(self) -> Iterator[np.ndarray]:
-        """The next block is inflated on a second thread while the caller works on this one."""
+        """The next blocks are inflated on a second thread while the caller works on this one."""
         proxy, voxels = self.image.dataobj, math.prod(self.grid.shape)
         size = min(self.n_frames, max(1, _BLOCK_BYTES // (voxels * proxy.dtype.itemsize)))
-        buffers = np.empty((2, size, voxels), proxy.dtype)
         starts = range(0, self.n_frames, size)
+        buffers = np.empty((min(1 + _BLOCKS_AHEAD, len(starts)), size, voxels), proxy.dtype)
         opener = igzip.open if is_gzipped(str(proxy.file_like)) else ImageOpener
 
         def read(index: int) -> np.ndarray:
-            block = buffers[index % 2, : self.n_frames - starts[index]]
+            block = buffers[index % len(buffers), : self.n_frames - starts[index]]
             if file.readinto(block.view(np.uint8).reshape(-1).data) != block.nbytes:
                 raise EOFError
             return block
@@ -84,11 +87,11 @@ class Bold:
         try:
             with opener(proxy.file_like, "rb") as file, ThreadPoolExecutor(1) as pool:
                 file.seek(proxy.offset)
-                coming = pool.submit(read, 0)
-                for index in range(1, len(starts)):
-                    block, coming = coming.result(), pool.submit(read, index)
-                    yield block
-                yield coming.result()
+                coming = deque(pool.submit(read, index) for index in range(len(buffers)))
+                for index in range(len(starts)):
+                    yield coming.popleft().result()
+                    if index + len(buffers) < len(starts):
+                        coming.append(pool.submit(read, index + len(buffers)))
                 file.read(2**20)  # Only at its end does gzip check its checksum.
         except EOFError:
             raise InputError(

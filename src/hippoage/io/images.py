@@ -142,10 +142,11 @@ def write_volume(path: Path, data: np.ndarray, grid: Grid) -> None:
 
 def resample(volume: Volume, grid: Grid, order: int = 1) -> np.ndarray:
     """`volume` on `grid`: nearest neighbour for order 0, trilinear for 1; 0 outside its field of view."""
-    from scipy import ndimage
-
     if volume.grid.matches(grid):
         return volume.data
+
+    from scipy import ndimage
+
     if volume.data.ndim == 4:
         return np.stack([resample(Volume(channel, volume.grid), grid, order) for channel in volume.data])
     mapping = np.linalg.inv(volume.grid.affine) @ grid.affine
