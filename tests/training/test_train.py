@@ -137,6 +137,7 @@ def test_a_finished_run_survives_unless_a_new_one_finishes(cli, words, trained, 
     folder = shutil.copytree(trained, tmp_path / "run")
     before = (folder / "predictions.tsv").read_bytes()
     (folder / "evaluation").mkdir()
+    (folder / "evaluation" / "run.json").write_text('{"command": "evaluate"}')
     assert cli(*words, f"output={folder}").code == 2
     assert cli(*words, f"output={folder}", "overwrite=true", "optimizer.lr=1e30").code == 1
     assert (folder / "predictions.tsv").read_bytes() == before
@@ -146,6 +147,8 @@ def test_a_finished_run_survives_unless_a_new_one_finishes(cli, words, trained, 
     )
     assert (folder / "predictions.tsv").read_bytes() != before and not (folder / "pretraining.tsv").exists()
     assert [path.name[:22] for path in folder.glob("evaluation*")] == ["evaluation-of-replaced"]
+    again = cli("train", f"config={folder / 'config.yaml'}", "seed=1")
+    assert again.code == 2 and "already holds a finished run" in again.text
 
 
 def test_a_scan_in_both_tables_is_refused_even_under_another_name(cli, words, ageing, young, tmp_path):

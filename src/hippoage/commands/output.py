@@ -103,7 +103,7 @@ def open_output(
 
 
 def config_of(settings: Any) -> dict[str, Any]:
-    """Settings as plain values, with absolute paths."""
+    """Settings as plain values, with absolute paths. Leave to overwrite is for one command, and is not passed on."""
 
     def absolute(value: Any) -> Any:
         if isinstance(value, dict):
@@ -112,17 +112,26 @@ def config_of(settings: Any) -> dict[str, Any]:
             return [absolute(item) for item in value]
         return value.absolute() if isinstance(value, Path) else value
 
-    return plain(absolute(dataclasses.asdict(settings)))
+    config = plain(absolute(dataclasses.asdict(settings)))
+    return config | {"overwrite": False} if "overwrite" in config else config
 
 
-def _earlier_record(path: Path, command: str) -> dict[str, Any]:
+def written_by(folder: Path) -> str | None:
+    """The command whose output `folder` is, if it is one."""
+    return _record(folder / "run.json").get("command")
+
+
+def _record(path: Path) -> dict[str, Any]:
     try:
         record = json.loads(path.read_text(encoding="utf-8"))
     except (OSError, ValueError):
         return {}
-    if not isinstance(record, dict) or "command" not in record:
-        return {}
-    if record["command"] != command:
+    return record if isinstance(record, dict) and "command" in record else {}
+
+
+def _earlier_record(path: Path, command: str) -> dict[str, Any]:
+    record = _record(path)
+    if record and record["command"] != command:
         raise InputError(
             f"{path.parent}: holds the output of `hippoage {record['command']}`. Give another output=."
         )

@@ -15,7 +15,7 @@ from hippoage.commands.process import tune_for_training
 from hippoage.data import ranks
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems, RunError
-from hippoage.io.atomic import remove, write_text
+from hippoage.io.atomic import write_text
 from hippoage.io.locks import is_locked
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
@@ -23,9 +23,9 @@ from hippoage.training.recipe import Recipe
 from hippoage.training.space import Search, check_space, with_values
 from hippoage.training.study import Study, load_study, make_study
 from hippoage.training.sweep import lock_away, search_settings
-from hippoage.training.tracking import Logger, Tracker
+from hippoage.training.tracking import Logger, Tracker, check_logs
 from hippoage.training.trials import Trials
-from hippoage.training.workspace import claim_plan
+from hippoage.training.workspace import check_workspace, claim_plan, remove_workspace
 
 _WRITES = ("trials.tsv", "best.yaml", "development.tsv", "locked_test.tsv")
 SHARED_AMONG_RANKS = True
@@ -48,7 +48,12 @@ def preflight(settings: Settings) -> Study:
     with problems.collect():
         check_space(settings.sweep.space, settings)
     with problems.collect():
-        resumed = replace(settings, overwrite=settings.overwrite or (settings.output / "study").is_dir())
+        check_workspace(settings.output / "study")
+    with problems.collect():
+        check_logs(settings.output)
+    with problems.collect():
+        begun = (settings.output / "study" / "plan.json").exists()
+        resumed = replace(settings, overwrite=settings.overwrite or begun)
         check_output(resumed, writes=_WRITES, inputs=[settings.data.table])
     with problems.collect():
         study = load_study(settings.data, settings)
@@ -86,7 +91,7 @@ def _start_anew(settings: Settings) -> None:
             raise InputError(
                 f"{settings.output}: a worker is running this study. Drop overwrite=true to join it."
             )
-        remove(folder)
+        remove_workspace(folder)
 
 
 def _write(settings: Settings, study: Study, trials: Trials, developed: np.ndarray, held: np.ndarray) -> None:

@@ -7,14 +7,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hippoage.commands.launcher import Launcher
-from hippoage.commands.output import OutputSettings, check_output, config_of, open_output
+from hippoage.commands.output import OutputSettings, check_output, config_of, open_output, written_by
 from hippoage.commands.process import tune_for_training
 from hippoage.commands.results import show_metrics
 from hippoage.commands.warnings import recording_warnings
 from hippoage.data import ranks
 from hippoage.data.source import CohortSource
 from hippoage.errors import Problems
-from hippoage.io.atomic import remove, safe_name
+from hippoage.io.atomic import safe_name
 from hippoage.io.locks import locked
 from hippoage.models.bundle import MANIFEST, bundle_folder
 from hippoage.models.devices import choose_device
@@ -22,8 +22,8 @@ from hippoage.training.crossval import collect, train_stages
 from hippoage.training.recipe import Recipe
 from hippoage.training.run import RUN_FILES, Run
 from hippoage.training.study import Study, load_study
-from hippoage.training.tracking import Logger, Tracker
-from hippoage.training.workspace import discard_other_plan
+from hippoage.training.tracking import Logger, Tracker, check_logs
+from hippoage.training.workspace import check_workspace, discard_other_plan, remove_workspace
 
 SHARED_AMONG_RANKS = True
 log = logging.getLogger(__name__)
@@ -43,6 +43,10 @@ def preflight(settings: Settings) -> Study:
         choose_device(settings.trainer.accelerator)
     with problems.collect():
         check_output(settings, writes=RUN_FILES, inputs=_named_inputs(settings))
+    with problems.collect():
+        check_workspace(settings.output / "checkpoints")
+    with problems.collect():
+        check_logs(settings.output)
     with problems.collect():
         study = load_study(settings.data, settings)
     problems.raise_if_any()
@@ -85,8 +89,8 @@ def _merge(settings: Settings, study: Study, checkpoints: Path, tracker: Tracker
         whole = replace(settings, fold=None, launcher=Launcher())
         with open_output(whole, writes=RUN_FILES, inputs=[*_named_inputs(settings), *files]) as output:
             replace(result, warnings=tuple(warnings)).save(output.path)
-        remove(checkpoints)
-        if (stale := settings.output / "evaluation").is_dir():
+        remove_workspace(checkpoints)
+        if written_by(stale := settings.output / "evaluation") == "evaluate":
             # `compare` looks there for this model's saliency.
             kept = stale.with_name(f"evaluation-of-replaced-model-{stale.stat().st_mtime_ns}")
             stale.replace(kept)

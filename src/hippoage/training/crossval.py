@@ -26,7 +26,7 @@ from hippoage.training.stage import (
     train_stage,
 )
 from hippoage.training.study import Study, load_study
-from hippoage.training.workspace import claim_plan
+from hippoage.training.workspace import check_workspace, claim_plan
 
 OnEpoch = Callable[[str, list[dict[str, float]]], None]
 PRETRAIN = "pretrain"
@@ -84,6 +84,7 @@ def train_stages(
     with ExitStack() as held:
         held.callback(progress.close)
         if folder is not None:
+            ranks.on_first(partial(check_workspace, folder))
             for stage in (stage for stage in stages if stage.name != PRETRAIN):
                 _hold(held, folder / f"{stage.name}.lock", wait=False)
             ranks.on_first(partial(claim_plan, folder, study))

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from hippoage.errors import InputError
 from hippoage.io.atomic import write_text
 from hippoage.training.run import Run
 
@@ -27,6 +29,23 @@ class Logger:
     group: str | None = None
     model: bool = True
     participants: bool = False
+
+
+def check_logs(folder: Path) -> None:
+    """Refuse if a learning curve would replace a file that is not one. Other files may share `logs/`."""
+    logs = folder / "logs"
+    if logs.exists() and not logs.is_dir():
+        raise InputError(
+            f"{logs}: is a file, where hippoage needs a folder. Move it, or give another output=."
+        )
+    for path in logs.glob("*.csv"):
+        is_needed = re.fullmatch(r"(trial-\d+-)?(pretrain|fold-\d+)", path.stem)
+        if is_needed and not (
+            path.is_file() and path.read_bytes().startswith(b"epoch,train_mae,validation_mae")
+        ):
+            raise InputError(
+                f"{path}: hippoage did not write this, and would replace it. Move it, or give another output=."
+            )
 
 
 class Tracker:

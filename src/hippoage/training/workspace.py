@@ -1,7 +1,8 @@
 """The folder where an unfinished run keeps its checkpoints, and the plan that they belong to."""
 
 import hashlib
-from contextlib import ExitStack
+import re
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from hippoage.errors import InputError
 from hippoage.io.atomic import plain, remove, write_json
 from hippoage.io.locks import locked
 from hippoage.io.tables import listing
-from hippoage.records import check_version, read_record
+from hippoage.records import check_version, optional_record, read_record
 from hippoage.training.recipe import Hardware, Recipe
 from hippoage.training.study import Scanned, Study
 
@@ -22,6 +23,34 @@ FORMAT_VERSION = 1
 _FREE = {f"pretrain.{key.name}" for key in fields(CohortSource)} | {
     f"trainer.{key.name}" for key in fields(Hardware)
 }
+_LOCK = re.compile(r"(plan|pretrain|journal|study|(fold|trial)-\d+)\.lock")
+_WORK = re.compile(
+    r"journal\.log|(pretrain|fold-\d+)(/(last\.ckpt|result\.json|model(/(manifest\.json|fold-0\.safetensors))?))?"
+)
+
+
+def check_workspace(folder: Path) -> None:
+    """Refuse a `folder` that holds anything but our own work and hidden files."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(
+            f"{folder}: is a file, where hippoage needs a folder. Move it, or give another output=."
+        )
+    _, others = _contents(folder)
+    if names := [path.relative_to(folder).as_posix() for path in others if not path.name.startswith(".")]:
+        raise InputError(
+            f"{folder}: holds {listing(names, 3)}, which hippoage did not write, and it needs this folder for "
+            "its unfinished work. Move them, or give another output=."
+        )
+
+
+def remove_workspace(folder: Path) -> None:
+    """Delete our own work and locks, and `folder` too if nothing else is in it."""
+    _remove_work(folder)
+    for lock in folder.glob("*.lock"):
+        if _LOCK.fullmatch(lock.name):
+            remove(lock)
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def claim_plan(folder: Path, study: Study) -> None:
@@ -39,14 +68,12 @@ def claim_plan(folder: Path, study: Study) -> None:
 
 def discard_other_plan(folder: Path, study: Study) -> None:
     """Delete checkpoints that are of another study, unless a live run is using them."""
+    check_workspace(folder)
     with locked(folder / "plan.lock", wait=True), ExitStack() as held:
         if plan_changes(folder, study):
             for lock in folder.glob("fold-*.lock"):
                 held.enter_context(locked(lock, wait=False))
-            # The plan goes last, so that a kill cannot leave its stages to another plan.
-            for stage in [path for path in folder.iterdir() if path.is_dir()]:
-                remove(stage)
-            remove(folder / "plan.json")
+            _remove_work(folder)
 
 
 def plan_changes(folder: Path, study: Study) -> list[str]:
@@ -67,6 +94,36 @@ def plan_changes(folder: Path, study: Study) -> list[str]:
     return changes + [
         f"the {name} changed" for name in ("mask", "starting weights") if before[name] != now[name]
     ]
+
+
+def _contents(folder: Path) -> tuple[list[Path], list[Path]]:
+    """What is ours, in an order that is safe to delete in, and what is not. Locks are neither.
+
+    Others name their checkpoints as we do, so without our plan nothing is ours.
+    """
+    plan, ours, others = folder / "plan.json", [], []
+    waiting = sorted(folder.glob("*"))
+    planned = {"format_version", "starting weights"} <= optional_record(plan).keys()
+    while waiting:
+        path = waiting.pop(0)
+        name = path.relative_to(folder).as_posix()
+        if path.name.startswith(".partial-" if path.parent == folder else "."):
+            ours.append(path)
+        elif planned and _WORK.fullmatch(name):
+            ours.append(path)
+            with suppress(FileNotFoundError):  # Another job may be replacing it.
+                waiting += sorted(path.glob("*"))
+        elif not _LOCK.fullmatch(name) and not (planned and path == plan):
+            others.append(path)
+    # The plan goes last, so that a kill cannot leave its stages to another plan.
+    return [*sorted(ours, reverse=True), *[plan] * planned], others
+
+
+def _remove_work(folder: Path) -> None:
+    ours, others = _contents(folder)
+    for path in ours:
+        if not any(path in other.parents for other in others):
+            remove(path)
 
 
 def _plan(study: Study) -> dict[str, Any]:
