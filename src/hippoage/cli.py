@@ -32,6 +32,11 @@ def main(argv: Sequence[str] | None = None, *, command: str | None = None) -> in
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except OSError as error:
+        from hippoage.io.access import access_fault
+
+        if error.filename and (fault := access_fault(error)):
+            _show([f"{error.filename}: {fault}"])
+            return 2
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise
         _show([f"The disk is full ({error}). Free some space, then run the same command again."])

@@ -1,6 +1,8 @@
 import dataclasses
+import errno
 import importlib
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -165,3 +167,41 @@ def test_the_demo_goes_from_bold_to_a_report_labelled_as_simulated(cli, tmp_path
     assert result.code == 0, result.text
     assert "Simulated" in (tmp_path / "report.html").read_text()
     assert len(list((tmp_path / "evaluation/saliency/layercam/maps").iterdir())) == 30
+
+
+@pytest.mark.parametrize(
+    ("code", "cause"),
+    [
+        (errno.EACCES, "permission denied"),
+        (errno.EPERM, "permission denied"),
+        (errno.EROFS, "is on a read-only"),
+    ],
+)
+def test_a_path_that_the_system_refuses_is_bad_input(cli, monkeypatch, code, cause):
+    def refuse(path, **_):
+        raise OSError(code, os.strerror(code), str(path))
+
+    # Permissions do not bind root, so the refusal is staged.
+    stat = Path.stat
+    monkeypatch.setattr(
+        Path, "stat", lambda path, **keys: (refuse if "locked" in path.parts else stat)(path, **keys)
+    )
+    for words in (["check", "data.table=locked/c.tsv"], ["connectivity", "data.root=locked/x"]):
+        result = cli(*words)
+        assert result.code == 2 and "locked/" in result.text and cause in result.text
+
+
+def test_an_output_that_is_too_long_or_empty_is_refused(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("t.csv").write_text("id,age\na,30\n")
+    for output, cause in (("x" * 300, "name is too long"), ("", "output is empty")):
+        result = cli("check", "data.table=t.csv", "images=false", f"output={output}")
+        assert result.code == 2 and cause in result.text
+    assert [path.name for path in tmp_path.iterdir()] == ["t.csv"]
+
+
+def test_a_list_without_brackets_is_suggested_with_them():
+    with pytest.raises(InputError, match=r"covariates=\[sex,site\]"):
+        compose_settings("stats", ["covariates=sex,site"])
+    for name in ("ICV, mm3", "sex(1=m,2=f)"):
+        assert list(compose_settings("stats", [f"covariates={name}"]).covariates) == [name]

@@ -12,6 +12,7 @@ from hippoage.data.ids import name_scans, related_groups
 from hippoage.data.participants import join_participants
 from hippoage.data.source import CohortSource, Columns, SexCodes
 from hippoage.errors import InputError, Problems
+from hippoage.io.tables import write_table
 
 quick = settings(max_examples=60, derandomize=True, deadline=None, database=None)
 
@@ -166,6 +167,72 @@ def test_months_are_converted_and_the_hcp_aging_code_is_not_an_age(people, head,
 def test_ages_that_look_like_months_are_questioned(people, ages):
     with pytest.raises(InputError, match="looks like months.*data.age_unit=months"):
         people("id,age" + "".join(f" / p{age},{age}" for age in ages))
+
+
+@pytest.mark.parametrize(
+    ("head", "years"),
+    [
+        ("id,age_wk", 14 * 7 / 365.25),
+        ("id,Age (week)", 14 * 7 / 365.25),
+        ("id,age_day", 14 / 365.25),
+        ("id,AGEDAYS", 14 / 365.25),
+        ("id,agemos", 14 / 12),
+        ("id,age / ,mo", 14 / 12),
+        ("id,age_m / ,months", 14 / 12),
+        ("id,age_year_2", 14),
+        ("id,age / ,Age on the day of the scan", 14),
+        ("id,age / ,Age to the nearest week", 14),
+    ],
+)
+def test_every_unit_that_a_header_may_name_is_converted(people, head, years):
+    assert people(f"{head} / a,14 / b,15").table.age[0] == pytest.approx(years)
+
+
+@pytest.mark.parametrize("head", ["age_m", "Age (m)", "age / ,(m)", "age_day_1", "age_at_scan_day"])
+def test_a_doubtful_unit_is_asked_for(people, head):
+    with pytest.raises(InputError, match="unit of .* is unclear. Set data.age_unit"):
+        people(f"id,{head} / a,24 / b,36")
+    assert people(f"id,{head} / a,24 / b,36", age_unit="months").table.age.tolist() == [2, 3]
+
+
+def test_codes_are_told_from_real_months_by_the_other_ages(people):
+    children = people("id,interview_age / a,120 / b,125 / c,999 / d,130 / e,888")
+    assert children.excluded.participant_id.tolist() == ["c", "e"]
+    assert '"999", far from all other ages' in children.excluded.reason[0]
+    assert len(people("id,interview_age / a,250 / b,777 / c,999 / d,840 / e,888")) == 5
+    assert len(people("id,age_days / a,20000 / b,999 / c,25000")) == 2
+
+
+def test_ids_that_are_nearly_the_same_are_warned_of(people, caplog):
+    people("id,age,family_id / S01,30,1_11 / S10,30,11_1 / S100,30,10 / sub-S01,31,1 / T01,30,")
+    assert "taken for different" not in caplog.text
+    people("id,age,family_id / S01,30,F1 / s01,30,f1 / a,30,1 / b,30,1.0")
+    assert '"S01", "s01" are taken for different people' in caplog.text
+    assert '"1", "1.0" are taken for different families' in caplog.text
+    assert "2 such sets" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("header", "keys"),
+    [
+        ("FID", {"family_id": "none"}),
+        ("Center (city)", {"site": "none"}),
+        ("Gender", {"sex": "none"}),
+        ("Visit", {"session_id": "none"}),
+        ("Age", {"age": "none"}),
+        ("Site", {"site": "scanner"}),
+    ],
+)
+def test_a_disowned_column_stays_so_in_the_tables_that_we_write(source, tmp_path, header, keys):
+    given = source(f"id,scanner,{header} / a,x,3 / b,y,3", columns=Columns(**keys))
+    cohort = read_cohort(given, need_age=False, need_images=False)
+    write_table(tmp_path / "back.tsv", cohort.table)
+    back = read_cohort(tmp_path / "back.tsv", need_age=False, need_images=False)
+    pd.testing.assert_frame_equal(back.table, cohort.table)
+    assert len(set(back.groups)) == 2
+    for each in (cohort, back):
+        assert each.column(header) == f"{header}_as_given"
+        assert each.numbers(each.column(header)).tolist() == [3, 3]
 
 
 def test_very_old_people_are_not_questioned(people, caplog):

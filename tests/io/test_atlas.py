@@ -34,6 +34,55 @@ def test_each_kind_of_label_list_is_found_and_names_the_right_side(image, file, 
     assert [atlas.name_at((x, 2, 2)) for x in (4, -4, 0, 99)] == ["Right", "Left", "unlabelled", "unlabelled"]
 
 
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        ("1 Area 1\n2 Area 2\n3 Area 44\n", "Area 1|Area 2"),
+        ("1 Area 44\n2 Visual 1\n", "Area 44|Visual 1"),
+        ("1 Precentral_L 2001\r\n2 Precentral_R 2002\r\n", "Precentral_L|Precentral_R"),
+        ("1 Precentral_L 1\n2 Precentral_R 2\n", "Precentral_L|Precentral_R"),
+        ("# no, name, r, g\n# a, b\n1 Area 1 9 9 9 0\n2 Area 2\t8 8 8 0\n", "Area 1|Area 2"),
+        ('1 255 0 0 1 1 1 "Left CA1"\n2 0 9 0 1 1 1 "Left CA 3"\n', "Left CA1|Left CA 3"),
+        ("1 Frontal, left\n2 Frontal, right\n", "Frontal, left|Frontal, right"),
+        ("Frontal, left\nArea 44\n", "Frontal, left|Area 44"),
+        ("1;A\n2;B\n", "A|B"),
+        ("1,44\n2,45\n", "44|45"),
+        ("1\tL\tHippocampus\t9\n2\tR\tHippocampus\t8\n", "L Hippocampus|R Hippocampus"),
+        ("My atlas\nname;index\nB;2\nA;1\n", "A|B"),
+        ("No.;Struktur\n1;A\n2;B\n", "A|B"),
+        ("index name\n1 A\n2 B\n", "A|B"),
+        ("index name\n1 Area 44\n2 B\n", "Area 44|B"),
+        ("ROI Label,ROI Name,R,A,S\n1,A,-3,4,5\n2,B,3,4,5\n", "A|B"),
+        ("index\tname\n1\tRé\n2\tB\n".encode("utf-16"), "Ré|B"),
+    ],
+)
+def test_names_are_read_whole(image, caplog, content, names):
+    image.with_name("atlas.txt").write_bytes(content.encode() if isinstance(content, str) else content)
+    assert read_atlas(image).names == dict(enumerate(names.split("|"), start=1))
+    assert not caplog.text
+
+
+def test_a_windows_code_page_is_read_and_names_that_coincide_are_warned_of(image, caplog):
+    image.with_name("atlas.txt").write_bytes("index,name,side\n1,Ré,R\n2,Ré,L\n".encode("cp1252"))
+    read_atlas(image)
+    assert 'rows that differ were read as one name: "Ré"' in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Left,2\nRight,1\n", "columns are unclear"),
+        ("row,code,text\n1,2,Left\n2,1,Right\n", "columns are unclear"),
+        ("1 Left\n1 Right\n", 'label 1 is both "Left" and "Right"'),
+        ("# nothing\n", "is no list of labels"),
+    ],
+)
+def test_a_list_that_could_be_misread_is_refused(image, text, message):
+    image.with_name("atlas.txt").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_atlas(image)
+
+
 def test_regions_are_selected_by_number_name_or_pattern_on_another_grid(image):
     image.with_name("atlas.txt").write_text("Right\nLeft\n")
     affine = np.diag([4.0, 2, 2, 1])

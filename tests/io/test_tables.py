@@ -2,6 +2,7 @@ import gzip
 import logging
 import tracemalloc
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -192,6 +193,8 @@ def test_what_is_not_a_table_is_refused(tmp_path, content, message):
 
 def test_a_missing_file_and_a_folder_are_refused(tmp_path):
     with pytest.raises(InputError, match="no such file"):
+        read_table(tmp_path / "x")
+    with pytest.raises(InputError, match="name is too long"):
         read_table(tmp_path / ("x" * 300))
     with pytest.raises(InputError, match="is a folder"):
         read_table(tmp_path)
@@ -227,6 +230,31 @@ def test_a_workbook_is_read_as_it_is_shown(tmp_path):
         ["2020-03-14", None],
     ]
     assert table.where(0).endswith("row 4")
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "xls"])
+def test_a_merged_cell_counts_in_every_row_that_it_spans(tmp_path, kind):
+    path = Path(__file__).parents[1] / "fixtures/merged.xls"
+    if kind == "xlsx":
+        rows = [["a", "F1", 30], ["b", None, 32], ["c", 7, 40], ["d", None, 41, "moved"], ["e", None, 50]]
+        head = [["Sibling study"], [], ["id", "family_id", "age", "note"]]
+        book = workbook(path := tmp_path / "t.xlsx", people=head + rows)
+        for cells in ("A1:D2", "B4:B5", "B6:B7", "D7:D8"):
+            book.active.merge_cells(cells)
+        book.save(path)
+    table = read_table(path)
+    assert table.row_numbers == (4, 5, 6, 7, 8)
+    assert table.cells("family_id") == ["F1", "F1", "7", "7", None]
+    assert table.cells("note") == [None, None, None, "moved", "moved"]
+
+
+def test_merges_make_no_rows_and_spread_no_header(tmp_path):
+    rows = [["id", "age", "scores"], [None, None, "recall"], ["a", 30, 1], [], ["b", 40, 2]]
+    book = workbook(tmp_path / "t.xlsx", people=rows)
+    for cells in ("A1:A2", "A3:A4", "B3:B4", "A5:A9"):
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "t.xlsx")
+    assert read_table(tmp_path / "t.xlsx").cells("id") == [None, "a", "b"]
 
 
 def test_the_sheet_with_the_expected_names_is_chosen_or_asked_for(tmp_path):

@@ -44,9 +44,8 @@ def _as_understood(cohort: Cohort) -> pd.DataFrame:
     if "sex" in cohort.headers and "sex" not in table:
         table.insert(2, "sex", None)
     for column in cohort.table:
-        is_covariate = column in cohort.raw.frame and column not in cohort.headers
         # Asking for a column brings the warnings that an analysis of it would.
-        if is_covariate and holds_files(cohort.raw, cohort.column(column)):
+        if cohort.is_covariate(column) and holds_files(cohort.raw, cohort.header(cohort.column(column))):
             table[column] = cohort.paths(column)
     return table
 

@@ -5,12 +5,17 @@ A key's type says whether its value is text.
 """
 
 import dataclasses
+import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
 
+from hippoage.errors import InputError
+
+# A header may hold a comma too, but then it has spaces or brackets: "Age, years".
+_UNBRACKETED = re.compile(r"""[^\s,'"(]+(,[^\s,'"(]+)+""")
 _ITEM = re.compile(r"""\s*('[^']*'|"[^"]*"|[^,]+?)\s*(?:,|$)""")
 
 
@@ -23,13 +28,15 @@ def literal_value(schema: type, key: str, text: str) -> tuple[bool, Any]:
     if text.startswith("[") and text.endswith("]") and lists:
         items = [item for kind in lists for item in alternatives(get_args(kind)[0])]
         if all(_is_text(item) for item in items):
-            return True, [_text(item, items) for item in _ITEM.findall(text[1:-1].strip())]
+            return True, [_text(key, item, items) for item in _ITEM.findall(text[1:-1].strip())]
         return False, None
     scalars = [kind for kind in kinds if kind not in lists]
     if scalars and all(_is_text(kind) for kind in scalars):
-        return True, _text(text, scalars)
+        return True, _text(key, text, scalars)
     if not scalars and all(_is_text(item) for kind in lists for item in alternatives(get_args(kind)[0])):
-        return True, [_text(text, alternatives(get_args(lists[0])[0]))]
+        if _UNBRACKETED.fullmatch(text) and not os.path.exists(text):  # noqa: PTH110 (never raises)
+            raise InputError(f"{key}={text}: write a list as {key}=[{text}].")
+        return True, [_text(key, text, alternatives(get_args(lists[0])[0]))]
     return False, None
 
 
@@ -65,8 +72,10 @@ def _is_text(kind: Any) -> bool:
     return kind in (str, Path)
 
 
-def _text(text: str, kinds: list[Any]) -> str:
+def _text(key: str, text: str, kinds: list[Any]) -> str:
     """Less the inner quotes that Hydra's users are used to adding."""
     if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
         text = text[1:-1]
+    if Path in kinds and not text.strip():
+        raise InputError(f"{key} is empty, as from a shell variable that is not set. Give {key}=PATH.")
     return str(Path(text).expanduser()) if Path in kinds and text.startswith("~/") else text

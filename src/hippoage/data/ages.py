@@ -7,25 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hippoage.data.columns import words
+from hippoage.data.columns import JOINED_AGE, words
 from hippoage.data.sidecar import describe_column
-from hippoage.data.source import AgeUnit
 from hippoage.errors import InputError
-from hippoage.io.cells import name_key, read_numbers
+from hippoage.io.cells import UNIT_WORDS, AgeUnit, name_key, read_numbers
 from hippoage.io.tables import Table
 
 log = logging.getLogger(__name__)
 
 OLDEST_YEARS = 120
 _PER_YEAR: dict[AgeUnit, float] = {"years": 1, "months": 12, "weeks": 365.25 / 7, "days": 365.25}
-_UNIT_WORDS: dict[AgeUnit, set[str]] = {
-    "years": {"y", "yr", "yrs", "year", "years"},
-    "months": {"mo", "mos", "month", "months"},
-    "weeks": {"wks", "weeks"},
-    "days": {"days"},
-}
+# "age_m", "age_day_1" and "age at scan day" need not be in months or days.
+_DOUBTFUL_UNIT = re.compile(r"\bm\b|\b(month|week|day) (of|\d+)\b|(?<!age)(?<!in) day\b|nearest \w+")
 _HCP_AGING_CODE_MONTHS = 1200
-_CODES = (777, 888, 999, 9999, _HCP_AGING_CODE_MONTHS)
+_MISSING_CODES = (777, 888, 999, 9999)
+# 888 months is also 74 years, so it is a code only where no other age comes within this factor of it.
+_FAR = 1.5
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ class Ages:
 
 def read_ages(table: Table, column: str, *, unit: AgeUnit | None, key: str) -> Ages:
     """Convert a column to years. With no `unit`, ages that look like months are an error."""
-    stated = unit or _stated_unit(table, column)
+    stated = unit or _stated_unit(table, column, key)
     if stated not in (None, "years"):
         log.info(f'{table.path.name}: "{column}" is in {stated}, and was converted to years.')
     cells = table.cells(column)
@@ -52,10 +49,11 @@ def read_ages(table: Table, column: str, *, unit: AgeUnit | None, key: str) -> A
     if unit is None:
         _question_unit(f'{table.path.name}: the ages in "{column}"', given, stated, key)
     years = given / _PER_YEAR[stated or "years"]
+    codes = _far_codes(given)
     reasons = {
         row: reason
         for row, cell in enumerate(cells)
-        if (reason := _reason(cell, given[row], years[row], stated or "years"))
+        if (reason := _reason(cell, given[row], years[row], stated or "years", codes))
     }
     years[list(reasons)] = np.nan
     if np.sum(years == 100) > 1 and not np.any((years > 91) & (years != 100)):
@@ -72,23 +70,41 @@ def _small_numbers(cells: list[str | None]) -> dict[str, float]:
     return {cell: values.get(cell, values.get(same, np.nan)) for cell, same in pointed.items()}
 
 
-def _stated_unit(table: Table, column: str) -> AgeUnit | None:
+def _stated_unit(table: Table, column: str, key: str) -> AgeUnit | None:
     if name_key(column) == "interviewage":
         return "months"
-    spaced = re.sub("(?i)(months|years)", r" \1", column)
-    for statement in (
-        spaced,
-        table.descriptions.get(column, ""),
-        describe_column(table, column).get("Units"),
-    ):
-        units = [unit for unit, names in _UNIT_WORDS.items() if names & set(words(str(statement)))]
+    joined = JOINED_AGE.fullmatch(column.casefold())
+    header = (joined and joined[1]) or re.sub("(?i)(months|years|weeks|days)", r" \1", column)
+    notes = (table.descriptions.get(column, ""), describe_column(table, column).get("Units"))
+    statements = [" ".join(words(str(statement))) for statement in (header, *notes)]
+    for statement in statements:
+        sure = _DOUBTFUL_UNIT.sub(" ", statement)
+        units = [unit for unit, names in UNIT_WORDS.items() if re.search(rf"\b({names})\b", sure)]
         if len(units) == 1:
             return units[0]
+    if _DOUBTFUL_UNIT.search(statements[0]) or "m" in statements:
+        raise InputError(
+            f'{table.path.name}: the unit of "{column}" is unclear. '
+            f"Set {key}.age_unit to years, months, weeks or days."
+        )
     return None
 
 
+def _plain_ages(given: NDArray[np.float64]) -> NDArray[np.float64]:
+    return given[(given > 0) & ~np.isin(given, (*_MISSING_CODES, _HCP_AGING_CODE_MONTHS))]
+
+
+def _far_codes(given: NDArray[np.float64]) -> list[int]:
+    ages = _plain_ages(given)
+    return [
+        code
+        for code in _MISSING_CODES
+        if len(ages) and not np.any((ages > code / _FAR) & (ages < code * _FAR))
+    ]
+
+
 def _question_unit(subject: str, given: NDArray[np.float64], stated: AgeUnit | None, key: str) -> None:
-    ages = given[(given > 0) & ~np.isin(given, _CODES)]
+    ages = _plain_ages(given)
     if not len(ages):
         return
     span = f"{subject} run from {ages.min():g} to {ages.max():g}"
@@ -106,7 +122,7 @@ def _question_unit(subject: str, given: NDArray[np.float64], stated: AgeUnit | N
         log.warning(f"{span}, and were read as {stated}. If they are in years, set {key}.age_unit=years.")
 
 
-def _reason(cell: str | None, given: float, years: float, unit: AgeUnit) -> str | None:
+def _reason(cell: str | None, given: float, years: float, unit: AgeUnit, codes: list[int]) -> str | None:
     if cell is None:
         return "age is missing (n/a)"
     if np.isnan(given):
@@ -119,4 +135,6 @@ def _reason(cell: str | None, given: float, years: float, unit: AgeUnit) -> str 
         return f'age is "{cell}", the code in months that HCP Aging gives everyone over 90'
     if given <= 0:
         return f'age is "{cell}", not above zero: a code for a missing value'
-    return f'age is "{cell}", over {OLDEST_YEARS} years' if years > OLDEST_YEARS else None
+    if years > OLDEST_YEARS:
+        return f'age is "{cell}", over {OLDEST_YEARS} years'
+    return f'age is "{cell}", far from all other ages: a code for a missing value' if given in codes else None

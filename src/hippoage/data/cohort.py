@@ -2,8 +2,6 @@
 
 import logging
 import os
-import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,14 +12,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from hippoage.data.columns import age_like
-from hippoage.data.ids import name_scans, person_of, related_groups
+from hippoage.data.exclusions import (
+    excluded_rows,
+    image_reasons,
+    nobody_left,
+    summarise,
+    without_shared_images,
+)
+from hippoage.data.ids import name_scans, near_duplicates, person_of, related_groups
 from hippoage.data.image_paths import ImagePaths, find_images, image_column, require_images
 from hippoage.data.people import Roster, open_table, read_people, unused_name
-from hippoage.data.repeats import merge_copies, scan_marks, settle_repeats, sharing
+from hippoage.data.repeats import merge_copies, scan_marks, settle_repeats
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
-from hippoage.io.cells import UNKNOWN, is_number, name_key
+from hippoage.io.cells import AS_GIVEN, UNKNOWN, is_number, name_key
 from hippoage.io.tables import Table, listing
 
 log = logging.getLogger(__name__)
@@ -93,19 +97,26 @@ class Cohort:
         """The column of `table` that a user means by `name`: ours, or the file's header, in any case."""
         ours = {name_key(header): role for role, header in self.headers.items()}
         ours |= {name_key(column): column for column in reversed(self.table.columns)}
-        column = name if name in self.table else ours.get(name_key(name), name)
-        if name_key(column) == "sex" and "sex" not in self.table and "sex_as_given" in self.table:
-            return "sex_as_given"
-        if column not in self.table:
+        loose = ours.get(name_key(name), name)
+        spellings = (name, name + AS_GIVEN, loose, ours.get(name_key(loose + AS_GIVEN)))
+        column = next((spelling for spelling in spellings if spelling in self.table), None)
+        if column is None:
             columns = listing(list(self.table), 30)
             raise InputError(f'{self.path.name}: has no values for "{name}". Choose from {columns}.')
-        if (
-            column in self.raw.frame
-            and column not in self.headers
-            and self.table[column].dtype.kind not in "if"
-        ):
-            self._question_text(column)
+        if self.is_covariate(column) and self.table[column].dtype.kind not in "if":
+            self._question_text(self.header(column))
         return column
+
+    def header(self, column: str) -> str:
+        """The file's header for a covariate, which `table` may have under a name ending in ``_as_given``."""
+        while column not in self.raw.frame and column.endswith(AS_GIVEN):
+            column = column.removesuffix(AS_GIVEN)
+        return column
+
+    def is_covariate(self, column: str) -> bool:
+        """Whether a column of `table` was carried along from the file, with no role."""
+        header = self.header(column)
+        return column not in self.headers and header in self.raw.frame and header not in self.headers.values()
 
     def _question_text(self, column: str) -> None:
         """A measure that stayed text would enter a model as categories."""
@@ -128,16 +139,16 @@ class Cohort:
 
     def paths(self, column: str) -> list[Path | None]:
         """The files that a column names, as absolute paths; None for an empty cell."""
-        paths = self.raw.paths(column)
+        paths = self.raw.paths(self.header(column))
         return [paths[row] for row in self.rows]
 
     def text(self, header: str) -> pd.Series:
         """A column of the file as it was typed: a task called 01 is no number."""
-        return self.raw.frame[header].iloc[self.rows].reset_index(drop=True)
+        return self.raw.frame[self.header(header)].iloc[self.rows].reset_index(drop=True)
 
     def numbers(self, header: str) -> NDArray[np.float64]:
         """A column of the file, NaN where missing; text in it is an error."""
-        return self.raw.numbers(header)[self.rows]
+        return self.raw.numbers(self.header(header))[self.rows]
 
     def subset(self, rows: ArrayLike) -> Self:
         """The cohort of some rows, given as positions or as a boolean for each row."""
@@ -168,7 +179,7 @@ def read_cohort(
     people, images = _read(source, need_age=need_age, need_images=need_images, key=key)
     table, faults = people.table, Problems() if problems is None else problems
     files = [tuple(paths[row] for paths in images.files.values()) for row in range(len(table))]
-    reasons = _image_reasons(images, skip_missing=source.skip_missing) if need_images else {}
+    reasons = image_reasons(images, skip_missing=source.skip_missing) if need_images else {}
     reasons |= (people.age_reasons if need_age else {}) | people.id_reasons
     rows = [row for row in range(len(table)) if row not in reasons]
     frame = people.frame.drop(columns=list(images.columns), errors="ignore")
@@ -179,14 +190,14 @@ def read_cohort(
         )
         frame, reasons = merge_copies(frame, repeats), reasons | repeats.conflicts
         rows = [row for row in rows if row not in reasons and row not in repeats.copies]
-    rows = _without_shared_images(people, files, rows, faults, within_person=need_images)
+    rows = without_shared_images(people, files, rows, faults, within_person=need_images)
     if not rows:
-        raise InputError(_nobody_left(people, reasons, key))
+        raise InputError(nobody_left(people, reasons, key))
     cohort = Cohort(
         table=frame.iloc[rows].reset_index(drop=True),
         channels=tuple(images.files),
         images=tuple(() if None in files[row] else tuple(filter(None, files[row])) for row in rows),
-        excluded=_excluded(people, reasons),
+        excluded=excluded_rows(people, reasons),
         raw=table,
         rows=np.array(rows, dtype=np.int64),
         headers=people.roles,
@@ -231,86 +242,28 @@ def _read(source: CohortSource, *, need_age: bool, need_images: bool, key: str) 
     return people, images
 
 
-def _image_reasons(images: ImagePaths, *, skip_missing: bool) -> dict[int, str]:
-    reasons = {}
-    for channel, paths in images.files.items():
-        label = image_column(channel)
-        for row, path in enumerate(paths):
-            if path is None:
-                reasons[row] = f"{label} is missing (n/a)"
-            elif skip_missing and not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on long names)
-                reasons[row] = f'{label} is "{path}", which does not exist'
-    return reasons
-
-
-def _without_shared_images(
-    people: Roster,
-    files: list[tuple[Path | None, ...]],
-    rows: list[int],
-    problems: Problems,
-    *,
-    within_person: bool,
-) -> list[int]:
-    ids, table, repeated = people.ids, people.table, set()
-    for first, *others in sharing(files, (row for row in rows if files[row] and None not in files[row])):
-        for row in (row for row in others if within_person or ids[row] != ids[first]):
-            fault = (
-                "is a repeated row, with the same id and image as"
-                if ids[row] == ids[first]
-                else "has the same image as"
-            )
-            problems.add(
-                f"{table.where(row)} ({ids[row]}): {fault} row {table.row_numbers[first]} ({ids[first]}), "
-                f"{files[row][0]}. Delete one of the rows, or correct the path."
-            )
-            repeated.add(row)
-    return [row for row in rows if row not in repeated]
-
-
-def _excluded(people: Roster, reasons: dict[int, str]) -> pd.DataFrame:
-    ids = people.ids
-    records = [(ids[row], people.table.row_numbers[row], reasons[row]) for row in sorted(reasons)]
-    return pd.DataFrame(records, columns=["participant_id", "row", "reason"])
-
-
-def _summary(reasons: Sequence[str]) -> str:
-    """How often each kind of reason occurs, with its first instance."""
-    kinds = [re.sub(r'".*"|[\d.]+', "", reason) for reason in reasons]
-    counts = Counter(kinds).most_common(4)
-    return "; ".join(
-        reasons[kinds.index(kind)] + f" ({count} such rows)" * (count > 1) for kind, count in counts
-    )
-
-
-def _nobody_left(people: Roster, reasons: dict[int, str], key: str) -> str:
-    table = people.table
-    summary = _summary([reasons[row] for row in sorted(reasons)])
-    if len(people.age_reasons) < len(table):
-        return f"{table.path.name}: no row is usable: {summary}. Correct these rows, or the {key} keys."
-    others = [column for column in age_like(table) if column != people.roles.get("age")]
-    remedy = f", or set {key}.columns.age to one of {listing(others)}" if others else ""
-    return (
-        f'{table.path.name}: no row has a usable age in "{people.roles.get("age")}": {summary}. '
-        f"Give each person's exact age in years{remedy}."
-    )
-
-
 def _report(cohort: Cohort, people: Roster, source: CohortSource, *, need_images: bool, key: str) -> None:
     name = cohort.path.name
     if len(cohort.excluded):
         log.warning(
             f"{name}: excluded {len(cohort.excluded)} of {len(cohort.raw)} rows: "
-            f"{_summary(list(cohort.excluded['reason']))}. `hippoage check` lists them in excluded.tsv."
+            f"{summarise(list(cohort.excluded['reason']))}. `hippoage check` lists them in excluded.tsv."
         )
     if unread := [people.age_reasons[row] for row in cohort.rows if row in people.age_reasons]:
         (log.warning if "age_as_given" in cohort.table else log.info)(
-            f"{name}: age is unknown in {len(unread)} rows: {_summary(unread)}."
+            f"{name}: age is unknown in {len(unread)} rows: {summarise(unread)}."
         )
     if (ids := cohort.table["participant_id"].nunique()) > len(set(cohort.people)):
         log.info(
             f"{name}: {ids} ids are {len(set(cohort.people))} people, as some differ only by sub- or by a "
             "visit. A person's scans stay together."
         )
+    for kind, labels in (("people", cohort.people), ("families", cohort.table.get("family_id", ()))):
+        if alike := near_duplicates(labels):
+            log.warning(
+                f"{name}: {listing(alike[0], 5)} are taken for different {kind}, and may be put in different "
+                f"folds ({len(alike)} such sets of ids in all). If they are the same, spell them alike."
+            )
     if "sex" in cohort.table and len(cohort) > len(set(cohort.people)):
         sexes = cohort.table["sex"].groupby(np.array(cohort.people)).nunique()
         if mixed := list(sexes.index[sexes > 1]):

@@ -2,11 +2,12 @@
 
 import logging
 import re
+from collections.abc import Collection
 from dataclasses import asdict
 
 from hippoage.data.source import Columns
 from hippoage.errors import InputError, Problems
-from hippoage.io.cells import is_number, name_key
+from hippoage.io.cells import ANY_UNIT, AS_GIVEN, is_number, name_key
 from hippoage.io.tables import Table, listing
 
 log = logging.getLogger(__name__)
@@ -30,8 +31,10 @@ _NAMES = {
 ROLES = tuple(_NAMES)
 _AGE_WORD = re.compile(
     r"age|at|in|of|time|scan|scanning|mri?|interview|visit|session|participant|subject|bins|column|\d+"
-    r"|y|yrs?|years?|m|mos?|months?|wks?|weeks?|days?"
+    f"|{ANY_UNIT}"
 )
+# Written as one word, as in AGEMOS.
+JOINED_AGE = re.compile(f"(?:scan|interview)?age(?:at|in)?(?:scan)?({ANY_UNIT})?")
 
 
 def words(header: str) -> list[str]:
@@ -49,6 +52,12 @@ def candidates(table: Table, role: str) -> list[str]:
     """The headers that are usual names for `role`, best first."""
     ranks = {column: rank for column in table.frame if (rank := _rank(column, role)) is not None}
     return sorted(ranks, key=lambda column: ranks[column])
+
+
+def is_mistakable(header: str, *, present: Collection[str]) -> bool:
+    """Whether a covariate would take a role, or rival ours, if read back beside the `present` roles."""
+    ranks = {role: _rank(header, role) for role in ROLES}
+    return any(rank == 0 or (rank and role not in present) for role, rank in ranks.items())
 
 
 def age_like(table: Table) -> list[str]:
@@ -96,6 +105,8 @@ def require_no_id(table: Table, roles: dict[str, str], *, need_age: bool, key: s
 
 
 def _rank(header: str, role: str) -> int | None:
+    if header.endswith(AS_GIVEN):
+        return None
     whole, stem = name_key(header), name_key(re.split(r"[(\[]", header)[0])
     for line, names in enumerate(_NAMES[role]):
         if whole in names.split():
@@ -105,11 +116,7 @@ def _rank(header: str, role: str) -> int | None:
     if role == "age" and "age" in words(header):
         # "age at onset" and "mother's age" are ages of something else.
         return 1 if all(map(_AGE_WORD.fullmatch, words(header))) else None
-    return (
-        1
-        if role == "age" and re.fullmatch(r"(scan|interview)?age(at|in)?(scan|years|yrs|months)?", whole)
-        else None
-    )
+    return 1 if role == "age" and JOINED_AGE.fullmatch(whole) else None
 
 
 def _rivals(table: Table, role: str, taken: set[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -50,6 +50,16 @@ def related_groups(table: pd.DataFrame) -> NDArray[np.int64]:
     leaders = [find(person) for person in people]
     number = {person: index for index, person in enumerate(sorted(set(leaders)))}
     return np.array([number[person] for person in leaders], dtype=np.int64)
+
+
+def near_duplicates(labels: Iterable[object]) -> list[list[str]]:
+    """The sets of ids that differ only in case, padding or separators: ``F1`` and ``f-01``, ``1`` and ``1.0``."""
+    alike = defaultdict(list)
+    for label in sorted({label for label in labels if isinstance(label, str)}):
+        # Runs of digits stay apart: 1_11 and 11_1 are different parents.
+        parts = re.findall(r"\d+|[^\W\d_]+", re.sub(r"^(\d+)[.,]0+$", r"\1", label.casefold()))
+        alike[tuple(part.lstrip("0") for part in parts)].append(label)
+    return [members for members in alike.values() if len(members) > 1]
 
 
 def name_scans(ids: Sequence[str], sessions: Sequence[str | None], order: Sequence[str]) -> tuple[str, ...]:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hippoage.data.ages import read_ages
-from hippoage.data.columns import ROLES, is_expected, match_columns, require_no_id
+from hippoage.data.columns import ROLES, is_expected, is_mistakable, match_columns, require_no_id
 from hippoage.data.sex import read_sex
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
-from hippoage.io.cells import UNKNOWN, name_key
+from hippoage.io.cells import AS_GIVEN, UNKNOWN, name_key
 from hippoage.io.tables import Table, read_table
 
 log = logging.getLogger(__name__)
@@ -77,14 +77,17 @@ def read_people(table: Table, source: CohortSource, *, need_age: bool, key: str)
     columns |= _labels(coded, roles, source, key)
     if not need_age and age_reasons and table.frame[roles["age"]][list(age_reasons)].notna().any():
         columns["age_as_given"] = table.frame[roles["age"]]
-    columns |= _covariates(coded, roles, taken={*ROLES, *columns})
+    # Under its own name, a column that the user disowned would get its role back in the tables that we write.
+    present = {role for role in columns if (getattr(source.columns, role, None) or "").casefold() != "none"}
+    mistakable = {column for column in table.frame if is_mistakable(column, present=present)}
+    columns |= _covariates(coded, roles, taken={*ROLES, *columns, *mistakable})
     return Roster(table, roles, pd.DataFrame(columns), _id_reasons(ids), age_reasons)
 
 
 def unused_name(name: str, taken: set[str]) -> str:
     """The name under which a user's column is kept when ours has taken its own."""
     while name in taken:
-        name = f"{name}_as_given"
+        name = name + AS_GIVEN
     return name
 
 

@@ -2,11 +2,8 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
 
-from hippoage.io.cells import DecimalMark
-
-AgeUnit = Literal["years", "months", "weeks", "days"]
+from hippoage.io.cells import AgeUnit, DecimalMark
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,16 +15,13 @@ from numpy.typing import ArrayLike, NDArray
 from hippoage.errors import InputError
 from hippoage.io.grid import Grid
 from hippoage.io.images import Volume, read_volume, resample
-from hippoage.io.tables import read_table
+from hippoage.io.label_lists import read_label_list
 
 log = logging.getLogger(__name__)
 
 UNLABELLED = "unlabelled"
 
 _LIST_ENDINGS = ("_labels.tsv", "_labels.csv", "_labels.txt", "_label.txt", ".tsv", ".txt", ".nii.txt")
-_INDEX_HEADERS = ("index", "id", "label", "value", "number")
-_NAME_HEADERS = ("name", "region", "label_name", "label")
-_BACKGROUND = ("background", "unknown", "???")
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +105,7 @@ def _list_beside(path: Path) -> Path | None:
 
 
 def _read_names(path: Path, present: list[int]) -> dict[int, str]:
-    names = _parse_names(path, present)
+    names = read_label_list(path, present)
     unnamed = [label for label in present if label not in names]
     if len(unnamed) == len(present):
         raise InputError(f"{path}: names none of the atlas's labels. Give the list made for this atlas.")
@@ -118,43 +115,3 @@ def _read_names(path: Path, present: list[int]) -> dict[int, str]:
             *(path.name, len(unnamed), unnamed[0]),
         )
     return names
-
-
-def _parse_names(path: Path, present: list[int]) -> dict[int, str]:
-    try:
-        text = path.read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"{path}: cannot be read as a list of labels. Give a UTF-8 text file.") from error
-    lines = [line for line in map(str.strip, text.splitlines()) if line and not line.startswith("#")]
-    if not lines or lines[0].startswith("<"):
-        raise InputError(f"{path}: is no list of labels. Give a table with the columns index and name.")
-    separator = "\t" if "\t" in lines[0] else "," if "," in lines[0] else None
-    cells = [[cell.strip(' "') for cell in line.split(separator) if cell] for line in lines]
-    if all(len(row) > 1 and row[0].isdecimal() for row in cells):
-        return {int(row[0]): _without_colours(row[1:], separator) for row in cells}
-    if separator and {cell.lower() for cell in cells[0]} & set(_INDEX_HEADERS):
-        return _names_in_table(path)
-    names = lines[1:] if lines[0].lower() in _BACKGROUND else lines
-    if len(names) != max(present):
-        raise InputError(
-            f"{path}: has {len(names)} names, one a line, but the atlas's labels go up to {max(present)}. "
-            "Give a table with the columns index and name."
-        )
-    return dict(enumerate(names, start=1))
-
-
-def _without_colours(words: list[str], separator: str | None) -> str:
-    """``Left-Hippocampus 220 216 20 0`` and ``Temporal pole`` both keep just their name."""
-    rest = words[1:]
-    return (
-        words[0] if separator or all(word.replace(".", "").isdecimal() for word in rest) else " ".join(words)
-    )
-
-
-def _names_in_table(path: Path) -> dict[int, str]:
-    table = read_table(path)
-    index, name = table.find(*_INDEX_HEADERS), table.find(*_NAME_HEADERS)
-    if index is None or name is None or index == name:
-        raise InputError(f"{path}: needs the columns index and name. Rename its headers.")
-    rows = zip(table.numbers(index), table.frame[name], strict=True)
-    return {int(label): text for label, text in rows if np.isfinite(label) and isinstance(text, str)}

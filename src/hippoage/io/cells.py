@@ -7,6 +7,18 @@ from collections.abc import Iterable
 from typing import Literal
 
 DecimalMark = Literal["point", "comma"]
+AgeUnit = Literal["years", "months", "weeks", "days"]
+
+UNIT_WORDS: dict[AgeUnit, str] = {
+    "years": "years?|yrs?|y",
+    "months": "months?|mos?",
+    "weeks": "weeks?|wks?",
+    "days": "days?",
+}
+# A bare m names a unit, but not beyond doubt.
+ANY_UNIT = "|".join([*UNIT_WORDS.values(), "m"])
+# Ends the name of a user's column that would otherwise be taken for one of ours.
+AS_GIVEN = "_as_given"
 
 MISSING = frozenset(
     {

@@ -30,7 +30,14 @@ _SAMPLE_LINES = 200
 
 def read_delimited(path: Path, *, encoding: str | None, key: str | None) -> Sheet:
     """Split a text file into rows of cells."""
-    text = _decode(path, _read_bytes(path), encoding, key)
+    return split_text(path, read_text(path, encoding=encoding, key=key))
+
+
+def read_text(path: Path, *, encoding: str | None, key: str | None) -> str:
+    return _decode(path, _read_bytes(path), encoding, key)
+
+
+def split_text(path: Path, text: str) -> Sheet:
     check_size(path, rows=max(text.count("\n"), text.count("\r")))
     lines = ["\n" if _CODE_FENCE.fullmatch(line) else line for line in io.StringIO(text, newline=None)]
     try:

@@ -4,16 +4,14 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from hippoage.io.cells import MISSING, UNKNOWN, is_number
+from hippoage.io.cells import ANY_UNIT, MISSING, UNKNOWN, is_number
 from hippoage.io.sheet import Row
 
 Expected = Callable[[str], bool]
 _SEARCHED_ROWS = 60
 _NDA_DESCRIPTION = re.compile("The NDAR? Global Unique Identifier|Age in months at the time", re.IGNORECASE)
 # A phrase or a unit. Any other lone word may be a badly filled cell of a real row.
-_DESCRIPTION = re.compile(
-    r"[^\d<>~].*\s.*|[(\[].*|y|yrs?|years?|months?|weeks?|days?|[cm]m[23²³]?|ml|kg|m?s|%"
-)
+_DESCRIPTION = re.compile(rf"[^\d<>~].*\s.*|[(\[].*|{ANY_UNIT}|[cm]m[23²³]?|ml|kg|m?s|%")
 
 
 def find_header(rows: Sequence[Row], expected: Expected | None) -> int:

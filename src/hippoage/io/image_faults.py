@@ -1,13 +1,14 @@
 """What can be wrong with an image file, and what to do about each fault."""
 
 import math
-import os
 from pathlib import Path
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 from nibabel.spatialimages import SpatialImage
+
+from hippoage.io.access import access_fault
 
 MAX_VOXELS = 512**3
 _GZIP = b"\x1f\x8b"
@@ -31,10 +32,11 @@ def absence(path: Path) -> str:
 
 def unreadable(path: Path, error: Exception) -> str:
     """Why nibabel could not open a file, as far as its name and first bytes tell."""
-    if not os.access(path, os.R_OK):
-        return "cannot be read (permission denied). Check its permissions."
-    with path.open("rb") as file:
-        start = file.read(348)
+    try:
+        with path.open("rb") as file:
+            start = file.read(348)
+    except OSError as refusal:
+        return damage(refusal)
     name = path.name.lower()
     partner = _PARTNERS.get(Path(name.removesuffix(".gz")).suffix)
     if not start:
@@ -53,6 +55,12 @@ def unreadable(path: Path, error: Exception) -> str:
         return f"its format needs the package {error.name}. Install that, or convert the image to NIfTI."
     remedy = f"Keep its {partner} file beside it" if partner else "Copy or make it again"
     return f"cannot be read as an image ({' '.join(str(error).split())[:200]}). {remedy}."
+
+
+def damage(error: Exception) -> str:
+    """Why reading failed part of the way, or could not begin."""
+    reason = " ".join(str(error).split())
+    return access_fault(error) or f"cannot be read as an image ({reason}). Copy or make it again."
 
 
 def header_fault(image: Any) -> str | None:

@@ -8,7 +8,8 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -18,10 +19,11 @@ from numpy.typing import NDArray
 
 from hippoage.errors import InputError
 from hippoage.io import cells as text
+from hippoage.io.access import access_fault
 from hippoage.io.atomic import write_text
 from hippoage.io.delimited import read_delimited
 from hippoage.io.header import Expected, column_names, count_expected, describes_columns, find_header
-from hippoage.io.sheet import Row, Sheet, check_size
+from hippoage.io.sheet import Row, Sheet, check_size, fill_merged
 from hippoage.io.workbook import is_workbook, read_workbook
 
 log = logging.getLogger(__name__)
@@ -111,13 +113,13 @@ class Table:
 
     def typed(self) -> pd.DataFrame:
         """The frame, with columns of numbers as numbers. Ids and codes such as ``007`` stay text."""
-        table = self.without_codes(column for column in self.frame if not _ID_HEADER.search(column))
+        table = self.without_codes(column for column in self.frame if not _is_id(column))
         return pd.DataFrame({column: table._typed(column) for column in self.frame}, index=self.frame.index)
 
     def _typed(self, column: str) -> pd.Series | NDArray[np.float64] | NDArray[np.int64]:
         cells = self.cells(column)
         filled = {cell for cell in cells if cell}
-        if _ID_HEADER.search(column) or any(map(_CODE.fullmatch, filled)):
+        if _is_id(column) or any(map(_CODE.fullmatch, filled)):
             return self.frame[column]
         values = self._values(cells) | _INFINITE
         if not filled <= values.keys() or (filled and all(math.isnan(values[cell]) for cell in filled)):
@@ -148,24 +150,23 @@ def read_table(
     decimal: text.DecimalMark | None = None,
     expected: Expected | None = None,
     key: str | None = None,
+    missing: Collection[str] = text.MISSING,
 ) -> Table:
     """Read a text table or an Excel workbook, working out its layout from its content.
 
     `expected` tells which names the header is likely to have, and so helps to find it and its sheet.
     `key` is the config group through which the user sets the other arguments, for use in messages.
+    `missing` are the cells, in lower case, that stand for no value.
     """
-    path = _existing_file(Path(path))
-    try:
-        check_size(path, size_bytes=path.stat().st_size)
+    with opening(Path(path)) as path:
         sheets = (
             read_workbook(path) if is_workbook(path) else [read_delimited(path, encoding=encoding, key=key)]
         )
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from None
     chosen = _choose_sheet(path, sheets, sheet, expected, key)
     header, *rows = chosen.rows[find_header(chosen.rows, expected) :]
     if header is not chosen.rows[0]:
         log.info(f"{path.name}: the column names are in row {header.number}.")
+    fill_merged(path, rows, chosen.merged)
     # Tables that were joined end to end repeat their header.
     rows = [row for row in rows if row.cells != header.cells or len(header.cells) == 1]
     _check_layout(path, chosen, header, rows)
@@ -178,7 +179,7 @@ def read_table(
         log.info(f"{path.name}: row {rows.pop(0).number} describes the columns, and is not data.")
         descriptions = dict(zip(names, grid.pop(0), strict=True))
     columns = {
-        name: pd.Series([_value(cells[index]) for cells in grid], dtype="str")
+        name: pd.Series([_value(cells[index], missing) for cells in grid], dtype="str")
         for index, name in enumerate(names)
         if titles[index] or any(cells[index] for cells in grid)
     }
@@ -215,13 +216,22 @@ def listing(names: list[str], most: int = 12) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
-def _existing_file(path: Path) -> Path:
+@contextmanager
+def opening(path: Path) -> Iterator[Path]:
+    """The table's absolute path. The system's errors in finding or reading it become an `InputError`."""
     path = locate(Path.cwd(), str(path))
-    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
-        raise InputError(f"{path}: is a folder. Name the table in it, such as participants.tsv.")
-    if not os.path.isfile(path):  # noqa: PTH113
-        raise InputError(f"{path}: no such file. Check the path of the table.")
-    return path
+    try:
+        check_size(path, size_bytes=path.stat().st_size)
+        if path.is_dir():
+            raise InputError(f"{path}: is a folder. Name the table in it, such as participants.tsv.")
+        if not path.is_file():
+            raise FileNotFoundError
+        yield path
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path}: no such file. Check the path of the table.") from None
+    except OSError as error:
+        fault = access_fault(error) or f"cannot be read ({error.strerror}). Check the file and its disk."
+        raise InputError(f"{path}: {fault}") from None
 
 
 def _choose_sheet(
@@ -269,8 +279,12 @@ def _check_layout(path: Path, sheet: Sheet, header: Row, rows: list[Row]) -> Non
         )
 
 
-def _value(cell: str) -> str | None:
-    return None if cell.casefold() in text.MISSING else text.unguard_formula(cell)
+def _is_id(column: str) -> bool:
+    return bool(_ID_HEADER.search(column.replace(text.AS_GIVEN, "")))
+
+
+def _value(cell: str, missing: Collection[str]) -> str | None:
+    return None if cell.casefold() in missing else text.unguard_formula(cell)
 
 
 def _written(value: object) -> str:

@@ -11,9 +11,10 @@ from typing import Any
 
 from hippoage.errors import InputError
 from hippoage.io.cells import clean
-from hippoage.io.sheet import Row, Sheet, check_size, trimmed
+from hippoage.io.sheet import Merge, Row, Sheet, check_size, trimmed
 
 _XLSX, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_MERGE = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref\s*=\s*["']([A-Z]{1,3})(\d+):[A-Z]+(\d+)""")
 
 
 def is_workbook(path: Path) -> bool:
@@ -49,7 +50,16 @@ def _xlsx(path: Path, content: bytes) -> Iterator[Sheet]:
             # The declared size is often wrong, in either direction.
             sheet.reset_dimensions()
             rows = ([_text(cell.value, cell.number_format) for cell in row] for row in sheet.iter_rows())
-            yield _sheet(path, sheet.title, rows)
+            yield _sheet(path, sheet.title, rows, _xlsx_merges(sheet))
+
+
+def _xlsx_merges(sheet: Any) -> Iterator[Merge]:
+    """From the XML, as openpyxl tells of merged cells only when it holds every cell in memory."""
+    from openpyxl.utils import column_index_from_string
+
+    with sheet._get_source() as source:
+        for match in _MERGE.finditer(source.read()):
+            yield Merge(int(match[2]), int(match[3]), column_index_from_string(match[1].decode()) - 1)
 
 
 def _xls(path: Path, content: bytes) -> Iterator[Sheet]:
@@ -70,10 +80,11 @@ def _xls(path: Path, content: bytes) -> Iterator[Sheet]:
 
     for sheet in book.sheets():
         if sheet.visibility == 0:
-            yield _sheet(path, sheet.name, ([*map(text, row)] for row in sheet.get_rows()))
+            merges = (Merge(top + 1, bottom, column) for top, bottom, column, _ in sheet.merged_cells)
+            yield _sheet(path, sheet.name, ([*map(text, row)] for row in sheet.get_rows()), merges)
 
 
-def _sheet(path: Path, name: str, rows: Iterable[list[str]]) -> Sheet:
+def _sheet(path: Path, name: str, rows: Iterable[list[str]], merges: Iterable[Merge]) -> Sheet:
     kept: list[Row] = []
     seen = 0
     for number, cells in enumerate(rows, start=1):
@@ -81,7 +92,7 @@ def _sheet(path: Path, name: str, rows: Iterable[list[str]]) -> Sheet:
         check_size(path, rows=len(kept), cells=seen)
         if filled := trimmed(cells):
             kept.append(Row(number, filled, len(cells)))
-    return Sheet(kept, name=name)
+    return Sheet(kept, name=name, merged=[merge for merge in merges if merge.bottom > merge.top])
 
 
 def _text(value: object, number_format: str | None) -> str:
