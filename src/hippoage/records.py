@@ -15,6 +15,8 @@ def read_record(path: Path) -> dict[str, Any]:
     kind, parse = ("JSON", json.loads) if path.suffix == ".json" else ("YAML", yaml.safe_load)
     try:
         content = parse(path.read_bytes())
+    except PermissionError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from None
     except (OSError, ValueError, RecursionError, yaml.YAMLError) as error:
         reason = " ".join(str(error).split())
         raise InputError(

@@ -57,6 +57,8 @@ def expand(command: str, words: Sequence[str]) -> tuple[Path, list[list[str]]]:
     """The output folder, and each job's words."""
     outputs = [word.partition("=")[2] for word in words if word.startswith("output=")]
     output = outputs[-1].strip("'\"") if outputs else f"outputs/{command}"
+    if not output:
+        raise InputError("output= is empty. Give a folder.")
     choices = [_choices(word) for word in words if not word.startswith("output=")]
     numbers: dict[tuple[str, ...], int] = {}
     jobs = []

@@ -67,8 +67,7 @@ def reading(path: Path) -> Iterator[None]:
         ImageFileError,
         HeaderDataError,
     ) as error:
-        reason = " ".join(str(error).split())
-        raise InputError(f"{path}: cannot be read as an image ({reason}). Copy or make it again.") from error
+        raise InputError(f"{path}: {faults.damage(error)}") from error
 
 
 def image_files(path: Path) -> list[Path]:
