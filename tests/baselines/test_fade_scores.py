@@ -10,6 +10,7 @@ from scipy import ndimage
 from hippoage.baselines.fade import aprime, build_reference, read_references, score, write_references
 from hippoage.baselines.fade.halves import age_groups, balance, draw_halves
 from hippoage.baselines.fade.memory import read_aprime
+from hippoage.data.cohort import read_cohort
 from hippoage.errors import InputError
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
@@ -116,7 +117,8 @@ def test_aprime_matches_the_reference_values(shared):
 
 @pytest.mark.parametrize("name", ["response_counts.tsv", "retrieval_trials.tsv"])
 def test_aprime_matches_the_authors_values(shared, name):
-    found = read_aprime(read_table(shared / "data/fade_study" / name))
+    cohort = read_cohort(shared / "data/fade_study/participants.tsv", need_age=False, need_images=False)
+    found = read_aprime(read_table(shared / "data/fade_study" / name), cohort)
     published = pd.read_csv(shared / "data/fade_study/participants.tsv", sep="\t", index_col=0)["aprime"]
     assert len(found) == 259
     assert found.to_numpy() == pytest.approx(published[found.index].to_numpy(), abs=1e-9)
@@ -125,8 +127,10 @@ def test_aprime_matches_the_authors_values(shared, name):
 def test_aprime_is_undefined_without_new_pictures_and_refuses_other_scales(tmp_path):
     assert np.isnan(aprime([1, 2, 3, 4, 5], [0] * 5))
     (tmp_path / "trials.csv").write_text("participant_id,status,rating\na,old,5\na,new,6\n")
+    (tmp_path / "people.csv").write_text("participant_id,age\na,20\n")
+    cohort = read_cohort(tmp_path / "people.csv", need_images=False)
     with pytest.raises(InputError, match="row 3: rating is 6"):
-        read_aprime(read_table(tmp_path / "trials.csv"))
+        read_aprime(read_table(tmp_path / "trials.csv"), cohort)
 
 
 def people(n, seed=0):

@@ -10,8 +10,8 @@ from hippoage.io.tables import read_table
 
 
 def tables_of(folder, people_file, scores_file):
-    people = list_people(read_cohort(folder / people_file, need_age=False, need_images=False))
-    scores = read_scores(read_table(folder / scores_file))
+    cohort = read_cohort(folder / people_file, need_age=False, need_images=False)
+    people, scores = list_people(cohort), read_scores(read_table(folder / scores_file), cohort)
     people = people.drop(columns=scores.columns, errors="ignore").join(scores)
     return analyse(people, is_replication(people, "replication"), choose_covariates(people)).tables
 

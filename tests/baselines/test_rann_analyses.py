@@ -158,6 +158,19 @@ def test_screening_drops_guessers_keeps_unknowns_and_negates_times():
         screen(table.assign(performance=100 * table.performance), chance=0.5)
 
 
+def test_beside_reaction_times_performance_is_the_accuracy(caplog):
+    table = pd.DataFrame(
+        {"performance": [0.9, 0.8, 1, 0.9, 0.7], "reaction_time": [500, 600, 700, np.nan, 400]}
+    )
+    table = table.assign(task="digits", domain="SPEED")
+    screened = screen(table)
+    assert screened.reason.notna().tolist() == [False] * 4 + [True]
+    np.testing.assert_allclose(screened.performance_z, [1, 0, -1, np.nan, np.nan])
+    assert not caplog.text
+    assert screen(table.assign(performance=table.reaction_time / 600)).reason.isna().all()
+    assert "is not screened" in caplog.text
+
+
 def test_people_stay_whole_and_relatives_of_the_young_do_not_validate():
     table = pd.DataFrame(
         {

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from hippoage.baselines.signature import ClusterTest, derive_signature, log_jacobian
 from hippoage.baselines.signature.longitudinal import fit_trajectories
@@ -157,3 +157,25 @@ def test_trajectories_match_mixedlm_and_recover_planted_slopes():
     assert not fit.degenerate
     with pytest.raises(InputError, match="two or more times"):
         fit_trajectories(person, np.zeros(200), score)
+
+
+def test_trajectories_reach_the_reml_optimum_when_slopes_vary_little():
+    rng, years = np.random.default_rng(7), np.arange(4.0)
+    scores = rng.normal(size=(40, 1)) + rng.normal(-0.1, 0.1, (40, 1)) * years + rng.normal(0, 0.2, (40, 4))
+    design = np.column_stack([np.ones(4), years])
+    # With the same visits for everyone, the fixed effects are those of least squares.
+    fixed = np.linalg.lstsq(design, scores.mean(axis=0))[0]
+    left = scores - design @ fixed
+
+    def covariances(p):
+        root = np.array([[p[0], 0], p[1:3]])
+        return root @ root.T, np.linalg.inv(design @ root @ root.T @ design.T + np.exp(p[3]) * np.eye(4))
+
+    def deviance(p):
+        inverse = covariances(p)[1]
+        sizes = np.linalg.slogdet(design.T @ inverse @ design)[1] - 40 * np.linalg.slogdet(inverse)[1]
+        return sizes + (left @ inverse * left).sum()
+
+    between, inverse = covariances(optimize.minimize(deviance, [1, 0, 0.1, -3]).x)
+    fit = fit_trajectories(np.repeat(np.arange(40), 4), np.tile(years, 40), scores.ravel())
+    np.testing.assert_allclose(fit.people, fixed + left @ inverse @ design @ between, atol=5e-3)

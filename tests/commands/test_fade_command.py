@@ -130,6 +130,53 @@ def test_contrasts_visits_and_a_replication_cohort_stay_apart(cohort, fade, tmp_
     assert "replication" in read(tmp_path / "out/statistics/reference_stability.tsv")["against"].tolist()
 
 
+@pytest.mark.parametrize("in_the_id", [True, False])
+def test_later_visits_change_no_statistic_wherever_they_stand(cohort, fade, tmp_path, in_the_id):
+    again = [save(tmp_path / f"{i}.nii", 2 * nib.load(p).get_fdata()) for i, p in enumerate(cohort["image"])]
+    table = pd.concat([cohort.assign(image=again, session_id="MR10"), cohort.assign(session_id="MR2")])
+    if in_the_id:
+        table["participant_id"] += "_" + table.pop("session_id")
+    assert fade(cohort, output="once").code == fade(table).code == 0
+    assert read(tmp_path / "out/scores.tsv")["participant_id"].tolist() == table["participant_id"].tolist()
+    assert (
+        read(tmp_path / "out/people.tsv")["participant_id"].tolist() == table["participant_id"][32:].tolist()
+    )
+    assert fade(table, f"scores={tmp_path / 'out/scores.tsv'}", output="reread").code == 0
+    for output in ("out", "reread"):
+        pd.testing.assert_frame_equal(
+            *(read(tmp_path / name / "statistics/group_means.tsv") for name in (output, "once"))
+        )
+
+
+def test_headers_mean_the_same_in_any_spelling_and_codes_are_no_scores(fade, tmp_path):
+    rng, ids = np.random.default_rng(0), [f"{i:03d}" for i in range(40)]
+    counts = {
+        f"{kind}_{rating}": rng.integers(1, 20, 40) for kind in ("old", "new") for rating in range(1, 6)
+    }
+    table = pd.DataFrame({"participant_id": ids, **counts}).assign(
+        age_group=["young", "older"] * 15 + ["young"] * 10,
+        cohort=["main"] * 30 + ["replication"] * 10,
+        scanner=rng.integers(1, 3, 40),
+        cv_group=[1, 1, 2, 2] * 10,
+    )
+    scores = pd.DataFrame({"participant_id": ids, "same": [np.nan, *rng.normal(size=39)]})
+    assert (
+        fade(table, f"scores={write(tmp_path / 'a.tsv', scores)}", "covariates=[aprime]", output="clean").code
+        == 0
+    )
+    table = table.rename(columns={"participant_id": "subject"}).assign(cohort=table["cohort"].str.title())
+    table.columns = table.columns.str.replace("_", " ").str.title()
+    scores = pd.DataFrame({"SUB_ID": [f"sub-{i}" for i in range(40)], "SAME": scores["same"].fillna(-999)})
+    result = fade(table, f"scores={write(tmp_path / 'b.tsv', scores[::-1])}", "covariates=[APrime]")
+    assert result.code == 0, result.text
+    for path in [tmp_path / "clean/people.tsv", *(tmp_path / "clean/statistics").iterdir()]:
+        found = tmp_path / "out" / path.relative_to(tmp_path / "clean")
+        assert found.read_text().casefold() == path.read_text().casefold()
+    assert read(tmp_path / "out/statistics/young_stability.tsv")[
+        ["main_n", "replication_n"]
+    ].values.tolist() == [[14, 10]]
+
+
 def test_without_t_maps_it_gives_same_and_says_why_not_fade(cohort, fade, tmp_path):
     result = fade(cohort.drop(columns="t_map"))
     scores = read(tmp_path / "out/scores.tsv")
@@ -145,8 +192,11 @@ def test_zeros_outside_the_brain_score_as_nans_do(cohort, fade, tmp_path):
             for i, p in enumerate(zeroed[column])
         ]
     young = f"reference.table={write(tmp_path / 'young.tsv', cohort[:24])}"
-    assert "no NaN" not in fade(cohort[24:], young).text
-    assert "no NaN" in fade(zeroed, young, output="zeroed").text
+    holed = nib.load(zeroed["image"][24]).get_fdata().copy()
+    holed[8, 0, 0] = np.nan
+    zeroed.loc[24, "image"] = save(tmp_path / "holed.nii", holed)
+    assert "zeros were taken" not in fade(cohort[24:], young).text
+    assert "zeros were taken" in fade(zeroed, young, output="zeroed").text
     assert (
         read(tmp_path / "zeroed/scores.tsv")["fade"].tolist()
         == read(tmp_path / "out/scores.tsv")["fade"].tolist()

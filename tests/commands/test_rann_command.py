@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -128,6 +129,35 @@ def test_a_table_describes_arrays_by_name_or_by_position(arrays, tmp_path):
     )
     with pytest.raises(InputError, match="has 16 rows but flat.npy has 64"):
         study(tmp_path / "people.csv", arrays=tmp_path / "flat.npy")
+
+
+def test_a_table_joins_arrays_by_person_and_visit_and_visits_are_one_person(arrays, tmp_path):
+    np.savez(tmp_path / "once.npz", **arrays)
+    expected = study(tmp_path / "once.npz", options=replace(QUICK, k=3))[0].people
+    ids = [f"{name}_ses-{visit}" for visit in (2, 1) for name in arrays["participant_id"]]
+    twice = {"maps": np.tile(arrays["maps"], (2, 1, 1)), "participant_id": ids, "domains": arrays["domains"]}
+    np.savez(tmp_path / "twice.npz", **twice)
+    people = pd.DataFrame({"Subject": [f"sub-{i}" for i in range(16)], "Age": arrays["age"]})
+    visits = [people.assign(Visit=1, Age=people.Age - 1), people.assign(Visit=2, Age=people.Age + 1)]
+    for table in (people, pd.concat(visits)):
+        table.to_csv(tmp_path / "people.csv", index=False)
+        found, _ = study(tmp_path / "people.csv", replace(QUICK, k=3), arrays=tmp_path / "twice.npz")
+        assert found.people.participant_id.tolist() == ids[16:]
+        assert found.maps.participant_id[::4].tolist() == ids
+        columns = ["age", "network_a", "network_b", "common"]
+        np.testing.assert_allclose(found.people[columns], expected[columns], atol=1e-6)
+
+
+def test_a_reaction_time_of_minus_999_is_missing(arrays, tmp_path):
+    np.save(tmp_path / "flat.npy", arrays["maps"].reshape(64, 20))
+    people = pd.DataFrame(
+        {"participant_id": arrays["participant_id"], "reaction_time": [-999, *range(500, 515)]}
+    )
+    people.merge(pd.DataFrame({"task": ["SPEED", *"xyz"]}), how="cross").to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    z = study(tmp_path / "t.csv", arrays=tmp_path / "flat.npy")[0].people.performance_SPEED
+    np.testing.assert_allclose(z, [np.nan, *np.arange(7, -8, -1) / np.sqrt(20)])
 
 
 def test_a_covariate_called_volume_is_a_second_outcome(arrays, tmp_path):

@@ -174,6 +174,43 @@ def test_a_cohort_column_divides_a_table_and_a_later_scan_is_left_out(tmp_path):
         cohorts(save(tmp_path, "a", table, maps))
 
 
+def test_of_two_scans_at_one_age_the_earlier_session_is_the_baseline(tmp_path):
+    table, maps = make("a", 0)
+    table = table.assign(
+        participant_id=np.arange(40) // 2, age=np.arange(40) // 2 + 60, session_id=[10, 9] * 20
+    )
+    (cohort,) = cohorts(save(tmp_path, "a", table, maps), covariates=("Age",), halves=False).cohorts
+    np.testing.assert_allclose(cohort.people.outcome, table.memory[1::2])
+
+
+def test_visits_join_in_any_spelling_and_codes_are_no_scores(first, tmp_path):
+    rng = np.random.default_rng(0)
+    visits = make("a", 0)[0].merge(pd.DataFrame({"years": range(3)}), how="cross")
+    visits["memory"] += rng.normal(0, 0.3, 40).repeat(3) * visits.years + rng.normal(0, 0.1, 120)
+    visits[["participant_id", "years", "memory"]].drop(index=7).to_csv(tmp_path / "clean.csv", index=False)
+    visits.loc[7, "memory"] = -999
+    ids = "sub-" + visits.participant_id + "_ses-" + visits.years.astype(str)
+    messy = pd.DataFrame({"Subject": ids, "Age": visits.age + visits.years, "Memory": visits.memory})
+    messy.to_csv(tmp_path / "messy.csv", index=False)
+    expected, found = (
+        cohorts(first, visits=tmp_path / name, halves=False).cohorts[0].people.outcome
+        for name in ("clean.csv", "messy.csv")
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_people_or_families_in_two_cohorts_are_named_beside_the_finding(cli, tmp_path):
+    (one, maps), (other, other_maps) = make("a", 0), make("b", 1)
+    first = save(tmp_path, "a", one.assign(family_id=["f", *[None] * 39]), maps)
+    assert not cohorts(first, targets=(save(tmp_path, "b", other, other_maps),)).overlaps
+    other.loc[0, "participant_id"], other.loc[1, "family_id"] = "sub-a5_MR2", "f"
+    words = f"targets=[{save(tmp_path, 'b', other, other_maps)}]", "permutations=39"
+    assert cli("signature", f"data.table={first}", *words, f"output={tmp_path / 'out'}").code == 0
+    page = (tmp_path / "out/report.html").read_text()
+    assert "over the covariates alone. 2 people of b, such as sub-a5_MR2" in page
+    assert "had no part in choosing" not in page
+
+
 @pytest.mark.parametrize(
     ("key", "message"),
     [
@@ -207,14 +244,20 @@ def test_the_usual_atlas_models_are_found_by_name():
         "ctx-lh-middletemporal",
         "wm-lh-temporalpole",
         "L_PH",
+        "ctx_lh_G_temp_sup-Lateral",
+        "G_oc-temp_lat-fusifor",
+        "wm_lh_G_temporal_inf",
+        "Temporal horn",
+        "Cingulum (hippocampus)",
+        "Superior longitudinal fasciculus (temporal part)",
     ]
-    labels = np.arange(8, dtype=np.int32).reshape(2, 2, 2)
-    atlas = Atlas(labels, Grid.from_affine((2, 2, 2), np.eye(4)), dict(enumerate(names, 1)))
+    labels = np.arange(14, dtype=np.int32).reshape(7, 2, 1)
+    atlas = Atlas(labels, Grid.from_affine(labels.shape, np.eye(4)), dict(enumerate(names, 1)))
     found = {
         model: [labels[r].item() for r in regions.values()]
         for model, regions in atlas_models(atlas, None).items()
     }
-    assert found == {"hippocampus": [1, 2, 3], "temporal": [4, 5]}
+    assert found == {"hippocampus": [1, 2, 3], "temporal": [4, 5, 8, 9]}
 
 
 @pytest.mark.slow

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from hippoage.data.visits import first_scans
+
 if TYPE_CHECKING:
     from hippoage.data.cache import Volumes
     from hippoage.io.mask import Mask
@@ -100,8 +102,8 @@ def predict_mean(train: Sample, test: Sample, flag: str | None = None) -> Estima
 
 def youngest(train: Sample, share: float, minimum: int) -> Rows:
     """Positions of the youngest ``share`` of the people (at least ``minimum``), a scan each."""
-    by_age = np.argsort(train.age, kind="stable")
-    first = by_age[~train.table["participant_id"].iloc[by_age].duplicated().to_numpy()]
+    first = first_scans(train.table)
+    first = first[np.argsort(train.age[first], kind="stable")]
     return np.sort(first[: max(minimum, round(share * len(first)))])
 
 

@@ -19,6 +19,7 @@ from hippoage.baselines.fade.people import (
     join,
     list_people,
     read_scores,
+    with_our_headers,
 )
 from hippoage.baselines.fade.reference import Reference
 from hippoage.baselines.fade.storage import find_references, read_references, write_references
@@ -101,20 +102,20 @@ def run(settings: Settings) -> None:
 
 
 def _read(source: CohortSource, key: str, *, need_images: bool = True) -> Cohort:
-    return read_cohort(
-        source, need_age=False, need_images=need_images, key=key, distinct_by=("contrast", "task")
+    distinct = ("contrast", "task")
+    return with_our_headers(
+        read_cohort(source, need_age=False, need_images=need_images, key=key, distinct_by=distinct)
     )
 
 
 def _people(cohort: Cohort, settings: Settings) -> pd.DataFrame:
     people = list_people(cohort, young_below=settings.young_below, older_from=settings.older_from)
     people = people.drop(columns=[name for name in people if SCORE_COLUMN.fullmatch(name)])
-    id_column = settings.data.columns.participant_id or "participant_id"
     if settings.responses or ("aprime" not in people and set(COUNT_COLUMNS) <= set(people)):
         ratings = read_table(settings.responses) if settings.responses else cohort.raw
-        people = join(people, read_aprime(ratings, id_column).to_frame("aprime"), ratings.path.name)
+        people = join(people, read_aprime(ratings, cohort).to_frame("aprime"))
     if settings.scores:
-        people = join(people, read_scores(read_table(settings.scores), id_column), settings.scores.name)
+        people = join(people, read_scores(read_table(settings.scores), cohort))
     return people
 
 
@@ -145,6 +146,7 @@ def _scores_table(study: Study, cohort: Cohort, people: pd.DataFrame) -> pd.Data
     """A row a map: its scores, the person's groups, then the cohort's other columns."""
     groups = people[[name for name in ("age_group", "cv_group", "aprime") if name in people]]
     table = study.scores.join(groups, on="participant_id")
+    table["participant_id"] = cohort.table["participant_id"]
     others = [name for name in cohort.table if name not in table and not name.startswith("t_map")]
     table = table.join(cohort.table[others])
     return table.drop(columns="contrast") if (table["contrast"] == UNNAMED).all() else table

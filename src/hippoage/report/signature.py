@@ -63,7 +63,9 @@ def _findings(page: Page, study: SignatureStudy, data: Cohorts) -> None:
         )
         return
     page.headline(
-        fixed(fair["adjusted_r2"].mean()), "adjusted R² in other people", f"mean of {len(fair)} transfers"
+        fixed(fair["adjusted_r2"].mean()),
+        "adjusted R² in other cohorts" if data.overlaps else "adjusted R² in other people",
+        f"mean of {len(fair)} transfers" + "; they may share people" * bool(data.overlaps),
     )
     page.headline(fixed(fair["covariates_r2"].mean()), "from the covariates alone")
     if fair["empty"].all():
@@ -71,9 +73,11 @@ def _findings(page: Page, study: SignatureStudy, data: Cohorts) -> None:
             "No region was carried to other people, so there is no evidence that a signature transfers."
         )
         return
+    where = "In other cohorts" if data.overlaps else "In people who had no part in choosing them"
     page.finding(
-        f"In people who had no part in choosing them, the regions change adjusted R² by "
+        f"{where}, the regions change adjusted R² by "
         f"{fixed(fair['gain'].min())} to {fixed(fair['gain'].max())} over the covariates alone."
+        + "".join(f" {overlap}" for overlap in data.overlaps)
     )
     if tested := fair["p_gain"].count():
         page.finding(

@@ -15,6 +15,7 @@ from hippoage.baselines.fade.memory import COUNT_COLUMNS
 from hippoage.baselines.fade.people import SCORE_COLUMN, score_column
 from hippoage.baselines.fade.study import ALL_YOUNG
 from hippoage.errors import InputError
+from hippoage.io.cells import name_key
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +45,8 @@ class Analyses:
 
 def choose_covariates(people: pd.DataFrame, named: Sequence[str] | None = None) -> list[str]:
     """Age and the ``named`` columns; by default every number, and every factor of a few levels."""
+    spelled = {name_key(column): column for column in people.columns}
+    named = named and [name if name in people else spelled.get(name_key(name), name) for name in named]
     if missing := [name for name in named or () if name not in people]:
         raise InputError(f"covariates: {missing} is not a column with one value a person. Check the name.")
     usual = [

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hippoage.data.cohort import Cohort
+from hippoage.data.visits import first_ids, visit_labels, visit_order
 from hippoage.errors import InputError, Problems
 from hippoage.io.grid import Grid
 from hippoage.io.images import grid_of, open_image, read_volume, warn_of_orientation
@@ -18,11 +19,12 @@ from hippoage.io.mask import Mask
 
 UNNAMED = "contrast"
 """What the contrast is called in a table that has only one."""
+_BACKGROUND_SHARE = 0.05
 
 
 @dataclass(frozen=True)
 class ContrastMap:
-    """One map; ``row`` is its row of the cohort."""
+    """One map; ``row`` is its row of the cohort, and ``person`` the id of its owner's first visit."""
 
     row: int
     person: str
@@ -42,13 +44,13 @@ class MapValues:
 
 
 def contrast_maps(cohort: Cohort, wanted: Sequence[str] | None = None) -> list[ContrastMap]:
-    """The cohort's maps, youngest scan first for each person.
+    """The cohort's maps, in the order of each person's visits.
 
     Contrasts are named by a ``contrast`` or ``task`` column, or else by ``image_NAME`` columns,
     whose t maps are ``t_map_NAME``.
     """
     table, problems, maps = cohort.table, Problems(), []
-    seen: dict[tuple[str, str, str], str] = {}
+    seen: dict[tuple[str, str | None, str], str] = {}
     named_by = cohort.raw.find("contrast", "task")
     if named_by and len(cohort.channels) > 1:
         raise InputError(
@@ -56,12 +58,12 @@ def contrast_maps(cohort: Cohort, wanted: Sequence[str] | None = None) -> list[C
             "Choose one of those with data.channels=[NAME]."
         )
     t_maps = [_t_maps(cohort, channel) for channel in cohort.channels]
-    for row in map(int, np.argsort(table["age"].to_numpy(), kind="stable")):
+    people, visits = first_ids(table), visit_labels(table)
+    for row in map(int, visit_order(table)):
         names = cohort.channels if len(cohort.channels) > 1 else (UNNAMED,)
         if named_by:
             names = (cohort.raw.frame[named_by].iloc[cohort.rows[row]],)
-        person, where = table["participant_id"].iloc[row], cohort.where(row)
-        session = str(table["session_id"].iloc[row]) if "session_id" in table else ""
+        person, session, where = people[row], visits[row], cohort.where(row)
         for name, image, t in zip(names, cohort.images[row], t_maps, strict=False):
             if pd.isna(name):
                 problems.add(f"{where}: {named_by} is empty. Name the contrast, or leave the row out.")
@@ -111,15 +113,15 @@ def shared_grid(maps: Sequence[ContrastMap], expected: Grid | None = None) -> Gr
 
 
 def read_values(entry: ContrastMap, mask: Mask, *, with_t: bool = True) -> MapValues:
-    """Read a map. One with no NaN at all is taken to mark what lies outside with 0, as FSL does."""
+    """Read a map. Zeros mark the outside too, as in FSL, if they outnumber NaNs or fill 5% of the volume."""
     try:
         contrast = read_volume(entry.image, np.float64).data
         t = read_volume(entry.t_map, np.float64).data if with_t and entry.t_map else None
     except InputError as error:
         raise InputError(*(f"{entry.where}: {problem}" for problem in error.problems)) from error
-    outside = ~np.isfinite(contrast)
-    zero_filled = not outside.any() and not contrast.all()
-    contrast[(contrast == 0 if zero_filled else outside) | ~mask.inside] = np.nan
+    outside, zeros = ~np.isfinite(contrast), contrast == 0
+    zero_filled = bool(zeros.mean() > min(outside.mean(), _BACKGROUND_SHARE))
+    contrast[outside | (zeros & zero_filled) | ~mask.inside] = np.nan
     if np.isnan(contrast).all():
         raise InputError(f"{entry.where}: {entry.image.name} is empty. Make it again, or leave the row out.")
     return MapValues(contrast, t, zero_filled)

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
+from hippoage.data.cohort import Cohort
+from hippoage.data.side_tables import first_visit_ids
 from hippoage.errors import InputError, Problems
 from hippoage.io.tables import Table
 
@@ -25,20 +27,20 @@ def aprime(old_counts: ArrayLike, new_counts: ArrayLike) -> NDArray[np.float64]:
     return np.asarray(area)
 
 
-def read_aprime(table: Table, id_column: str = "participant_id") -> pd.Series:
-    """Each person's A', from counts (``old_1`` to ``new_5``) or trials (``status``, ``rating``).
+def read_aprime(table: Table, cohort: Cohort) -> pd.Series:
+    """A' at each person's first visit, from counts (``old_1`` to ``new_5``) or trials (``status``, ``rating``).
 
     A person with several rows of counts gets the first.
     """
-    person = table.find(id_column, "participant_id")
     counted = all(table.find(name) for name in COUNT_COLUMNS)
-    if not person or not (counted or (table.find("status") and table.find("rating"))):
+    if not (counted or (table.find("status") and table.find("rating"))):
         raise InputError(
             f"{table.path.name}: no ratings found. Give participant_id with either the counts "
             "old_1 to old_5 and new_1 to new_5, or a row a trial with status and rating."
         )
     counts = _given_counts(table) if counted else _trial_counts(table)
-    people = counts.groupby(table.frame[person].to_numpy())
+    ids = first_visit_ids(table, cohort)
+    people = counts.loc[ids.index].groupby(ids)
     counts = people.first() if counted else people.sum()
     return pd.Series(aprime(counts.iloc[:, :5], counts.iloc[:, 5:]), index=counts.index)
 

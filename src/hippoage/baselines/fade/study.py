@@ -193,7 +193,7 @@ def _notes(entry: ContrastMap, values: MapValues, scores: Scores, reference: Ref
 def _cautions(values: MapValues) -> list[str]:
     cautions = []
     if values.zero_filled:
-        cautions.append("the map has no NaN, so its zeros were taken to lie outside the person's mask")
+        cautions.append("the map's zeros were taken to lie outside the person's mask")
     if values.t is not None:
         products = values.contrast * values.t
         if np.count_nonzero(products < 0) > 0.1 * np.count_nonzero(products > 0):

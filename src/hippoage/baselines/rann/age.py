@@ -10,6 +10,7 @@ from hippoage.baselines.estimator import Estimate, Sample, predict_mean, regress
 from hippoage.baselines.rann.gram import Floats, MapProducts
 from hippoage.baselines.rann.networks import derive_networks
 from hippoage.baselines.rann.shared_pattern import derive_common_pattern
+from hippoage.data.visits import first_scans
 
 _PARTS = 5
 _MIN_PEOPLE = 10
@@ -41,7 +42,7 @@ class RannAge:
     max_young: Annotated[int, Field(ge=_MIN_PEOPLE)] = 300
 
     def estimate(self, train: Sample, test: Sample, *, seed: int) -> Estimate:
-        share = min(self.young_share, self.max_young / train.table["participant_id"].nunique())
+        share = min(self.young_share, self.max_young / len(first_scans(train.table)))
         young = train.subset(youngest(train, share, _MIN_PEOPLE))
         families = np.random.default_rng(seed).permutation(np.unique(young.groups))
         parts = np.array_split(families, min(_PARTS, len(families)))

@@ -16,6 +16,7 @@ from hippoage.baselines.rann.tasks import array_maps, image_maps, with_domains
 from hippoage.data.cache import Volumes, cache_volumes
 from hippoage.data.cohort import Cohort, read_cohort
 from hippoage.data.source import CohortSource
+from hippoage.data.visits import first_ids
 from hippoage.errors import InputError
 from hippoage.io.mask import Mask
 
@@ -42,6 +43,7 @@ class TaskMaps:
 
     Images have a ``mask`` and plain arrays name their ``features``; either is chosen from the
     derivation sample alone, so other maps may hold NaN. ``rule`` says who that sample is.
+    ``participant_id`` is one for all of a person's visits, and ``given_id`` is each map's own.
     """
 
     values: Floats
@@ -149,6 +151,7 @@ def _select(
         raise InputError(
             "Screening by performance left fewer than two domains. Check chance and timed_domains."
         )
+    table = table.assign(given_id=table["participant_id"], participant_id=first_ids(table))
     sample, rule = assign_samples(table, split=selection.split, max_age=selection.max_age, seed=seed)
     if cohort is not None:
         dropped = pd.concat([dropped, cohort.excluded[["participant_id", "reason"]]])

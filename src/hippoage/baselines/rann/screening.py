@@ -26,20 +26,13 @@ def screen(
     """Add ``performance_z``, and the ``reason`` for dropping each map (missing if it stays).
 
     ``table`` has one row a map: ``task``, ``domain``, and any of ``performance``, ``accuracy``,
-    ``reaction_time`` and ``chance``. ``performance`` stands for the reaction time in a timed
-    domain and for the accuracy elsewhere. A higher ``performance_z`` is always better.
+    ``reaction_time`` and ``chance``. ``performance`` stands for the accuracy, except in a timed
+    domain of a table with no ``reaction_time``. A higher ``performance_z`` is always better.
     """
     timed = table["domain"].str.casefold().isin([name.casefold() for name in timed_domains])
-    performance = _column(table, "performance")
-    accuracy = _column(table, "accuracy").fillna(performance.where(~timed))
-    seconds = _column(table, "reaction_time").fillna(performance).where(timed)
+    accuracy, seconds = _measures(table, timed)
     floor = _column(table, "chance").fillna(np.nan if chance is None else chance)
     _check_proportions(table, accuracy.where(timed | floor.notna()), floor)
-    if "reaction_time" not in table and seconds.max() <= 1:
-        log.warning(
-            "In a timed domain, performance is read as reaction time (lower is better), yet it "
-            "never exceeds 1. If it is a proportion correct, set timed_domains=[]."
-        )
     reason = pd.Series(None, index=table.index, dtype=object)
     reason[timed & (accuracy < min_timed_accuracy)] = f"accuracy below {min_timed_accuracy:g} in a timed task"
     reason[accuracy <= floor] = "performance at or below chance"
@@ -85,6 +78,26 @@ def assign_samples(
     sample = pd.Series(np.select([derived, related], [DERIVATION, RELATIVES], VALIDATION), index=table.index)
     _check_samples(table, sample, rule)
     return sample, rule
+
+
+def _measures(table: pd.DataFrame, timed: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Each map's accuracy and, in a timed domain, its reaction time."""
+    accuracy, performance = _column(table, "accuracy"), _column(table, "performance")
+    if "reaction_time" not in table:
+        if performance[timed].max() <= 1:
+            log.warning(
+                "In a timed domain, performance is read as reaction time (lower is better), yet it "
+                "never exceeds 1. If it is a proportion correct, set timed_domains=[]."
+            )
+        return accuracy.fillna(performance.where(~timed)), performance.where(timed)
+    # By task, since some reaction times in seconds are under 1 too.
+    unread = timed & (performance.groupby(table["task"]).transform("max") > 1)
+    if (unscreened := unread & accuracy.isna()).any():
+        log.warning(
+            f"In {table['task'][unscreened].iloc[0]}, performance exceeds 1 and is not used, so the task is not "
+            "screened. Give a proportion correct there, and the times in reaction_time."
+        )
+    return accuracy.fillna(performance.where(~unread)), _column(table, "reaction_time").where(timed)
 
 
 def _column(table: pd.DataFrame, name: str) -> pd.Series:

@@ -99,6 +99,7 @@ def study_networks(maps: Floats, table: pd.DataFrame, options: RannOptions) -> R
     people = _people(maps, table, networks, expression, covariates, options.last_decade)
     task_scores = scores.by_task(table, expression)
     per_map = table[["participant_id", "task", "domain", "sample", "predicted", "performance_z"]]
+    per_map = per_map.assign(participant_id=table.get("given_id", table["participant_id"]))
     return RannStudy(
         networks=networks,
         network_z=network_z,

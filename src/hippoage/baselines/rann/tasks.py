@@ -8,6 +8,8 @@ import pandas as pd
 
 from hippoage.baselines.rann.arrays import MapArray
 from hippoage.data.cohort import Cohort
+from hippoage.data.ids import related_groups
+from hippoage.data.side_tables import matching_rows
 from hippoage.errors import InputError
 from hippoage.io.tables import read_table
 
@@ -44,7 +46,7 @@ def array_maps(arrays: MapArray, path: Path, cohort: Cohort | None) -> pd.DataFr
     if "participant_id" not in table:
         table["participant_id"] = (table["row"] + 1).astype(str)
     if "group" not in table:
-        table["group"] = pd.factorize(table["participant_id"], sort=True)[0]
+        table["group"] = related_groups(table)
     if "age" not in table:
         table["age"] = np.nan
     table = table.drop(columns="row").rename(columns={"position": "row"})
@@ -116,19 +118,23 @@ def _with_tasks(table: pd.DataFrame, path: Path) -> pd.DataFrame:
 
 def _join(table: pd.DataFrame, n_rows: int, path: Path, cohort: Cohort) -> pd.DataFrame:
     """Match by name where both sides name people and the table is of people; else by position."""
-    described = _described(cohort).drop(columns="row")
+    described = _described(cohort).rename(columns={"row": "match"})
     if described["age"].isna().all():
         described = described.drop(columns="age")
-    keys = [name for name in ("participant_id", "task") if name in table and name in described]
-    if "participant_id" not in keys or described.duplicated(keys).any():
+    named = "participant_id" in table
+    at_position = table["row"].map(pd.Series(range(len(cohort)), index=cohort.rows))
+    pairs = table.assign(match=matching_rows(table, described) if named else at_position).explode("match")
+    pairs = pairs.dropna(subset="match").astype({"match": int})
+    keys = ["match", "task"] if "task" in table and "task" in described else ["match"]
+    described = described.drop(columns=["participant_id"] if named else [])
+    joined = pairs.drop(columns=described.columns.difference(keys), errors="ignore").merge(described, on=keys)
+    if not named or joined["position"].duplicated().any():
         if len(cohort.raw) != n_rows:
             raise InputError(
                 f"{cohort.path.name} has {len(cohort.raw)} rows but {path.name} has {n_rows}. They are "
                 "matched by position: give one row for each, or a participant_id array."
             )
-        described, keys = described.assign(row=cohort.rows), [*keys, "row"]
-    table = table.drop(columns=[name for name in described if name in table and name not in keys])
-    joined = table.merge(described, on=keys)
+        joined = joined[joined["row"] == cohort.rows[joined["match"]]]
     if joined.empty:
         raise InputError(f"{cohort.path.name} names nobody in {path.name}. Spell the ids alike in both.")
     if len(joined) < len(table):
@@ -136,7 +142,7 @@ def _join(table: pd.DataFrame, n_rows: int, path: Path, cohort: Cohort) -> pd.Da
             f"{len(table) - len(joined)} maps of {path.name} have no row in {cohort.path.name}, and were "
             "left out."
         )
-    return joined
+    return joined.drop(columns="match").reset_index(drop=True)
 
 
 def _listed_domains(table: pd.DataFrame, path: Path) -> pd.DataFrame:

@@ -12,12 +12,14 @@ from hippoage.io.atlas import Atlas
 
 AtlasModels = dict[str, dict[str, NDArray[np.bool_]]]
 
-# The spellings of FreeSurfer, Desikan-Killiany, AAL, Harvard-Oxford, Tian and Glasser.
+# The spellings of FreeSurfer, Desikan-Killiany, Destrieux, AAL, Harvard-Oxford, Tian and Glasser.
 _USUAL = {
     "hippocampus": re.compile(r"(?<!para)(?<!para.)hippocampus|\b[ap]?hip\b|^[lr]_h$", re.IGNORECASE),
-    "temporal": re.compile(r"temporal|entorhinal|parahippocampal|fusiform|bankssts|heschl", re.IGNORECASE),
+    "temporal": re.compile(
+        r"temporal|[_-]temp_|entorhinal|parahippocampal|fusiform|bankssts|heschl", re.IGNORECASE
+    ),
 }
-_WHITE_MATTER = re.compile(r"^wm\b|white", re.IGNORECASE)
+_NOT_GREY = re.compile(r"^wm[\W_]|white|cingulum|fascicul|ventric|temporal.horn", re.IGNORECASE)
 log = logging.getLogger(__name__)
 
 
@@ -38,7 +40,7 @@ def atlas_models(atlas: Atlas, lists: Mapping[str, Sequence[str | int]] | None) 
 
 
 def _usual_lists(atlas: Atlas) -> dict[str, list[int]]:
-    grey = {label: name for label, name in atlas.names.items() if not _WHITE_MATTER.search(name)}
+    grey = {label: name for label, name in atlas.names.items() if not _NOT_GREY.search(name)}
     lists = {
         model: [label for label, name in grey.items() if spelling.search(name)]
         for model, spelling in _USUAL.items()

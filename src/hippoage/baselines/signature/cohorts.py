@@ -23,10 +23,12 @@ from hippoage.baselines.signature.sample import SignatureCohort
 from hippoage.baselines.signature.visits import read_visits, with_trajectories
 from hippoage.data.cache import cache_volumes
 from hippoage.data.cohort import Cohort, is_simulated, read_cohort
+from hippoage.data.ids import related_groups
 from hippoage.data.source import CohortSource
 from hippoage.data.splits import split
+from hippoage.data.visits import first_scans
 from hippoage.errors import InputError, Problems
-from hippoage.io.tables import Table, read_table
+from hippoage.io.tables import read_table
 
 _MIN_TO_HALVE = 20
 log = logging.getLogger(__name__)
@@ -50,7 +52,10 @@ class CohortChoice:
 
 @dataclass(frozen=True, kw_only=True)
 class Cohorts:
-    """The cohorts, on one grid, with what was modelled and who was left out."""
+    """The cohorts, on one grid, with what was modelled and who was left out.
+
+    ``overlaps`` says of each pair whose ids suggest it that they may share people or families.
+    """
 
     cohorts: tuple[SignatureCohort, ...]
     outcome: str
@@ -58,6 +63,7 @@ class Cohorts:
     excluded: pd.DataFrame
     files: tuple[Path | None, ...]
     simulated: bool
+    overlaps: tuple[str, ...] = ()
 
 
 def read_cohorts(source: CohortSource, selection: CohortChoice, seed: int) -> Cohorts:
@@ -67,15 +73,16 @@ def read_cohorts(source: CohortSource, selection: CohortChoice, seed: int) -> Co
     visits = read_table(selection.visits) if selection.visits else None
     outcome = selection.outcome or usual_outcome(visits or tables[0].raw)
     covariates = choose_covariates(tables, selection.covariates, outcome)
+    scores = None if visits is None else read_visits(visits, outcome, tables)
     cohorts, excluded = [], [table.excluded.assign(table=str(table.path)) for table in tables]
     for name, table in _named(tables, selection.cohort_column):
-        people, scores = _people(table, name, outcome, covariates, selection, visits)
+        people = _people(table, name, outcome, covariates, selection, scores)
         left_out = people["reason"].notna().to_numpy()
         excluded.append(people.loc[left_out, ["participant_id", "reason"]].assign(table=str(table.path)))
         for reason, count in people["reason"].value_counts().items():
             log.warning(f"{name}: {count} rows were left out: {reason}. See excluded.tsv.")
         cohorts.append(_cohort(name, table, people, covariates, scores, source, selection))
-    _check_together(cohorts, shared_visits=visits is not None)
+    overlaps = _check_together(cohorts, shared_visits=visits is not None)
     if selection.halves and len(cohorts) == 1:
         cohorts += _halves(cohorts[0], seed)
     return Cohorts(
@@ -85,6 +92,7 @@ def read_cohorts(source: CohortSource, selection: CohortChoice, seed: int) -> Co
         excluded=pd.concat(excluded)[["table", "participant_id", "reason"]],
         files=(*(path for table in tables for path in table.files), selection.visits, source.mask),
         simulated=any(is_simulated(table.table) for table in tables),
+        overlaps=overlaps,
     )
 
 
@@ -150,23 +158,21 @@ def _people(
     outcome: str,
     covariates: tuple[str, ...],
     selection: CohortChoice,
-    visits: Table | None,
-) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """Each row's outcome, scale and reason for exclusion, and the visits if there are any."""
-    people = pd.DataFrame(
-        {"participant_id": cohort.table["participant_id"], "group": cohort.groups, "scale": 1.0}
+    scores: pd.DataFrame | None,
+) -> pd.DataFrame:
+    """Each row's outcome, scale and reason for exclusion."""
+    people = cohort.table.reindex(columns=["participant_id", "family_id"]).assign(
+        person=list(cohort.people), group=cohort.groups, scale=1.0
     )
     faults = {
         f"no {column}": cohort.table[find_column(cohort, column) or column].isna() for column in covariates
     }
-    scores = None
-    if visits is None:
+    if scores is None:
         people["outcome"] = column_numbers(cohort, outcome)
         faults[f"no {outcome}"] = ~np.isfinite(people["outcome"])
     else:
-        scores = read_visits(visits, outcome, cohort.table.groupby("participant_id")["age"].min())
-        times = scores.groupby("participant_id")["years"].nunique()
-        faults["fewer than two assessments"] = ~(people["participant_id"].map(times) >= 2)
+        times = scores.groupby("person")["years"].nunique()
+        faults["fewer than two assessments"] = ~(people["person"].map(times) >= 2)
     if selection.analysis == "longitudinal" and find_column(cohort, "interval_years"):
         interval = pd.Series(column_numbers(cohort, "interval_years"))
         if (interval > 50).any():
@@ -181,12 +187,11 @@ def _people(
             f"{name} has no interval_years column, so its maps are taken to span equal times already."
         )
     # A later scan may not stand in for a first one that is incomplete: it is no baseline.
-    by_age = np.argsort(cohort.table["age"].to_numpy(float), kind="stable")
-    faults["not the person's first scan"] = pd.Series(cohort.people).iloc[by_age].duplicated().sort_index()
+    faults["not the person's first scan"] = ~people.index.to_series().isin(first_scans(cohort.table))
     people["reason"] = None
     for reason, rows in faults.items():
         people.loc[rows, "reason"] = reason
-    return people, scores
+    return people
 
 
 def _cohort(
@@ -222,8 +227,9 @@ def _cohort(
     return with_trajectories(cohort)
 
 
-def _check_together(cohorts: Sequence[SignatureCohort], *, shared_visits: bool) -> None:
-    problems, first = Problems(), cohorts[0]
+def _check_together(cohorts: Sequence[SignatureCohort], *, shared_visits: bool) -> tuple[str, ...]:
+    """Refuse what cannot be compared. Ids recur between studies, so those in common are only warned of."""
+    problems, first, overlaps = Problems(), cohorts[0], []
     for index, cohort in enumerate(cohorts):
         if not cohort.volumes.grid.matches(first.volumes.grid):
             problems.add(
@@ -232,7 +238,9 @@ def _check_together(cohorts: Sequence[SignatureCohort], *, shared_visits: bool) 
             )
         for other in cohorts[:index]:
             pair = f"{other.name} and {cohort.name}"
-            ids = sorted(set(cohort.people["participant_id"]) & set(other.people["participant_id"]))
+            ids = sorted(set(cohort.people["person"]) & set(other.people["person"]))
+            groups = related_groups(pd.concat([cohort.people, other.people]))
+            shared = cohort.people["participant_id"][np.isin(groups[: len(cohort)], groups[len(cohort) :])]
             if same := set(cohort.volumes.fingerprints) & set(other.volumes.fingerprints):
                 problems.add(
                     f"{pair} have {len(same)} images in common. Cohorts must not share people: keep each "
@@ -242,12 +250,15 @@ def _check_together(cohorts: Sequence[SignatureCohort], *, shared_visits: bool) 
                 problems.add(
                     f"{pair} both have the id {ids[0]}, so its visits fit either. Make the ids unique."
                 )
-            elif ids:
-                log.warning(
-                    f"{pair} share {len(ids)} ids, such as {ids[0]}. If those are the same people, "
-                    "transfer between them is optimistic."
+            elif len(shared):
+                overlaps.append(
+                    f"{len(shared)} people of {cohort.name}, such as {shared.iloc[0]}, have an id or family_id "
+                    f"that is in {other.name} too. If they are the same people or relatives, transfer between "
+                    "the two is optimistic."
                 )
+                log.warning(overlaps[-1])
     problems.raise_if_any()
+    return tuple(overlaps)
 
 
 def _halves(cohort: SignatureCohort, seed: int) -> list[SignatureCohort]:

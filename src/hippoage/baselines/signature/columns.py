@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -16,14 +17,12 @@ log = logging.getLogger(__name__)
 
 
 def find_column(cohort: Cohort, *names: str) -> str | None:
-    known = {str(column).lower(): str(column) for column in cohort.table}
-    known |= {header.lower(): role for role, header in cohort.headers.items() if role in cohort.table}
-    # Codes that nobody explained still tell the sexes apart, which is all that a covariate must do.
-    if "sex_as_given" in known:
-        known.setdefault("sex", "sex_as_given")
-        known.setdefault("gender", known["sex"])
-    found = (known[name.lower()] for name in names if name.lower() in known)
-    return next((column for column in found if cohort.table[column].notna().any()), None)
+    """The first of `names` that the cohort has any value of."""
+    for name in names:
+        with suppress(InputError):
+            if cohort.table[column := cohort.column(name)].notna().any():
+                return column
+    return None
 
 
 def usual_outcome(table: Table) -> str:

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -30,8 +30,6 @@ class Trajectories:
 
 def fit_trajectories(people: ArrayLike, years: ArrayLike, scores: ArrayLike) -> Trajectories:
     """REML with a correlated random intercept and slope; ``years`` count from the first scan."""
-    from statsmodels.regression.mixed_linear_model import MixedLM
-
     ids, time, y = np.asarray(people), np.asarray(years, float), np.asarray(scores, float)
     repeated = int((pd.Series(time).groupby(ids).nunique() > 1).sum())
     if repeated < _MIN_PEOPLE or not np.isfinite([time, y]).all() or not np.ptp(y):
@@ -41,22 +39,36 @@ def fit_trajectories(people: ArrayLike, years: ArrayLike, scores: ArrayLike) -> 
         )
     # In standard units the optimiser stops at the same place whatever the instrument's scale.
     design = np.column_stack([np.ones(len(y)), time / time.std()])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # its verdicts are returned instead
-        try:
-            fit = MixedLM((y - y.mean()) / y.std(), design, ids, exog_re=design).fit(reml=True)
-            effects = pd.DataFrame({person: np.asarray(u) for person, u in fit.random_effects.items()}).T
-        except (np.linalg.LinAlgError, ValueError) as error:
-            raise InputError(
-                f"The random-effects model cannot be fitted ({error}). Check the visits, or give "
-                "a ready outcome in the cohort table."
-            ) from None
+    fit = _best_fit((y - y.mean()) / y.std(), design, ids)
+    effects = pd.DataFrame({person: np.asarray(u) for person, u in fit.random_effects.items()}).T
     effects = (effects + fit.fe_params) * y.std()
     return Trajectories(
         people=pd.DataFrame({"intercept": effects[0] + y.mean(), "slope": effects[1] / time.std()}),
         converged=bool(fit.converged),
         degenerate=not abs(effects[0].corr(effects[1])) < 0.999,
     )
+
+
+def _best_fit(y: Floats, design: Floats, ids: np.ndarray) -> Any:
+    """The likelier of two optimisers' fits: the default often stops short when slopes vary little."""
+    from statsmodels.regression.mixed_linear_model import MixedLM
+
+    fits, cause = [], ""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # its verdicts are returned instead
+        for method in (None, "powell"):
+            try:
+                fit = MixedLM(y, design, ids, exog_re=design).fit(reml=True, method=method)
+                if fit.random_effects:  # which raises if their covariance is singular
+                    fits.append((fit.llf if np.isfinite(fit.llf) else -np.inf, fit))
+            except (np.linalg.LinAlgError, ValueError) as error:
+                cause = str(error)
+    if not fits:
+        raise InputError(
+            f"The random-effects model cannot be fitted ({cause}). Check the visits, or give "
+            "a ready outcome in the cohort table."
+        )
+    return max(fits, key=lambda scored: scored[0])[1]
 
 
 def log_jacobian(

@@ -14,8 +14,8 @@ from hippoage.io.mask import Mask
 
 @dataclass(frozen=True, kw_only=True)
 class SignatureCohort:
-    """``people`` (``participant_id``, ``group``, ``outcome``, ``scale``), ``covariates`` and
-    ``volumes`` agree row for row. ``parent`` names the cohort that this one is a part of.
+    """``people`` (``participant_id``, ``person``, ``family_id``, ``group``, ``outcome``, ``scale``),
+    ``covariates`` and ``volumes`` agree row for row. ``parent`` names the cohort that this is a part of.
     """
 
     name: str
