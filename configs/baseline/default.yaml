@@ -1,5 +1,5 @@
 ridge:
-  inner_folds: 5  # folds of whole families, inside the training part, that choose the penalty
+  inner_folds: 5  # folds inside the training part that choose the penalty: whole families, or sites with split_by=site
   penalty: null  # a fixed penalty, in units of a centred scan's mean squared length; null chooses one
 fade:
   young_share: 0.25  # the youngest share of the training people, who make the reference

@@ -140,6 +140,29 @@ def test_ridge_keeps_families_whole_when_it_chooses_its_penalty(monkeypatch):
     )
 
 
+@pytest.mark.parametrize(
+    ("by", "n_sites", "whole"), [("site", 5, True), ("site", 3, False), ("family", 5, False)]
+)
+def test_ridge_chooses_its_penalty_on_whole_sites_when_it_must_predict_new_ones(
+    by, n_sites, whole, monkeypatch
+):
+    (values, table), groups, seen = cohort(side=3), np.arange(90), []
+    table["site"] = (groups % n_sites).astype(str)
+    monkeypatch.setattr(ridge, "fit_ridge", lambda *given: seen.extend(given[2]) or fit_ridge(*given))
+    fold = split(table, groups, folds=n_sites, by=by)[0]
+    train, test = fold_samples(Arrays(values), table, groups, fold)
+    Ridge().estimate(train, test, seed=0)
+    assert len(seen) == (4 if whole else 5)
+    assert all(train.table["site"][rows].nunique() == 1 for rows in seen) == whole
+
+
+def test_the_youngest_are_people_and_not_visits():
+    train, _ = samples(*cohort(n=9, side=3))
+    ids = ["a_MR2", "a_MR1", "b_MR1", "b_MR2", "c", "d"]
+    train = replace(train, table=pd.DataFrame({"participant_id": ids, "age": [20, 20, 22, 23, 40, 30]}))
+    assert estimator.youngest(train, 0.75, 1).tolist() == [1, 2, 5]
+
+
 def test_the_fade_features_are_the_published_scores_of_centred_maps_and_nobody_is_their_own_reference(
     monkeypatch,
 ):
@@ -239,6 +262,19 @@ def test_confounds_are_least_squares_on_site_sex_and_motion():
     assert predict_from_confounds(table, np.arange(90) % 3).columns == ("sex", "mean_fd")
     with pytest.raises(InputError, match="The confound age"):
         predict_from_confounds(table, folds, ["age"])
+
+
+@pytest.mark.parametrize("columns", [None, ["sex_as_given", "Mean FD"]])
+def test_a_word_among_motion_is_a_gap_and_sex_in_codes_still_counts(columns, caplog):
+    rng, folds = np.random.default_rng(0), np.arange(90) % 2
+    age, sex = rng.uniform(20, 80, 90), rng.choice(["1", "2"], 90)
+    motion = pd.Series([np.nan, *(age / 100 + rng.random(90) / 10)[1:]])
+    expected = predict_from_confounds(pd.DataFrame({"age": age, "sex": sex, "mean_fd": motion}), folds)
+    assert not caplog.text
+    messy = pd.DataFrame({"age": age, "sex_as_given": sex, "Mean FD": ["failed", *map(str, motion[1:])]})
+    found = predict_from_confounds(messy, folds, columns)
+    assert found.predicted_age == pytest.approx(expected.predicted_age) and found.mae < 4
+    assert 'Mean FD is "failed" in 1 of 90 rows' in caplog.text
 
 
 def test_motion_is_known_by_its_usual_names_only():

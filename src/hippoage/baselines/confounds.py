@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,13 +13,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from hippoage.baselines.estimator import Estimate, Sample, predict_mean, regress_age
 from hippoage.errors import InputError
+from hippoage.io.cells import is_number, name_key, read_numbers
+from hippoage.io.tables import listing
 from hippoage.stats.columns import is_factor
+
+log = logging.getLogger(__name__)
 
 _FACTORS = ("site", "scanner", "sex")
 _MOTION = re.compile(
-    r"((mean|median|avg|func)_?)*(fd|framewise_?displacement|displacement|(head_?)?motion)"
-    r"(_?(mean|median|avg|mm|power|jenkinson))*|(movement_)?relative_?rms(_mean)?",
-    re.IGNORECASE,
+    r"(mean|median|avg|func)*(fd|(framewise)?displacement|(head)?motion)(mean|median|avg|mm|power|jenkinson)*"
+    r"|(movement)?relativerms(mean)?"
 )
 
 
@@ -55,17 +59,18 @@ class Confounds:
             name
             for name in named
             if train[name].nunique() > 1
-            and (not is_factor(train[name]) or test[name].isin(train[name].dropna()).any())
+            and (_is_measure(train[name]) or test[name].isin(train[name].dropna()).any())
         )
 
 
 def find_confounds(table: pd.DataFrame) -> tuple[str, ...]:
     """The table's columns that name a site, a scanner, sex or head motion."""
+    has_sex = "sex" in table and table["sex"].notna().any()
+    factors = _FACTORS if has_sex else (*_FACTORS, "sex_as_given")
     return tuple(
         name
         for name in map(str, table.columns)
-        if name.lower() in _FACTORS
-        or (_MOTION.fullmatch(name) and pd.api.types.is_numeric_dtype(table[name]))
+        if name.lower() in factors or (_MOTION.fullmatch(name_key(name)) and _is_measure(table[name]))
     )
 
 
@@ -84,6 +89,12 @@ def predict_from_confounds(
         usable = baseline.usable(train, test)
         predicted[numbers == number] = _predict(train, test, usable)
         used.extend(usable)
+    for name in (name for name in dict.fromkeys(used) if _is_measure(table[name])):
+        if len(words := table[name][table[name].notna() & np.isnan(_numbers(table[name]))]):
+            log.warning(
+                f"The confound {name} is {listing(list(words.astype(str).unique()), 3)} in {len(words)} of "
+                f"{len(table)} rows, which were read as missing. Write a plain number, or n/a."
+            )
     error = np.abs(predicted - table["age"].to_numpy(dtype=np.float64)).mean()
     return ConfoundAges(predicted, tuple(dict.fromkeys(used)), float(error))
 
@@ -96,10 +107,29 @@ def _predict(train: pd.DataFrame, test: pd.DataFrame, columns: Sequence[str]) ->
     return regress_age(known, train["age"].to_numpy(dtype=np.float64), unknown)
 
 
+def _is_measure(column: pd.Series) -> bool:
+    """Whether a column is of numbers, even if a word such as "failed" made it text. Site 3 is no number."""
+    if not is_factor(column):
+        return True
+    cells = column.dropna().astype(str).unique()
+    return (
+        not is_factor(pd.Series(name=column.name, dtype=float))
+        and sum(map(is_number, cells)) > len(cells) / 2
+    )
+
+
+def _numbers(column: pd.Series) -> NDArray[np.float64]:
+    """NaN for a word."""
+    if not pd.api.types.is_numeric_dtype(column):
+        cells = column.map(str, na_action="ignore")
+        column = cells.map(read_numbers(cells.dropna(), commas_are_decimal=True))
+    return column.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
 def _code(values: pd.Series, training: pd.Series) -> NDArray[np.float64]:
     """Numbers as they are and factors one-hot; a missing or unseen level is NaN throughout."""
-    if not is_factor(training):
-        return values.to_numpy(dtype=np.float64, na_value=np.nan)[:, None]
+    if _is_measure(training):
+        return _numbers(values)[:, None]
     levels = pd.Index(training.dropna().unique())
     codes = levels.get_indexer(pd.Index(values))[:, None]
     return np.where(codes < 0, np.nan, codes == np.arange(len(levels)))

@@ -7,8 +7,9 @@ on the penalty, so one run serves them all, and the inner folds share each pass 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +25,7 @@ Array = NDArray[np.float64]
 PENALTIES = np.logspace(-4, 6, 41)
 # Up to here it is quicker to form the (people, people) products once than to pass over the data each step.
 _MAX_GRAM_ROWS = 3000
+_MIN_INNER_SITES = 3
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Ridge:
         scale = np.sqrt(variance.mean(axis=1, keepdims=True))
         scale[scale == 0] = np.inf
         data /= scale.astype(np.float32)
-        inner = [] if self.penalty else self._inner_tests(train, seed)
+        inner = [] if self.penalty else self._inner_tests(train, test, seed)
         penalties = PENALTIES if inner else np.array([self.penalty or 1.0])
         fit = fit_ridge(data.reshape(len(data), -1), train.age, inner, penalties)
         weights = fit.weights.reshape(centre.shape) / scale
@@ -67,12 +69,19 @@ class Ridge:
             flags=tuple(flag for flag, raised in flags.items() if raised),
         )
 
-    def _inner_tests(self, train: Sample, seed: int) -> list[NDArray[np.intp]]:
-        folds = min(self.inner_folds, len(np.unique(train.groups)))
-        try:
-            return [fold.test for fold in split(train.table, train.groups, folds=folds, seed=seed)]
-        except InputError:
-            return []
+    def _inner_tests(self, train: Sample, test: Sample, seed: int) -> list[NDArray[np.intp]]:
+        """Inner folds are of whole sites if the held-out sites are new: mixed ones reward knowing the site."""
+        counts: dict[Literal["site", "family"], int] = {}
+        sites = train.table["site"].dropna().unique() if "site" in train.table else []
+        if len(sites) >= _MIN_INNER_SITES and not test.table["site"].isin(sites).any():
+            counts["site"] = len(sites)
+        counts["family"] = len(np.unique(train.groups))
+        for by, count in counts.items():
+            with suppress(InputError):
+                folds = split(train.table, train.groups, folds=min(self.inner_folds, count), seed=seed, by=by)
+                # Relatives at other sites are held out too.
+                return [np.setdiff1d(np.arange(len(train)), fold.train) for fold in folds]
+        return []
 
 
 def fit_ridge(
