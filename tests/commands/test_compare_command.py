@@ -99,6 +99,13 @@ def test_the_network_is_trained_on_the_same_folds_and_averaged_with_ridge(traine
     assert not (trained / "checkpoints").exists()
 
 
+def test_a_users_own_checkpoints_folder_is_left_alone(cli, table, tmp_path):
+    (tmp_path / "checkpoints").mkdir()
+    (tmp_path / "checkpoints/mine.pt").write_text("weights")
+    result = cli("compare", f"data.table={table}", "methods=[cnn]", *TINY, f"output={tmp_path}")
+    assert result.code == 2 and "mine.pt" in result.text and (tmp_path / "checkpoints/mine.pt").exists()
+
+
 def test_a_run_stands_in_for_the_network_whatever_the_order_of_the_table(cli, table, trained, tmp_path):
     backwards = edited(table, tmp_path, lambda t: t[::-1])
     words = f"runs=[{trained / 'cnn'}]", "methods=[ridge]", "folds=2", f"output={tmp_path / 'out'}"

@@ -24,16 +24,15 @@ from hippoage.commands.process import tune_for_training
 from hippoage.data.cache import Volumes, cache_volumes
 from hippoage.data.cohort import Cohort, carry_covariates, read_cohort
 from hippoage.data.source import CohortSource
-from hippoage.data.splits import Fold, split
+from hippoage.data.splits import Fold, split, warn_of_large_family
 from hippoage.errors import Problems
-from hippoage.io.atomic import remove
 from hippoage.io.images import write_volume
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
 from hippoage.report.compare import Setup, findings, write_compare_report
 from hippoage.training import Recipe, Run, competitor, crossval, open_run
 from hippoage.training.study import Scanned, Study, make_study
-from hippoage.training.workspace import discard_other_plan
+from hippoage.training.workspace import check_workspace, discard_other_plan, remove_workspace
 
 log = logging.getLogger(__name__)
 
@@ -105,7 +104,7 @@ def run(settings: Settings) -> None:
             output.path, comparison, cohort.table, given.volumes.grid, design, warnings=output.warnings
         )
     if given.study:
-        remove(_checkpoints(settings))
+        remove_workspace(_checkpoints(settings))
     columns = ["method", "mae", "mae_lower", "mae_upper", "minus_cnn" if networks else "minus_mean", "r2"]
     show_table(f"Held-out errors in years, in {settings.output}", errors[columns].round(2))
 
@@ -129,6 +128,9 @@ def _read(settings: Settings, *, trains: bool) -> _Inputs:
         )
     with problems.collect():
         check_output(settings, writes=_WRITES, inputs=_named_inputs(settings))
+    with problems.collect():
+        if trains:
+            check_workspace(_checkpoints(settings))
     for folder in settings.runs:
         with problems.collect():
             runs.append(open_run(folder))
@@ -143,6 +145,8 @@ def _read(settings: Settings, *, trains: bool) -> _Inputs:
     folds = split(
         cohort.table, cohort.groups, folds=settings.folds, seed=settings.fold_seed, by=settings.split_by
     )
+    if settings.split_by == "family":
+        warn_of_large_family(cohort.table, cohort.groups, settings.folds)
     matched = []
     for folder, earlier in zip(settings.runs, runs, strict=True):
         with problems.collect():
