@@ -167,3 +167,23 @@ def test_every_simulated_layout_gives_the_maps_and_people_of_its_table(study, cl
     assert set(study.read("qc.tsv")["seed_source"]) == {"segmentation"}
     # The HCP layout stores floats, and the others integers.
     np.testing.assert_allclose(study.map(row=1), study.map(row=1, folder=study.folder / "plain"), atol=0.05)
+
+
+def test_a_run_never_borrows_another_runs_files(tmp_path):
+    for run in ("task-rest", "task-rest_acq-mb"):
+        make(tmp_path, f"sub-01/func/sub-01_{run}_echo-1_{MNI}_desc-preproc_bold.nii.gz")
+    stem = "sub-01/func/sub-01_task-rest"
+    make(tmp_path, f"{stem}_desc-confounds_timeseries.tsv", f"{stem}_{MNI}_desc-brain_mask.nii.gz")
+    found = {"acq-mb" in run.bold.name: (bool(run.confounds), bool(run.mask)) for run in find_runs(tmp_path)}
+    assert found == {False: (True, True), True: (False, False)}
+
+
+def test_only_tasks_named_rest_are_taken_and_pooling_them_is_announced(tmp_path, caplog):
+    def tasks(*added):
+        make(tmp_path, *(f"sub-01/func/sub-01_task-{task}_{MNI}_desc-preproc_bold.nii.gz" for task in added))
+        return {run.bold.name.split("_")[1].removeprefix("task-") for run in find_runs(tmp_path)}
+
+    assert tasks("restingstate", "forrest", "interest") == {"restingstate"}
+    assert not caplog.text
+    assert tasks("eyesOpenRest") == {"restingstate", "eyesOpenRest"}
+    assert "eyesOpenRest, restingstate are all taken as rest" in caplog.text

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -62,7 +63,12 @@ def find_bids_runs(
     if not names:
         return []
     tasks = {name.entities.get("task", "") for name in names}
-    wanted = {task} if task else {found for found in tasks if "rest" in found.lower()}
+    wanted = {task} if task else {found for found in tasks if _is_rest(found)}
+    if len(wanted) > 1:
+        log.warning(
+            f"{root}: the tasks {', '.join(sorted(wanted))} are all taken as rest, and a visit's runs of them "
+            "are averaged. data.task chooses one."
+        )
     if not wanted and len(tasks) == 1:
         log.warning(f"{root}: no task is named rest, so task-{min(tasks)} is used.")
         wanted = tasks
@@ -82,6 +88,11 @@ def find_bids_runs(
     if lost := sorted({_acquisition(name) for name in names} - {_acquisition(name) for name in chosen}):
         log.warning(f"{len(lost)} runs are left out for want of that space and resolution, as is {lost[0]}.")
     return [_run_files(name) for name in chosen]
+
+
+def _is_rest(task: str) -> bool:
+    """`restingstate` and `eyesOpenRest` are; `forrest` is not."""
+    return any(word.lower().startswith("rest") for word in re.findall("[A-Z]+(?![a-z])|[A-Z]?[a-z]+", task))
 
 
 def _preprocessed(root: Path) -> list[BidsName]:
@@ -128,13 +139,14 @@ def _choose(
 
 
 def _acquisition(name: BidsName) -> str:
-    spatial = ("space", "cohort", "res", "desc", "echo")
-    return "_".join(f"{key}-{value}" for key, value in name.entities.items() if key not in spatial)
+    """What all the files made from one run share."""
+    variants = ("space", "cohort", "res", "desc", "echo", "part")
+    return "_".join(f"{key}-{value}" for key, value in name.entities.items() if key not in variants)
 
 
 def _run_files(bold: BidsName) -> RunFiles:
     folder, session = bold.path.parent, bold.entities.get("ses")
-    func = _names(folder, "sub-*")
+    func = [name for name in _names(folder, "sub-*") if _acquisition(name) == _acquisition(bold)]
     anat = _names(folder.parent / "anat", "sub-*")
     anat += _names(folder.parents[1] / "anat", "sub-*") if session else []
     # Anatomy without a space entity is in T1w space, and must never be laid over an MNI run.
