@@ -14,7 +14,7 @@ split_age: null  # instead of group: analyse those under this age (young) and th
 strict: false  # one run: true keeps the discarded volumes out of the evidence; false is as in MACS
 discard: null  # one run: volumes left out between its halves; null is 10 plus the run's length modulo 10
 centre_runs: true  # several runs: filter out each run's mean; false, as in MACS, leaves it to one shared constant
-shared_noise: false  # true scores all models with one serial correlation; false, as in MACS, each with its own
+shared_noise: null  # true: one serial correlation for all models; false, as in MACS: each its own; null: false for fade only
 extent: 10  # the smallest cluster of a selected-model map; 1 gives the plain winner
 alpha: 0.05  # the family-wise error rate of tests on log Bayes factors
 person_maps: true  # write each person's evidences, family evidences and log Bayes factors as images

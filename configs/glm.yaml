@@ -4,6 +4,7 @@
 #   hippoage glm data.table=runs.tsv model=GLM_1t-a output=glm
 #
 # The table has one row a run: participant_id, bold, events, motion (or confounds), and optionally tr and mask.
+# The exit code is 1 if some people's images could not be fitted; excluded.tsv says why.
 defaults: [output, {data: table}, _self_]
 
 model: null  # a YAML file, a shipped model such as GLM_1t-a, or a name in models; null is one regressor a trial_type

@@ -11,6 +11,7 @@ import pytest
 
 from hippoage.connectivity import connect
 from hippoage.connectivity.quality import outlier_reasons
+from hippoage.connectivity.records import RunRecord
 from hippoage.data import read_runs
 from hippoage.data.cohort import read_cohort
 from hippoage.errors import InputError
@@ -215,6 +216,8 @@ def test_a_table_that_is_not_ours_is_never_replaced(study, command):
 def test_a_stored_output_is_taken_up_and_a_newer_one_refused(study):
     table = study.cohort(1)
     shutil.copytree(FIXTURE, study.out)
+    (run,) = json.loads((FIXTURE / "maps/sub-A0001/record.json").read_text())["runs"]
+    assert RunRecord(**run).minutes == 5
     assert connect(read_runs(table), study.out).computed == 1
     settings = study.out / "maps/settings.json"
     settings.write_text(json.dumps(json.loads(settings.read_text()) | {"format_version": 2}))
@@ -269,3 +272,17 @@ def test_motion_noise_and_seed_size_are_flagged_only_when_far_out():
     reasons = outlier_reasons(qc)
     assert reasons[:3] == ["high mean_fd", "low tsnr", "unusual seed_voxels_left"]
     assert not any(reasons[3:])
+
+
+@pytest.mark.parametrize("stated", [{"TR (s)": 1.5}, {"RepetitionTime": 1.5}, {"tr_s": 1.5}, {"TR_ms": 1500}])
+def test_the_tr_column_has_its_usual_names_and_one_person_may_be_spelt_two_ways(study, stated):
+    rows = [{"participant_id": name, "bold": study.run(f"{name}.nii", frames=5)} for name in ("sub-01", "01")]
+    (scan,) = read_runs(study.table(*(row | stated for row in rows))).scans
+    assert (scan.name, [run.tr_s for run in scan.runs]) == ("sub-01", [1.5, 1.5])
+    assert not stated.keys() & scan.columns.keys()
+
+
+def test_confounds_that_give_no_displacement_say_so(study, command):
+    pd.DataFrame({"csf": np.arange(40) % 7}).to_csv(study.folder / "c.tsv", sep="\t", index=False)
+    study.table({"bold": study.run(frames=40), "confounds": "c.tsv"})
+    assert "mean_fd is unknown" in command("confounds=CSF").text

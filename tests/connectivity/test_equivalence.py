@@ -137,6 +137,12 @@ def test_censoring_equals_nilearn(study, censored):
     expected = study.nilearn(bold, confounds=np.sin(np.arange(100) / 3), sample_mask=kept)
     assert difference(study.map(), expected) < CLOSE
     assert result.qc["frames_kept"][0] == len(kept)
+    spiked = nib.load(bold).get_fdata(dtype=np.float32)
+    spiked[..., censored] *= 1.5
+    moved = study.nilearn(
+        nib.Nifti1Image(spiked, study.affine), confounds=np.sin(np.arange(100) / 3), sample_mask=kept
+    )
+    assert result.qc["frames_leaking"][0] == (2 if difference(moved, expected) > 0.05 else 0)
 
 
 def test_strict_censoring_keeps_out_a_frame_whose_mirror_image_is_censored_too(study, caplog):
@@ -148,6 +154,7 @@ def test_strict_censoring_keeps_out_a_frame_whose_mirror_image_is_censored_too(s
     connect(read_runs(table), study.out, method=Method(censor_fd_mm=0.5, strict_censoring=True))
     assert difference(study.map(), expected) < CLOSE
     assert "leak" not in caplog.text
+    assert study.read("qc.tsv")["frames_leaking"][0] == 0
     connect(read_runs(table), study.out, method=Method(censor_fd_mm=0.5), overwrite=True)
     assert ("strict_censoring=true" in caplog.text) == (difference(study.map(), expected) > 0.05)
 

@@ -112,7 +112,7 @@ def test_default_labels_are_refused_in_an_atlas_where_they_mean_something_else(s
     with pytest.raises(InputError, match="label 17 is not where the left hippocampus is"):
         check_seeds([Seeds(atlas=swapped)])
     notes = place_seeds([Seeds()], Grid.from_affine(study.shape, study.affine), swapped).notes
-    assert "left lies to the right" in notes[0]
+    assert "left lies to the right" in notes[-1]
 
 
 def test_a_probability_map_is_cut_at_half_its_peak(study):
@@ -145,3 +145,29 @@ def test_a_seed_in_the_air_around_an_unstripped_head_is_an_error(study):
     table = study.table({"bold": study.save("run.nii", study.series(frames=40) + air, tr=2)})
     with pytest.raises(InputError, match="outside the brain"):
         connect(read_runs(table), study.out, seeds=Seeds(spheres={"corner": (40, -42, -30)}))
+
+
+@pytest.mark.parametrize("shift_mm", [0, 20])
+def test_seed_centres_are_listed_and_a_displaced_segmentation_is_questioned(study, caplog, shift_mm):
+    affine = study.affine.copy()
+    affine[0, 3] += shift_mm
+    bold = study.run(frames=40, stripped=False)
+    table = study.table({"bold": bold, "segmentation": study.save("own.nii", study.labels, affine)})
+    centre = connect(read_runs(table), study.out).qc.filter(regex="seed_._mm_left").iloc[0]
+    expected = study.points[study.labels == 17].mean(axis=0) + np.array([shift_mm, 0, 0])
+    np.testing.assert_allclose(centre.astype(float), expected, atol=0.06)
+    assert ("from its place in MNI space" in caplog.text) == bool(shift_mm)
+
+
+def test_the_real_hippocampus_is_not_questioned(shared):
+    assert not place_seeds([Seeds()], mni_grid(4), shared / "data/atlases/Atlas_ROIs.2.nii.gz").notes
+
+
+@pytest.mark.parametrize(
+    ("space", "part", "doubted"),
+    [("T1w", "anterior", True), ("T1w", "whole", False), ("MNI152NLin6Asym", "anterior", False)],
+)
+def test_a_plane_cut_outside_mni_space_is_questioned(study, caplog, space, part, doubted):
+    table = study.table({"bold": study.run(f"sub-01_space-{space}_bold.nii", frames=40)})
+    connect(read_runs(table), study.out, seeds=Seeds(part=part))
+    assert ("meant for MNI space" in caplog.text) == doubted

@@ -253,6 +253,66 @@ def test_parallel_people_give_the_same_maps_and_groups_leave_out_the_inestimable
     pd.testing.assert_frame_equal(study.table("comparisons.tsv"), serial)
 
 
+def test_a_damaged_run_costs_glm_one_person(study):
+    row = study.add("1").add("2").add("3").rows[1]
+    whole = gzip.compress(Path(row["bold"]).read_bytes())
+    row["bold"] = study.folder / "run-2.nii.gz"
+    row["bold"].write_bytes(whole[:5000])
+    assert "run-2.nii.gz: is truncated" in study.run("glm", "contrasts=[a]", code=1)
+    maps, excluded = study.table("participants.tsv"), study.table("excluded.tsv")
+    assert list(maps["participant_id"] + maps["image"]) == ["1maps/1/con_a.nii.gz", "3maps/3/con_a.nii.gz"]
+    assert list(excluded["participant_id"]) == ["2"]
+    assert "truncated" in excluded["reason"][0]
+
+
+def test_bms_replaces_no_other_study_comparison_or_group_unasked(study):
+    study.add("1", site="x").add("2", site="y").run(
+        "bms", "comparisons=[task]", "between=[no_task,all_trials]"
+    )
+    study.rows[0]["bold"] = shutil.copy(study.rows[0]["bold"], study.folder / "repaired.nii")
+    same = "comparisons=[task,trial_types]", "between=[no_task,all_trials]"
+    study.run("bms", *same)
+    record = (study.output / "run.json").read_text()
+    assert '"all/trial_types"' in study.run("bms", "comparisons=[task]", same[1], code=2)
+    assert '"all/chosen"' in study.run("bms", same[0], "between=[no_task,by_trial_type]", code=2)
+    assert "would delete" in study.run("bms", *same, "group=site", code=2)
+    del study.add("1").add("2").rows[:2]
+    assert "a study of other runs" in study.run("bms", *same, code=2)
+    assert (study.output / "run.json").read_text() == record
+    study.run("bms", "overwrite=true")
+
+
+def test_by_default_a_strong_response_does_not_select_the_largest_model_in_silent_voxels(study):
+    blocks = pd.DataFrame({"onset": 4 + 22.0 * np.arange(6), "duration": 12.0, "trial_type": list("ababab")})
+    response = task_regressor(
+        blocks["onset"].to_numpy()[::2], np.full(3, 12.0), np.ones(3), n_volumes=70, tr_s=2.0
+    )
+
+    def in_blocks(bold):
+        bold[0] += 20 * response - 50 * RESPONSE
+        return bold
+
+    for person in "123":
+        study.add(person, blocks, change=in_blocks)
+    assert "one noise model for all" in study.run("bms", "extent=1")
+    largest = study.volume("comparisons/all/task/selected.nii.gz") == 1
+    assert largest[0].all()
+    assert len(set(open_evidence(study.output / "people" / "1").lag_one.values())) == 1
+    assert largest[1:].mean() < 0.1
+    study.run("bms", "extent=1", "shared_noise=false", "overwrite=true")
+    assert (study.volume("comparisons/all/task/selected.nii.gz") == 1)[1:].mean() > 0.2
+
+
+def test_models_too_many_for_one_noise_model_each_get_their_own_with_a_note(study):
+    onsets = 1 + 1.7 * np.arange(70)
+    models = [f"  m{i}: {{regressors: {{t: {{where: {{trial_type: {i}}}}}}}}}" for i in range(70)]
+    (study.folder / "m.yaml").write_text("\n".join(["models:", *models, "comparisons: {c: [m0, m1]}"]))
+    study.add("1", pd.DataFrame({"onset": onsets, "duration": 1, "trial_type": range(70)}))
+    words = f"models={study.folder / 'm.yaml'}", "person_maps=false"
+    assert "each has its own noise model" in study.run("bms", *words)
+    assert "too few" in study.run("bms", *words, "shared_noise=true", "overwrite=true", code=2)
+
+
 def test_stored_evidence_of_format_1_opens_and_a_newer_format_is_refused(tmp_path):
     folder = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "evidence_v1", tmp_path / "person")
     assert open_evidence(folder).read(["large", "small"]).tolist() == [[-4, -5, -6], [-1, -2, -3]]

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from hippoage.data.trial_rows import LABELS, own_rows
 from hippoage.errors import InputError
 from hippoage.firstlevel.contrasts import contrast_weights, why_no_contrast
 from hippoage.firstlevel.design import build_design, why_not_estimable
@@ -12,6 +13,7 @@ from hippoage.firstlevel.modulators import RecognitionCounts, empirical_modulato
 from hippoage.firstlevel.participant import Conventions, Participant, Run
 from hippoage.firstlevel.regressors import drift_basis, task_regressor
 from hippoage.firstlevel.run_files import read_counts, read_trials
+from hippoage.firstlevel.study import warn_of_absent_values
 from hippoage.firstlevel.trials import Trials
 from hippoage.io.tables import read_table
 
@@ -25,25 +27,34 @@ def design_of(model, **columns):
     return build_design(model, Trials.from_frame(frame), n_volumes=60, tr_s=2.0)
 
 
+def rows_of(table, person):
+    return own_rows(table, dict.fromkeys(LABELS) | {"participant_id": person})[0]
+
+
 def rated(*ratings):
     return {"trial_type": ["novel"] * len(ratings) + ["master"] * 2, "rating": [*ratings, None, None]}
 
 
 @pytest.mark.slow
-def test_all_designs_of_the_real_study_build_and_the_published_people_are_not_estimable(shared):
+def test_all_designs_of_the_real_study_build_and_the_published_people_are_not_estimable(shared, caplog):
     folder = shared / "data" / "fade_study"
     encoding, retrieval = (read_table(folder / f"{name}_trials.tsv") for name in ("encoding", "retrieval"))
     people = pd.read_csv(folder / "participants.tsv", sep="\t", index_col=0).query("cohort == 'main'")
-    failed = {name: set() for name in FADE.models}
+    failed, participants = {name: set() for name in FADE.models}, []
     for person in people.index:
-        run = Run(None, person, None, 2.58, read_trials(encoding, person), np.empty((206, 0)))
-        participant = Participant(person, person, (run,), read_counts(retrieval, person))
+        run = Run(
+            None, person, None, 2.58, read_trials(encoding, rows_of(encoding, person)), np.empty((206, 0))
+        )
+        participant = Participant(person, person, (run,), read_counts(retrieval, rows_of(retrieval, person)))
+        participants.append(participant)
         for name, model in FADE.models.items():
             designs = participant.designs(model, Conventions())
             assert np.isfinite(designs[0].matrix).all()
             assert not designs[0].notes
             if why_not_estimable(designs):
                 failed[name].add(person)
+    warn_of_absent_values(participants, FADE.models.values())
+    assert not caplog.text
     assert (len(people), len(failed)) == (259, 19)
     assert {name: len(ids) for name, ids in failed.items() if ids} == {"GLM_3": 34, "GLM_5": 259 - 164}
     assert failed["GLM_5"] == set(people.index[people["in_glm5_sample"] == 0])

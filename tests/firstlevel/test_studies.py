@@ -34,6 +34,7 @@ def test_selection_recovers_each_regions_model_and_the_simplest_in_noise(study, 
     words = "comparisons=[1,2,3,4a,4b,5,6,7,8,9,10]", f"between=[{','.join(TRUE_MODELS)}]"
     result = cli("bms", f"data.table={young}", f"output={tmp_path}", "jobs=1", "extent=1", *words)
     assert result.code == 0, result.text
+    assert "a noise model for each model" in result.text
     summary = table(tmp_path / "comparisons.tsv").set_index(["comparison", "model"])
 
     def share(comparison, model, region):

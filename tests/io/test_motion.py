@@ -23,7 +23,7 @@ MM_DEGREES = MM_RADIANS * np.repeat([1, 180 / np.pi], 3)
 def test_each_programs_order_and_units_give_the_same_displacement(tmp_path, name, values):
     np.savetxt(tmp_path / name, values)
     confounds = read_confounds(tmp_path / name, 3)
-    np.testing.assert_allclose(confounds.motion, MM_RADIANS, atol=1e-12)
+    np.testing.assert_allclose(confounds.values(confounds.motion_columns), MM_RADIANS, atol=1e-12)
     np.testing.assert_allclose(confounds.displacement_mm, [np.nan, 0.2, 0.5])
     assert bool(confounds.notes) == (name == "motion.txt")
 
@@ -61,4 +61,49 @@ def test_displacement_from_parameters_equals_fmripreps_own(shared, tmp_path):
 def test_a_damaged_file_says_what_is_wrong(tmp_path, text, message):
     (tmp_path / "confounds.tsv").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_confounds(tmp_path / "confounds.tsv")
+        read_confounds(tmp_path / "confounds.tsv").values(["b"])
+
+
+@pytest.mark.parametrize(
+    "style",
+    [
+        {"sep": "\t", "encoding": "utf-16"},
+        {"sep": ";"},
+        {"sep": ";", "decimal": ","},
+        {"sep": "\t", "decimal": ","},
+        {"sep": " ", "decimal": ","},
+        {"sep": ","},
+    ],
+)
+def test_bare_numbers_are_read_in_any_encoding_and_convention(tmp_path, style):
+    pd.DataFrame(MM_RADIANS).to_csv(tmp_path / "rp_run.txt", header=False, index=False, **style)
+    np.testing.assert_array_equal(read_confounds(tmp_path / "rp_run.txt").frame, MM_RADIANS)
+
+
+def test_comments_above_bare_numbers_are_skipped(tmp_path):
+    np.savetxt(tmp_path / "rp_run.txt", MM_RADIANS, fmt="%9.4f", header="made by hand, today\nmm, radians")
+    np.testing.assert_array_equal(read_confounds(tmp_path / "rp_run.txt").frame, MM_RADIANS)
+
+
+@pytest.mark.parametrize(
+    ("header", "values", "motion_format"),
+    [
+        ("x y z pitch roll yaw", MM_RADIANS, "spm"),
+        ("x y z pitch roll yaw", MM_RADIANS, "auto"),
+        ("X Y Z Pitch Roll Yaw", MM_DEGREES, "hcp"),
+        ("rx_deg ry_deg rz_deg tx ty tz", MM_DEGREES[:, [3, 4, 5, 0, 1, 2]], "auto"),
+        ("V1 V2 V3 V4 V5 V6", MM_RADIANS[:, [3, 4, 5, 0, 1, 2]], "fsl"),
+        (" ".join(MOTION).upper(), MM_RADIANS, "auto"),
+    ],
+)
+@pytest.mark.parametrize("untidy", [False, True])
+def test_a_header_of_the_users_own_gives_the_displacement(tmp_path, header, values, motion_format, untidy):
+    frame = pd.DataFrame(values, columns=header.split())
+    (frame.assign(remark="fine") if untidy else frame).to_csv(tmp_path / "m.tsv", sep="\t", index=untidy)
+    confounds = read_confounds(tmp_path / "m.tsv", 3, motion_format)
+    np.testing.assert_allclose(confounds.displacement_mm, [np.nan, 0.2, 0.5])
+
+
+def test_six_other_confounds_are_not_taken_for_motion(tmp_path):
+    pd.DataFrame(MM_RADIANS, columns=list("abcdef")).to_csv(tmp_path / "m.tsv", sep="\t", index=False)
+    assert read_confounds(tmp_path / "m.tsv").displacement_mm is None

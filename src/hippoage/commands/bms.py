@@ -1,7 +1,7 @@
 """`hippoage bms`: cross-validated model evidence for each person, and model selection in groups."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -19,14 +19,14 @@ from hippoage.firstlevel.evidence_store import (
     EvidencePlan,
     StoredEvidence,
     finished_evidence,
-    refuse_other_options,
     write_evidence,
 )
 from hippoage.firstlevel.groups import assign_groups, comparison_tasks, warn_of_unequal_noise
 from hippoage.firstlevel.model_evidence import EvidenceOptions
-from hippoage.firstlevel.model_files import choose_comparisons, model_file, read_models
+from hippoage.firstlevel.model_files import SHIPPED, choose_comparisons, model_file, read_models
 from hippoage.firstlevel.models import ModelSpace
 from hippoage.firstlevel.notes import Note, report_notes
+from hippoage.firstlevel.reruns import refuse_other_work
 from hippoage.firstlevel.study import plan_evidences
 from hippoage.firstlevel.trials import Trials
 from hippoage.io.atomic import atomic_path
@@ -50,7 +50,7 @@ class Settings(TaskSettings):
     strict: bool = False
     discard: Annotated[int, Field(ge=0)] | None = None
     centre_runs: bool = True
-    shared_noise: bool = False
+    shared_noise: bool | None = None
     extent: Annotated[int, Field(ge=1)] = 10
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
     person_maps: bool = True
@@ -59,15 +59,19 @@ class Settings(TaskSettings):
 def run(settings: Settings) -> None:
     cohort, options = settings.read_runs(), settings.options(EvidenceOptions)
     source = settings.models or _shipped_models_for(cohort.participants[0].runs[0].trials)
+    if options.shared_noise is None and model_file(source).samefile(SHIPPED["fade"]):
+        options = replace(options, shared_noise=False)  # as in MACS, which gave the published results
+    log.info("Scoring the models with %s.", options.noise)
     space = choose_comparisons(read_models(source), settings.comparisons, settings.between)
     groups = assign_groups(cohort.table, settings.group and cohort.column(settings.group), settings.split_age)
     plans = plan_evidences(cohort.participants, space.models, options)
     inputs = [model_file(source), *cohort.files]
     if not settings.overwrite:
         # Before the folder is claimed, so that a refusal leaves the finished run's record as it was.
-        refuse_other_options(settings.output / "people", options)
+        refuse_other_work(settings.output, plans, space, groups, options)
     with open_output(settings, writes=_WRITES, inputs=inputs, rerun=True) as output:
         folder = output.path.absolute()
+        output.details["noise"] = options.noise
         not_estimable = _not_estimable(plans)
         write_table(folder / "not_estimable.tsv", not_estimable)
         stored = _evidences(plans, folder / "people", options, settings.jobs)
@@ -127,7 +131,7 @@ def _evidences(
 
 def _notes(plans: list[EvidencePlan], stored: dict[int, StoredEvidence]) -> list[Note]:
     return [note for plan in plans for note in plan.notes] + [
-        Note(plans[row].participant.participant_id, plans[row].participant.name, f"in some models, {text}")
+        Note(plans[row].participant.participant_id, plans[row].participant.name, text)
         for row, evidence in stored.items()
         for text in evidence.warnings
     ]

@@ -1,5 +1,6 @@
 """`hippoage glm`: contrast and t maps from task runs."""
 
+import logging
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -19,10 +20,12 @@ from hippoage.firstlevel.participant import Conventions
 from hippoage.firstlevel.study import Contrasts, plan_contrasts
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
-from hippoage.io.workers import run_all
+from hippoage.io.workers import attempt_all
 from hippoage.report.glm import summarise_contrasts, write_glm_report
 
-_WRITES = ["participants.tsv", "qc.tsv", "notes.tsv", "maps", "report.html", "figures"]
+log = logging.getLogger(__name__)
+_IDENTITY = ["participant_id", "session_id", "task"]
+_WRITES = ["participants.tsv", "qc.tsv", "excluded.tsv", "notes.tsv", "maps", "report.html", "figures"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,20 +37,36 @@ class Settings(TaskSettings):
     betas: bool = False
 
 
-def run(settings: Settings) -> None:
+def run(settings: Settings) -> int:
     path, name, model = _chosen_model(settings.models, settings.model)
     cohort, conventions = settings.read_runs(), settings.options(Conventions)
     skip = settings.not_estimable == "skip"
     plans = plan_contrasts(cohort.participants, model, _named(settings.contrasts), conventions, skip=skip)
     notes = [*cohort.notes, *(note for plan in plans for note in plan.notes)]
-    people = cohort.table[[bool(plan.contrasts) for plan in plans]].reset_index(drop=True)
-    plans = [plan for plan in plans if plan.contrasts]
+    reasons = {
+        row: "no contrast can be estimated; see notes.tsv" for row, p in enumerate(plans) if not p.contrasts
+    }
+    wanted = {row: plan for row, plan in enumerate(plans) if plan.contrasts}
     with open_output(settings, writes=_WRITES, inputs=[path, *cohort.files]) as output:
         folder = output.path.absolute()
         fit = partial(
             write_contrast_maps, folder=folder / "maps", conventions=conventions, betas=settings.betas
         )
-        results = run_all(fit, plans, "Fitting", settings.jobs)
+        outcomes = dict(
+            zip(wanted, attempt_all(fit, list(wanted.values()), "Fitting", settings.jobs), strict=True)
+        )
+        fitted = {row: one for row, one in outcomes.items() if isinstance(one, GlmResult)}
+        failures = {
+            row: " ".join(one.problems) for row, one in outcomes.items() if isinstance(one, InputError)
+        }
+        if not fitted:
+            raise InputError(*failures.values())
+        for row, reason in failures.items():
+            log.warning(f"{plans[row].participant.name} failed, and is listed in excluded.tsv. {reason}")
+        excluded = cohort.table.filter(_IDENTITY).assign(reason=pd.Series(reasons | failures, dtype="str"))
+        write_table(folder / "excluded.tsv", excluded.dropna(subset="reason"))
+        people = cohort.table.iloc[list(fitted)].reset_index(drop=True)
+        plans, results = [plans[row] for row in fitted], list(fitted.values())
         write_table(folder / "notes.tsv", report_notes([*notes, *(n for one in results for n in one.notes)]))
         write_table(folder / "participants.tsv", _table_of_maps(people, results, folder))
         quality = _quality(people, results)
@@ -56,6 +75,7 @@ def run(settings: Settings) -> None:
     show_table(
         f"Contrasts of {name}, listed in {output.path / 'participants.tsv'}", summarise_contrasts(results)
     )
+    return 1 if failures else 0
 
 
 def _chosen_model(models: str | None, name: str | None) -> tuple[Path, str, Model]:
@@ -106,7 +126,7 @@ def _table_of_maps(people: pd.DataFrame, results: list[GlmResult], folder: Path)
 
 
 def _quality(people: pd.DataFrame, results: list[GlmResult]) -> pd.DataFrame:
-    return people.filter(["participant_id", "session_id", "task"]).assign(
+    return people.filter(_IDENTITY).assign(
         n_runs=[result.n_runs for result in results],
         n_voxels=[result.n_voxels for result in results],
         df=[result.df for result in results],

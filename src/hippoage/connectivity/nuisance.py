@@ -2,13 +2,12 @@
 
 import re
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 
 import numpy as np
 
 from hippoage.connectivity.method import Method
 from hippoage.errors import InputError
-from hippoage.io.motion import MOTION, ConfoundFile
+from hippoage.io.motion import ConfoundFile
 from hippoage.records import read_record
 
 # Each strategy's parts, with how far each is expanded. The last four are nilearn's.
@@ -72,13 +71,12 @@ def _regressors(confounds: ConfoundFile, name: str) -> list[np.ndarray]:
 
 
 def _motion(confounds: ConfoundFile, terms: int) -> np.ndarray:
-    if confounds.motion is None:
+    if not confounds.motion_columns:
         raise InputError(
             f"{confounds.path}: has no six motion parameters. "
-            "Give a motion file, or regress all of this one with confounds='*'."
+            "Give a motion file, set motion_format, or regress all of this one with confounds='*'."
         )
-    names = list(MOTION) if MOTION[0] in confounds.frame else list(confounds.frame)
-    return _expanded(confounds, names, terms)
+    return _expanded(confounds, list(confounds.motion_columns), terms)
 
 
 def _expanded(confounds: ConfoundFile, names: list[str], terms: int) -> np.ndarray:
@@ -101,7 +99,7 @@ def _columns(confounds: ConfoundFile, names: list[str]) -> np.ndarray:
     """A first row of n/a, as derivatives have, takes the second row's value, as in nilearn."""
     if missing := [name for name in names if name not in confounds.frame]:
         raise InputError(f"{confounds.path}: has no column {', '.join(missing)}. Choose other confounds.")
-    values = np.array(confounds.frame[names], dtype=np.float64)
+    values = confounds.values(names)
     values[0] = np.where(np.isnan(values[0]), values[1], values[0])
     if len(gaps := np.argwhere(~np.isfinite(values))):
         frame, column = gaps[0]
@@ -116,10 +114,10 @@ def _starting(confounds: ConfoundFile, prefix: str) -> list[str]:
 
 
 def _matching(confounds: ConfoundFile, pattern: str) -> list[str]:
-    names = [name for name in confounds.frame if name == pattern or fnmatchcase(name, pattern)]
+    names = confounds.matching(pattern)
     if not names:
         raise InputError(
-            f'{confounds.path}: has no column "{pattern}". '
+            f'{confounds.path}: has no column "{pattern}" that holds numbers. '
             f"Set confounds to columns that it has, or to one of {', '.join(STRATEGIES)}."
         )
     return names
@@ -153,7 +151,7 @@ def _censored(confounds: ConfoundFile, method: Method) -> np.ndarray:
         if displacement is None or np.isnan(displacement).all():
             raise InputError(
                 f"{confounds.path}: gives no framewise displacement to censor by. "
-                "Give a file with motion parameters; if it has no header, set motion_format."
+                "Give a file with motion parameters; if their order or units are unknown, set motion_format."
             )
         censored[1:] = ~(displacement[1:] <= limit_mm)
     if scrubbing:

@@ -28,11 +28,13 @@ class RunRecord:
     tr_source: str | None = None
     frames: int | None = None
     frames_kept: int | None = None
+    frames_leaking: int | None = None
     degrees_of_freedom: float | None = None
     mean_fd: float | None = None
     tsnr: float | None = None
     seed_source: str | None = None
     seed_voxels: dict[str, int] = field(default_factory=dict)
+    seed_centres_mm: dict[str, list[float]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @property

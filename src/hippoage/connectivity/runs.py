@@ -1,7 +1,6 @@
 """The runs of a cohort, from a table or a folder, grouped into scans: one person on one visit."""
 
 import logging
-import math
 import os
 from collections import defaultdict
 from collections.abc import Sequence
@@ -16,6 +15,7 @@ from hippoage.io.atomic import distinct_names
 from hippoage.io.bids import find_bids_runs
 from hippoage.io.bold import RunFiles
 from hippoage.io.hcp import Variant, find_hcp_runs
+from hippoage.io.repetition import stated_trs, tr_header
 from hippoage.io.tables import Table, listing
 
 log = logging.getLogger(__name__)
@@ -97,9 +97,8 @@ def scans_of_table(table: Table, rows: Sequence[int], people: pd.DataFrame) -> l
             f"{table.path.name}: has no bold column. Give each run's file in one, or set data.root to the "
             "fMRIPrep or HCP folder that holds these people's runs."
         )
-    headers = {name: header for name in (*FILE_COLUMNS, "tr") if (header := table.find(name))}
-    paths = {name: table.paths(header) for name, header in headers.items() if name != "tr"}
-    trs = table.numbers(headers["tr"]) if "tr" in headers else [math.nan] * len(table)
+    headers = {name: header for name in FILE_COLUMNS if (header := table.find(name))}
+    paths, trs = {name: table.paths(header) for name, header in headers.items()}, stated_trs(table)
     sessions = people.get("session_id", [None] * len(people))
     runs, used, problems = [], [], Problems()
     for place, (row, person, session) in enumerate(
@@ -114,14 +113,15 @@ def scans_of_table(table: Table, rows: Sequence[int], people: pd.DataFrame) -> l
             if path and not os.path.lexists(path):
                 problems.add(f"{where}: {name} is {path}, which does not exist. Correct the path.")
         visit = None if pd.isna(session) else str(session)
-        tr_s = None if math.isnan(trs[row]) else float(trs[row])
-        runs.append(Run(participant_id=person, session_id=visit, where=where, tr_s=tr_s, **files))
+        runs.append(Run(participant_id=person, session_id=visit, where=where, tr_s=trs[row], **files))
         used.append(place)
     if not runs:
         problems.add(f"{table.path.name}: lists no run. Give a participant_id and a bold file in each row.")
     scans = []
     with problems.collect():
-        scans = _group(runs, people.iloc[used].drop(columns=list(headers.values()), errors="ignore"))
+        scans = _group(
+            runs, people.iloc[used].drop(columns=[*headers.values(), tr_header(table)], errors="ignore")
+        )
     problems.raise_if_any()
     return scans
 

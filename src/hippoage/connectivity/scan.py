@@ -1,7 +1,5 @@
 """One scan's maps: correlate each of its runs, and average those that could be read."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from hippoage.connectivity.cleaning import temporal_basis
@@ -10,8 +8,9 @@ from hippoage.connectivity.method import Method
 from hippoage.connectivity.nuisance import choose_nuisance, needs_confounds
 from hippoage.connectivity.records import RunRecord, ScanRecord, Store
 from hippoage.connectivity.runs import Run, Scan
-from hippoage.connectivity.seeds import place_seeds, seed_keys
+from hippoage.connectivity.seeds import centre_mm, place_seeds, seed_keys
 from hippoage.errors import InputError
+from hippoage.io.bids import BidsName
 from hippoage.io.bold import Bold, open_bold
 from hippoage.io.grid import Grid
 from hippoage.io.images import write_volume
@@ -20,6 +19,10 @@ from hippoage.io.motion import ConfoundFile, read_confounds
 from hippoage.io.repetition import repetition_time
 
 _LARGEST_R = 1 - 1e-7
+_NO_DISPLACEMENT = (
+    "mean_fd is unknown: the confounds file has neither framewise_displacement nor six motion parameters of "
+    "known order and units. If it is a motion file, set motion_format."
+)
 
 
 def process_scan(scan: Scan, store: Store) -> ScanRecord:
@@ -59,10 +62,12 @@ def _check_grid(bold: Bold, first: Grid | None) -> None:
 def _process_run(run: Run, bold: Bold, store: Store) -> tuple[Correlation, RunRecord]:
     method = store.method
     tr = repetition_time(bold, run.tr_s)
-    confounds, notes = _confounds(run, bold, method)
+    confounds, mean_fd, notes = _confounds(run, bold, method)
     nuisance = choose_nuisance(confounds, bold.n_frames, method)
     basis = temporal_basis(nuisance, tr.seconds, method)
-    seeds = place_seeds(store.seeds, bold.grid, run.segmentation)
+    seeds = place_seeds(
+        store.seeds, bold.grid, run.segmentation, BidsName.parse(run.bold).entities.get("space")
+    )
     mask = read_mask(run.mask, bold.grid).inside if run.mask else None
     result = correlate(bold, basis.weights, seeds.masks, mask, method.fwhm_mm)
     record = RunRecord(
@@ -70,26 +75,34 @@ def _process_run(run: Run, bold: Bold, store: Store) -> tuple[Correlation, RunRe
         tr_source=tr.source,
         frames=bold.n_frames,
         frames_kept=int(nuisance.kept.sum()),
+        frames_leaking=int((np.abs(basis.weights[:, ~nuisance.kept]) > 1e-6).any(axis=0).sum()),
         degrees_of_freedom=round(basis.degrees, 1),
+        mean_fd=mean_fd,
         tsnr=result.tsnr,
         seed_source="+".join(dict.fromkeys(seeds.sources)),
         seed_voxels=dict(zip(seeds.masks, result.seed_voxels, strict=True)),
+        seed_centres_mm={
+            key: centre_mm(mask, bold.grid).round(1).tolist() for key, mask in seeds.masks.items()
+        },
         notes=list(dict.fromkeys([*tr.notes, *notes, *basis.notes, *seeds.notes, *result.notes])),
     )
-    displacement = None if confounds is None else confounds.displacement_mm
-    if displacement is not None and np.isfinite(moves := displacement[method.drop_frames :]).any():
-        record = replace(record, mean_fd=float(np.nanmean(moves)))
     return result, record
 
 
-def _confounds(run: Run, bold: Bold, method: Method) -> tuple[ConfoundFile | None, tuple[str, ...]]:
-    """Where the file serves only to report motion, a bad one costs that figure and not the run."""
+def _confounds(
+    run: Run, bold: Bold, method: Method
+) -> tuple[ConfoundFile | None, float | None, tuple[str, ...]]:
+    """The file, its mean displacement and notes. Where it serves only for that figure, a bad one costs no more."""
     if run.confounds is None:
-        return None, ()
+        return None, None, ()
+    confounds = None
     try:
         confounds = read_confounds(run.confounds, bold.n_frames, method.motion_format)
+        displacement = confounds.displacement_mm
     except InputError as error:
-        if needs_confounds(method):
+        if confounds is None and needs_confounds(method):
             raise
-        return None, (f"mean_fd is unknown. {error.problems[0]}",)
-    return confounds, confounds.notes
+        return confounds, None, (f"mean_fd is unknown. {error.problems[0]}",)
+    if displacement is None or not np.isfinite(moves := displacement[method.drop_frames :]).any():
+        return confounds, None, (_NO_DISPLACEMENT,)
+    return confounds, float(np.nanmean(moves)), confounds.notes

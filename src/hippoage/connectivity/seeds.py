@@ -25,6 +25,8 @@ HIPPOCAMPUS_SPHERES_MM: dict[str, tuple[Point, Point]] = {
     "left": ((-24.0, -13.0, -20.0), (-26.0, -32.0, -8.0)),
     "right": ((26.0, -13.0, -20.0), (27.0, -31.0, -7.0)),
 }
+# Further than this from its place in MNI space, a hippocampus is in doubt; and it is another region.
+_DOUBTFUL_MM, _ELSEWHERE_MM = 15, 20
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,59}")
 
 
@@ -107,9 +109,19 @@ def check_seeds(sets: Sequence[Seeds]) -> None:
     problems.raise_if_any()
 
 
-def place_seeds(sets: Sequence[Seeds], grid: Grid, segmentation: Path | None) -> PlacedSeeds:
-    """Bring every seed to a run's grid, by nearest neighbour. An empty one is an `InputError`."""
+def place_seeds(
+    sets: Sequence[Seeds], grid: Grid, segmentation: Path | None, space: str | None = None
+) -> PlacedSeeds:
+    """Bring every seed to a run's grid, by nearest neighbour. An empty one is an `InputError`.
+
+    `space` is the name of the run's space, if it has one.
+    """
     placed = PlacedSeeds()
+    if space and "MNI" not in space.upper() and any(one.part != "whole" and not one.split for one in sets):
+        placed.notes.append(
+            f"The run is in space-{space}, but the seeds are cut at a plane that is meant for MNI space. "
+            "Give runs in MNI space, or the cut as seeds.split."
+        )
     for seeds in sets:
         masks = _from_labels(seeds, grid, segmentation, placed)
         for name, path in (seeds.masks or {}).items():
@@ -127,7 +139,7 @@ def place_seeds(sets: Sequence[Seeds], grid: Grid, segmentation: Path | None) ->
                     "Check that it is in the run's space, and not smaller than a voxel."
                 )
         pair = [masks.get(side) for side in ("left", "right")]
-        left, right = (None if mask is None else _centre_mm(mask, grid)[0] for mask in pair)
+        left, right = (None if mask is None else centre_mm(mask, grid)[0] for mask in pair)
         if left is not None and right is not None and left > right:
             placed.notes.append("The seed named left lies to the right of the seed named right. Check them.")
     return placed
@@ -138,13 +150,20 @@ def _check_atlas(seeds: Seeds, path: Path) -> None:
     for name, labels in seeds.wanted_labels.items():
         mask = _select(atlas, path, name, labels)
         # In another atlas than FreeSurfer's, 17 and 53 are other regions.
-        if seeds.default_labels:
-            expected = np.mean(HIPPOCAMPUS_SPHERES_MM[name], axis=0)
-            if np.linalg.norm(_centre_mm(mask, atlas.grid) - expected) > 20:
-                raise InputError(
-                    f"{path}: label {labels[0]} is not where the {name} hippocampus is in MNI space. "
-                    "Name the labels to use, as in seeds.labels.left=9 seeds.labels.right=1."
-                )
+        if seeds.default_labels and _mm_from_hippocampus(mask, atlas.grid, name) > _ELSEWHERE_MM:
+            raise InputError(
+                f"{path}: label {labels[0]} is not where the {name} hippocampus is in MNI space. "
+                "Name the labels to use, as in seeds.labels.left=9 seeds.labels.right=1."
+            )
+
+
+def _mm_from_hippocampus(mask: np.ndarray, grid: Grid, side: str) -> float:
+    return float(np.linalg.norm(centre_mm(mask, grid) - np.mean(HIPPOCAMPUS_SPHERES_MM[side], axis=0)))
+
+
+def _is_displaced(mask: np.ndarray, grid: Grid, labels: tuple[Label, ...]) -> bool:
+    sides = [side for side, label in HIPPOCAMPUS_LABELS.items() if labels == (label,)]
+    return any(_mm_from_hippocampus(mask, grid, side) > _DOUBTFUL_MM for side in sides)
 
 
 def _from_labels(
@@ -157,6 +176,11 @@ def _from_labels(
         placed.sources.append("atlas" if seeds.atlas else "segmentation")
         atlas = _labelled(path)
         masks = {name: _select(atlas, Path(path), name, labels) for name, labels in wanted.items()}
+        if not seeds.atlas and any(_is_displaced(masks[name], atlas.grid, wanted[name]) for name in wanted):
+            placed.notes.append(
+                f"The segmentation's hippocampus (label 17 or 53) lies over {_DOUBTFUL_MM} mm from its place in "
+                "MNI space; qc.tsv has the seeds' centres. Check that the segmentation is in the run's space."
+            )
         return {name: _on_grid(mask, atlas.grid, grid) for name, mask in masks.items()}
     if not seeds.default_labels:
         raise InputError("The run has no segmentation to find seeds.labels in. Give one, or seeds.atlas.")
@@ -223,7 +247,7 @@ def _part(mask: np.ndarray, seeds: Seeds, grid: Grid) -> np.ndarray:
     return part
 
 
-def _centre_mm(mask: np.ndarray, grid: Grid) -> np.ndarray:
+def centre_mm(mask: np.ndarray, grid: Grid) -> np.ndarray:
     return apply_affine(grid.affine, np.argwhere(mask).mean(axis=0))
 
 

@@ -20,7 +20,17 @@ log = logging.getLogger(__name__)
 
 _SHORT_MINUTES = 5.0
 _WAITING = "not computed yet: it belongs to another shard"
-_MEASURES = ("tr_s", "tr_source", "frames", "frames_kept", "minutes", "degrees_of_freedom", "mean_fd", "tsnr")
+_MEASURES = (
+    "tr_s",
+    "tr_source",
+    "frames",
+    "frames_kept",
+    "frames_leaking",
+    "minutes",
+    "degrees_of_freedom",
+    "mean_fd",
+    "tsnr",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +138,9 @@ def _quality(outcomes: Sequence[Outcome], store: Store) -> pd.DataFrame:
             row = _identity(outcome.scan) | {"status": "failed" if record.reason else status}
             row |= {name: getattr(record, name) if record.frames else None for name in _MEASURES}
             row |= {f"seed_voxels_{labels[key]}": record.seed_voxels.get(key) for key in keys}
+            for key in keys:
+                names = (f"seed_{axis}_mm_{labels[key]}" for axis in "xyz")
+                row |= dict(zip(names, record.seed_centres_mm.get(key, [None] * 3), strict=True))
             row |= {f"group_r_{labels[key]}": None if place is None else group[key][place] for key in keys}
             reason = record.reason or outcome.exclusion
             rows.append(row | {"seed_source": record.seed_source, "reason": reason, "bold": str(run.bold)})

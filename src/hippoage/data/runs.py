@@ -10,7 +10,8 @@ import pandas as pd
 
 from hippoage.connectivity.runs import Runs, Scan, find_runs, full_path, scans_of_files, scans_of_table
 from hippoage.data.ages import read_ages
-from hippoage.data.cohort import read_cohort
+from hippoage.data.cohort import Cohort, read_cohort
+from hippoage.data.ids import bare_id
 from hippoage.data.participants import join_participants
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
@@ -43,7 +44,7 @@ def read_runs(source: RunSource | Path | str, *, tr_s: float | None = None) -> R
     if source.root:
         scans, table = _under_root(source, full_path(source.root))
     elif source.table:
-        cohort = read_cohort(source, need_age=False, need_images=False, distinct_by=("bold",))
+        cohort = read_run_table(source)
         scans, table = scans_of_table(cohort.raw, list(cohort.rows), cohort.table), cohort.path
     else:
         raise InputError("No runs were given. Set data.table to a table of them, or data.root to a folder.")
@@ -56,6 +57,14 @@ def read_runs(source: RunSource | Path | str, *, tr_s: float | None = None) -> R
         return replace(scan, runs=tuple(runs))
 
     return Runs(tuple(map(completed, scans)), table)
+
+
+def read_run_table(source: CohortSource) -> Cohort:
+    """One row a run. A person listed as both ``sub-01`` and ``01`` keeps the first spelling."""
+    cohort = read_cohort(source, need_age=False, need_images=False, distinct_by=("bold",))
+    ids = cohort.table["participant_id"]
+    first = ids.groupby(ids.map(bare_id)).transform("first")
+    return replace(cohort, table=cohort.table.assign(participant_id=first))
 
 
 def _under_root(source: RunSource, root: Path) -> tuple[list[Scan], Path | None]:

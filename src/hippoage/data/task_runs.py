@@ -4,32 +4,36 @@ from __future__ import annotations
 
 import logging
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from hippoage.data.cohort import Cohort, read_cohort
+from hippoage.data.cohort import Cohort
+from hippoage.data.runs import read_run_table
 from hippoage.data.source import CohortSource
+from hippoage.data.trial_rows import LABELS, label_header, own_rows
 from hippoage.errors import InputError, Problems
 from hippoage.firstlevel.design import check_onsets
 from hippoage.firstlevel.modulators import RecognitionCounts
 from hippoage.firstlevel.notes import Note
 from hippoage.firstlevel.participant import Participant, Run
-from hippoage.firstlevel.run_files import find_events, read_counts, read_nuisance, read_trials
-from hippoage.firstlevel.trials import as_number
+from hippoage.firstlevel.run_files import find_events, read_counts, read_events, read_nuisance, read_trials
+from hippoage.firstlevel.trials import Trials, as_number
 from hippoage.io.atomic import distinct_names
 from hippoage.io.bold import open_bold
 from hippoage.io.images import warn_of_orientation
-from hippoage.io.repetition import repetition_time
+from hippoage.io.repetition import repetition_time, stated_trs, tr_header
 from hippoage.io.tables import Table, read_table
 
 log = logging.getLogger(__name__)
 _FILES = ("bold", "events", "motion", "confounds", "mask", "retrieval")
-_RUN_COLUMNS = (*_FILES, "tr", "run", "run_id", "segmentation")
+_RUN_COLUMNS = (*_FILES, "run", "run_id", "run_number", "segmentation")
 _COUNT = re.compile(r"(old|new)_(\d+)")
 
 
@@ -49,11 +53,12 @@ def read_task_runs(
     source: CohortSource, *, tr_s: float | None = None, confounds: Sequence[str] = ()
 ) -> TaskCohort:
     """Read the table, and every run's header, events and motion. A person's sessions and tasks stay apart."""
-    cohort = read_cohort(source, need_age=False, need_images=False, distinct_by=("bold",))
+    cohort = read_run_table(source)
     if cohort.raw.find("bold") is None:
         raise InputError(f"{cohort.path}: has no bold column. Give one row a run: bold, events and motion.")
     reader, problems = _RunReader(cohort, source.mask, tr_s, confounds), Problems()
-    people = cohort.table.drop(columns=[c for c in cohort.table if c.lower() in _RUN_COLUMNS])
+    of_runs = [c for c in cohort.table if c.lower() in _RUN_COLUMNS or c == tr_header(cohort.raw)]
+    people = cohort.table.drop(columns=of_runs)
     people = people.rename(columns={cohort.raw.find("task"): "task"})
     keys = [key for key in ("participant_id", "session_id", "task") if key in people]
     units = [list(rows.index) for _, rows in people.groupby(keys, sort=False, dropna=False)]
@@ -62,8 +67,12 @@ def read_task_runs(
     for rows, name, (_, person) in zip(units, _file_names(table[keys]), table.iterrows(), strict=True):
         with problems.collect():
             task = str(person["task"]) if pd.notna(person.get("task")) else None
-            runs, counts = reader.runs(rows), reader.counts(rows[0], person)
+            runs, counts = reader.runs(rows), reader.counts(rows, person)
             participants.append(Participant(person["participant_id"], name, runs, counts, task))
+    for pattern in (name for name in confounds if reader.unmatched[name] == len(cohort)):
+        problems.add(
+            f"confounds: {pattern} matches no column in any run's file. Correct it, or leave it out."
+        )
     problems.raise_if_any()
     files = [cohort.path, source.mask, *reader.found, *(p for paths in reader.paths.values() for p in paths)]
     warn_of_orientation({run.bold: run.grid for participant in participants for run in participant.runs})
@@ -77,10 +86,19 @@ class _RunReader:
     def __init__(self, cohort: Cohort, mask: Path | None, tr_s: float | None, confounds: Sequence[str]):
         self.cohort, self.mask, self.tr_s, self.confounds = cohort, mask, tr_s, confounds
         headers = {name: cohort.raw.find(name) for name in _FILES}
-        self.paths = {n: cohort.paths(h) if h else [None] * len(cohort) for n, h in headers.items()}
+        self.paths: dict[str, list[Path | None]] = {
+            n: cohort.paths(h) if h else [None] * len(cohort) for n, h in headers.items()
+        }
         self.notes: list[Note] = []
         self.found: list[Path] = []
-        self._table: Callable[[Path], Table] = lru_cache(maxsize=4)(read_table)
+        self.unmatched: Counter[str] = Counter()
+        self._trs = stated_trs(cohort.raw)
+        headers = {label: label_header(cohort.raw, label) for label in ("task", "run")}
+        self._labels = cohort.table.assign(**{k: h and cohort.text(h) for k, h in headers.items()}).reindex(
+            columns=LABELS
+        )
+        self._events: Callable[[Path], Table] = lru_cache(maxsize=2)(read_events)
+        self._retrieval: Callable[[Path], Table] = lru_cache(maxsize=2)(read_table)
 
     def runs(self, rows: list[int]) -> tuple[Run, ...]:
         runs, problems = list[Run](), Problems()
@@ -100,9 +118,16 @@ class _RunReader:
         problems.raise_if_any()
         return tuple(runs)
 
-    def counts(self, row: int, person: pd.Series) -> RecognitionCounts | None:
-        if path := self.paths["retrieval"][row]:
-            return read_counts(self._table(path), person["participant_id"])
+    def counts(self, rows: list[int], person: pd.Series) -> RecognitionCounts | None:
+        """One test serves all of a person's runs, or each has a file of its own."""
+        row, named = rows[0], self.paths["retrieval"]
+        if paths := list(dict.fromkeys(filter(None, (named[row] for row in rows)))):
+            tests = []
+            for path in paths:
+                shared = named.count(path) > len(rows)
+                own = self._own_rows(table := self._retrieval(path), row, LABELS[:-1], shared=shared)
+                tests.append(read_counts(table, own))
+            return RecognitionCounts.total(list(filter(None, tests)))
         cells = {
             match: person[column] for column in person.index if (match := _COUNT.fullmatch(column.lower()))
         }
@@ -120,35 +145,45 @@ class _RunReader:
         return RecognitionCounts(**counts)
 
     def _run(self, row: int, label: str) -> Run:
-        files, person = (
-            {name: paths[row] for name, paths in self.paths.items()},
-            self._cell(row, "participant_id"),
-        )
+        files = {name: paths[row] for name, paths in self.paths.items()}
         if files["bold"] is None:
             raise InputError("bold is empty. Give the run's image, or leave the row out.")
         bold, problems = open_bold(files["bold"]), Problems()
         with problems.collect():
-            nuisance = read_nuisance(files["motion"], files["confounds"], self.confounds, bold.n_frames)
+            nuisance, unmatched = read_nuisance(
+                files["motion"], files["confounds"], self.confounds, bold.n_frames
+            )
         with problems.collect():
-            tr = repetition_time(bold, self._stated_tr(row))
+            tr = repetition_time(bold, self.tr_s if self._trs[row] is None else self._trs[row])
             self.found.append(events := files["events"] or find_events(bold.path))
-            trials = read_trials(self._table(events), person)
+            trials = self._trials(events, row)
             check_onsets(trials, bold.n_frames, tr.seconds)
         problems.raise_if_any()
         unmodelled = () if nuisance.size else ("no motion file is given, so head motion is not modelled",)
-        self.notes += [Note(person, label, text) for text in (*tr.notes, *unmodelled)]
+        self.unmatched.update(set(unmatched))
+        lacking = [f"no confound matches {pattern}, unlike in other runs" for pattern in unmatched]
+        self._note(row, label, [*tr.notes, *unmodelled, *lacking])
         masks = tuple(filter(None, (files["mask"], self.mask)))
         return Run(bold.path, label, bold.grid, tr.seconds, trials, nuisance, masks)
 
-    def _stated_tr(self, row: int) -> float | None:
-        cell = self._cell(row, "tr")
-        if cell is not None and pd.isna(as_number(str(cell))):
-            raise InputError(f"tr is {cell}. Give a number of seconds.")
-        return self.tr_s if cell is None else float(cell)
+    def _trials(self, path: Path, row: int) -> Trials:
+        table = self._events(path)
+        rows = self._own_rows(table, row, LABELS, shared=self.paths["events"].count(path) > 1)
+        if not rows.size:
+            wanted = ", ".join(f"{label} {cell}" for label, cell in self._labels.iloc[row].dropna().items())
+            raise InputError(
+                f"{table.path}: has no trials of {wanted}. Give this run's events, labelled alike."
+            )
+        return read_trials(table, rows)
 
-    def _cell(self, row: int, name: str) -> Any:
-        cells = [cells[row] for column, cells in self.cohort.table.items() if str(column).lower() == name]
-        return cells[0] if cells and pd.notna(cells[0]) else None
+    def _own_rows(self, table: Table, row: int, labels: Sequence[str], *, shared: bool) -> NDArray[np.intp]:
+        known = self._labels.iloc[row].dropna()
+        rows, notes = own_rows(table, {label: known.get(label) for label in labels}, shared=shared)
+        self._note(row, f"{self.cohort.where(row)}, {table.path.name}", notes)
+        return rows
+
+    def _note(self, row: int, where: str, texts: Sequence[str]) -> None:
+        self.notes += [Note(self._labels["participant_id"].iloc[row], where, text) for text in texts]
 
 
 def _person_level(people: pd.DataFrame, units: list[list[int]]) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from hippoage.firstlevel.modulators import (
     theoretical_modulator,
 )
 from hippoage.firstlevel.regressors import MIDDLE_BIN, Floats, task_regressor
-from hippoage.firstlevel.trials import Trials, as_number
+from hippoage.firstlevel.trials import Trials, as_number, spelling
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 
@@ -157,6 +157,8 @@ def _split(name: str, regressor: Regressor, runs: Sequence[Trials]) -> list[tupl
         for trials in runs
         for row in np.flatnonzero(trials.select(regressor.where))
     }
+    # True and TRUE select the same trials, so one spelling stands for both.
+    levels = set({tuple(map(spelling, level)): level for level in sorted(levels)}.values())
     entries = []
     for level in sorted(level for level in levels if all(level)):
         values = dict(zip(columns, level, strict=True))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -49,6 +48,8 @@ class StoredEvidence:
     lag_one: dict[str, float]
     options: dict[str, Any]
     warnings: list[str]
+    runs: list[str]
+    """Where the images were; early records do not say."""
 
     def mask(self) -> Mask:
         volume = read_volume(self.folder / "mask.nii.gz")
@@ -104,21 +105,6 @@ def open_evidence(folder: Path) -> StoredEvidence | None:
         return None
 
 
-def refuse_other_options(folder: Path, options: EvidenceOptions) -> None:
-    """Raise an error if the people under ``folder`` were done with other options."""
-    stored = next(filter(None, map(open_evidence, sorted(folder.glob("[!.]*")))), None)
-    changes = [
-        f"{key}={json.dumps(stored.options.get(key))} (now {json.dumps(value)})"
-        for key, value in asdict(options).items()
-        if stored and stored.options.get(key) != value
-    ]
-    if changes:
-        raise InputError(
-            f"{folder}: holds evidence computed with {', '.join(changes)}, and the two cannot be mixed. "
-            "Give another output=, or overwrite=true to replace it."
-        )
-
-
 def finished_evidence(plan: EvidencePlan, folder: Path, options: EvidenceOptions) -> StoredEvidence | None:
     """The stored evidence, if it covers the plan's models and came from the same inputs and options."""
     stored = open_evidence(folder / plan.participant.name)
@@ -142,6 +128,7 @@ def write_evidence(plan: EvidencePlan, folder: Path, options: EvidenceOptions) -
         "lag_one": dict(zip(matrices, found.lag_one, strict=True)),
         "options": asdict(options),
         "warnings": found.warnings,
+        "runs": [str(run.bold.resolve()) for run in participant.runs],
     }
     with atomic_path(folder / participant.name) as partial:
         write_volume(partial / "mask.nii.gz", mask.inside, mask.grid)
@@ -152,7 +139,12 @@ def write_evidence(plan: EvidencePlan, folder: Path, options: EvidenceOptions) -
 
 def _from_record(folder: Path, record: dict[str, Any]) -> StoredEvidence:
     return StoredEvidence(
-        folder, record["fingerprints"], record["lag_one"], record["options"], record["warnings"]
+        folder,
+        record["fingerprints"],
+        record["lag_one"],
+        record["options"],
+        record["warnings"],
+        record.get("runs", []),
     )
 
 
@@ -195,7 +187,7 @@ def _fingerprints(plan: EvidencePlan, options: EvidenceOptions) -> dict[str, str
             # Rounded, so that another machine's last digits do not count as a change.
             digest.update((design.matrix.round(7) + 0.0).tobytes())
         fingerprints[name] = digest.hexdigest()
-    if options.shared_noise:  # each evidence then depends on every design
+    if options.shared_noise is not False:  # each evidence then depends on every design
         return dict.fromkeys(
             fingerprints, hashlib.sha256(repr(sorted(fingerprints.items())).encode()).hexdigest()
         )

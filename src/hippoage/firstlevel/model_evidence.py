@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from hippoage.errors import InputError
 from hippoage.firstlevel.evidence import out_of_sample_evidence
 from hippoage.firstlevel.fit import residual_df
 from hippoage.firstlevel.participant import Conventions
@@ -22,8 +23,16 @@ class EvidenceOptions(Conventions):
     centre_runs: bool = True
     """With several runs, filter out each one's mean. A voxel's level often differs between runs by more
     than its noise, and the one constant that the runs share cannot follow it."""
-    shared_noise: bool = False
-    """Estimate one serial correlation under all models' columns together, not one under each model."""
+    shared_noise: bool | None = False
+    """Estimate one serial correlation under all models' columns together, not one under each model.
+    None does so unless those columns leave no degrees of freedom."""
+
+    @property
+    def noise(self) -> str:
+        """The noise model, in words."""
+        if not self.serial_correlation:
+            return "white noise"
+        return "a noise model for each model" if self.shared_noise is False else "one noise model for all"
 
 
 @dataclass(frozen=True)
@@ -48,8 +57,14 @@ def compare_models(
     runs: Sequence[FilteredRun], models: Mapping[str, Sequence[Floats]], options: EvidenceOptions
 ) -> ModelEvidence:
     """``models`` holds one unfiltered design matrix a run for each model."""
-    shared = _shared_correlation(runs, models, options)
     values, lag_one, warnings = np.empty((len(models), runs[0].series.shape[1])), [], list[str]()
+    try:
+        shared = _shared_correlation(runs, models, options)
+    except InputError:
+        if options.shared_noise:
+            raise
+        shared = None
+        warnings.append("the models together leave no degrees of freedom, so each has its own noise model")
     for row, designs in enumerate(models.values()):
         correlation = shared or estimate_correlation(runs, designs)
         values[row] = out_of_sample_evidence(
@@ -60,7 +75,7 @@ def compare_models(
             discard=options.discard,
         ).sum(axis=0)
         lag_one.append(correlation.lag_one)
-        warnings += correlation.warnings
+        warnings += [text if shared else f"in some models, {text}" for text in correlation.warnings]
     return ModelEvidence(values, lag_one, list(dict.fromkeys(warnings)))
 
 
@@ -69,7 +84,7 @@ def _shared_correlation(
 ) -> SerialCorrelation | None:
     if not options.serial_correlation:
         return SerialCorrelation.white(next(iter(models.values())))
-    if not options.shared_noise:
+    if options.shared_noise is False:
         return None
     unions = [np.unique(np.hstack(designs), axis=1) for designs in zip(*models.values(), strict=True)]
     for union, run in zip(unions, runs, strict=True):

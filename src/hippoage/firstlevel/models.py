@@ -94,6 +94,12 @@ class Model(_Entry):
         """The task columns: each regressor, followed by its modulators."""
         return tuple(n for name, entry in self.regressors.items() for n in (name, *entry.modulators))
 
+    @property
+    def selections(self) -> list[Where]:
+        return [entry.where for entry in self.regressors.values()] + (
+            [self.at_random.where] if self.at_random else []
+        )
+
     @model_validator(mode="after")
     def _names_are_sound(self) -> Self:
         if repeated := {name for name in self.columns if self.columns.count(name) > 1}:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -24,6 +25,14 @@ class RecognitionCounts:
 
     old: Mapping[float, float]
     new: Mapping[float, float]
+
+    @classmethod
+    def total(cls, tests: Sequence[RecognitionCounts]) -> RecognitionCounts | None:
+        old, new = Counter[float](), Counter[float]()
+        for test in tests:
+            old.update(test.old)
+            new.update(test.new)
+        return cls(old, new) if tests else None
 
     def arrays(self) -> tuple[Floats, Floats, Floats]:
         """The ratings that were used, ascending, and their old and new counts."""

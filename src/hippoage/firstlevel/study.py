@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import logging
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from hippoage.firstlevel.models import Model
 from hippoage.firstlevel.participant import Conventions, Participant
 from hippoage.firstlevel.regressors import Floats
 from hippoage.io.progress import track
+from hippoage.io.tables import listing
 
+log = logging.getLogger(__name__)
 Contrasts = Mapping[str, str | Mapping[str, float]]
 
 
@@ -29,6 +32,7 @@ def plan_contrasts(
     skip: bool = False,
 ) -> list[GlmPlan]:
     """Without ``contrasts``, the model's own; failing those, each column in the runs that have it."""
+    warn_of_absent_values(participants, [model])
     models = _for_each_task(participants, model)
     contrasts = contrasts or model.contrasts
     weights = _weights_by_task(contrasts, models)
@@ -52,6 +56,7 @@ def plan_evidences(
     participants: Sequence[Participant], models: Mapping[str, Model], options: EvidenceOptions
 ) -> list[EvidencePlan]:
     """One plan a participant. All must be on one grid, as voxels are compared between people."""
+    warn_of_absent_values(participants, models.values())
     by_task = {name: _for_each_task(participants, model) for name, model in models.items()}
     plans, problems, first = [], Problems(), participants[0].runs[0]
     for participant in track(participants, "Building designs"):
@@ -73,6 +78,26 @@ def plan_evidences(
             "No model is estimable for anyone. Check the models against the events.", *reasons[:5]
         )
     return plans
+
+
+def warn_of_absent_values(participants: Sequence[Participant], models: Iterable[Model]) -> None:
+    """A misspelt value in a list, or under ``not``, leaves a regressor that looks sound."""
+    listed = dict.fromkeys(
+        (column, value)
+        for model in models
+        for where in model.selections
+        for column, rule in where.items()
+        for value in (*(rule.any or ()), *rule.none_of)
+        if value not in (None, "n/a")
+    )
+    for column, value in listed:
+        runs = [run.trials for one in participants for run in one.runs if column in run.trials.cells]
+        if runs and not any(trials.is_one_of(column, [value]).any() for trials in runs):
+            found = listing(sorted({cell for trials in runs for cell in trials.text(column) if cell}))
+            log.warning(
+                f'A model lists {column} "{value}", which no trial of any run has. The events have '
+                f"{found or 'only n/a'}. Check the model's where."
+            )
 
 
 def _for_each_task(participants: Sequence[Participant], model: Model) -> dict[str | None, Model]:

@@ -1,13 +1,17 @@
 """A run's repetition time (TR): from the table, else its sidecar, else its header."""
 
 import math
+import re
 from dataclasses import dataclass
 
 from hippoage.errors import InputError
 from hippoage.io.bids import read_sidecar
 from hippoage.io.bold import Bold
+from hippoage.io.cells import name_key
+from hippoage.io.tables import Table
 
 _PLAUSIBLE_S = (0.05, 15.0)
+_HEADER = re.compile("(?:tr|repetitiontime)(?:in)?(?:s|secs?|seconds|(?P<milli>ms|msec|milliseconds))?")
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,21 @@ class RepetitionTime:
     seconds: float
     source: str
     notes: tuple[str, ...]
+
+
+def tr_header(table: Table) -> str | None:
+    """The column called `tr` or `RepetitionTime`, with or without a unit."""
+    return table.find("tr") or next((name for name in table.frame if _HEADER.fullmatch(name_key(name))), None)
+
+
+def stated_trs(table: Table) -> list[float | None]:
+    """Each row's TR in seconds, None where the table gives none."""
+    header = tr_header(table)
+    if header is None:
+        return [None] * len(table)
+    unit = _HEADER.fullmatch(name_key(header))
+    values = table.numbers(header) / (1000 if unit and unit["milli"] else 1)
+    return [None if math.isnan(value) else float(value) for value in values]
 
 
 def repetition_time(bold: Bold, table_s: float | None = None) -> RepetitionTime:

@@ -38,7 +38,7 @@ def write_bms_report(
     warnings: Sequence[str] = (),
     simulated: bool = False,
 ) -> Path:
-    variant = ", strict" * options.strict + ", one noise model for all" * options.shared_noise
+    variant = ", strict" * options.strict + f", {options.noise}"
     subtitle = f"Cross-validated evidence{variant}; random effects over people"
     page = Page("Bayesian model selection", folder, warnings=warnings, subtitle=subtitle, simulated=simulated)
     page.headline(str(len({person.folder for one in results for person in one.task.people})), "people")

@@ -1,0 +1,70 @@
+"""Which rows are one run's, in a table that may pool the trials of many people, visits, tasks and runs."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hippoage.data.columns import candidates
+from hippoage.data.ids import bare_id, same_visit
+from hippoage.errors import InputError
+from hippoage.io.cells import name_key, read_numbers
+from hippoage.io.tables import Table, listing
+
+LABELS = ("participant_id", "session_id", "task", "run")
+
+
+def label_header(table: Table, label: str) -> str | None:
+    """The column that holds one of `LABELS`. Among trials, a bare ``id`` is as often the stimulus's."""
+    if label in ("task", "run"):
+        return table.find(label, f"{label}_id", f"{label}_number")
+    return next((header for header in candidates(table, label) if name_key(header) != "id"), None)
+
+
+def own_rows(
+    table: Table, labels: Mapping[str, str | None], *, shared: bool = True
+) -> tuple[NDArray[np.intp], list[str]]:
+    """The rows that have all the `labels`, and notes. Where a label is None, they must agree among themselves.
+
+    A file that is not `shared` with other runs may call its one session or run by another name.
+    """
+    rows, notes = np.arange(len(table)), []
+    for label, wanted in labels.items():
+        if (header := label_header(table, label)) is None:
+            continue
+        cells = table.frame[header]
+        everywhere, here = (list(some.dropna().unique()) for some in (cells, cells.iloc[rows]))
+        same = [cell for cell in everywhere if wanted is not None and _is_same(label, cell, wanted)]
+        if same or (label == "participant_id" and name_key(header) == "participantid"):
+            rows = rows[cells.iloc[rows].isin(same)]
+        elif not here or (len(here) == 1 and wanted is None):
+            continue
+        elif label == "task" and (len(everywhere) == 1 or _is_one_clock(table, rows)):
+            continue  # the name of the test, or a task that switches between trials
+        elif len(everywhere) == 1 and not shared:
+            notes.append(
+                f"its file of trials names another {label} than the table of runs, and is used whole"
+            )
+        elif wanted is None:
+            raise InputError(
+                f"{table.path}: holds the trials of more than one {header} ({listing(here, 5)}). Add a {label} "
+                "column to the table of runs; or, if they all belong together, rename this column."
+            )
+        else:
+            rows = rows[:0]
+    return rows, notes
+
+
+def _is_same(label: str, first: str, second: str) -> bool:
+    if label == "participant_id":
+        return bare_id(first) == bare_id(second)
+    return same_visit(*(re.sub(rf"(?i)^{label}[-_ ]?(?=.)|\.0$", "", name) for name in (first, second)))
+
+
+def _is_one_clock(table: Table, rows: NDArray[np.intp]) -> bool:
+    """Where runs are pooled, the onsets start again."""
+    if (header := table.find("onset")) is None:
+        return False
+    cells = table.frame[header].iloc[rows].dropna()
+    return bool(cells.map(read_numbers(cells, commas_are_decimal=True)).is_monotonic_increasing)
