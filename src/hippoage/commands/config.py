@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import importlib
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,9 @@ from hippoage.commands import catalogue
 from hippoage.commands.literals import alternatives, field_types, literal_value
 from hippoage.errors import InputError, Problems
 from hippoage.records import flatten, read_record
+
+# The one group whose options are overlays, so that several can apply.
+_EXPERIMENT = "experiment"
 
 
 def run_command(command: str, words: Sequence[str]) -> int:
@@ -48,19 +52,25 @@ def run_command(command: str, words: Sequence[str]) -> int:
 
 
 def compose_settings(command: str, words: Sequence[str], problems: Problems | None = None) -> Any:
-    """The `Settings` of a command: its YAML, then `config=FILE`, then presets, then the other words.
+    """The `Settings` of a command: its YAML, then `config=FILE`, then presets, experiments and other words.
 
     Unknown keys go to `problems` if it is given; everything else that is wrong raises `InputError`.
     """
     schema = importlib.import_module(f"hippoage.commands.{command}").Settings
     found = Problems() if problems is None else problems
     pairs = [_pair(word) for word in words if not word.startswith("trust=")]
+    groups = catalogue.groups(command, at_least=1)
+    experiments = [text for key, text in pairs if key == _EXPERIMENT and key in groups]
+    pairs = [(key, text) for key, text in pairs if key != _EXPERIMENT or key not in groups]
+    _refuse_rivals([(key, text) for key, text in pairs if key in groups and not text.startswith("{")])
     presets = [(key, text) for key, text in pairs if _is_group(command, key, text)]
     tree = _compose(command, presets)
     known = [*dict(flatten(tree)), *catalogue.groups(command)]
     if files := [Path(text) for key, text in pairs if key == "config"]:
         tree = _with_files(command, tree, presets, files)
-    groups = catalogue.groups(command, at_least=1)
+    for text in experiments:
+        for name in re.findall(r"[^][,\s'\"]+", text) if text.startswith("[") else [text]:
+            _merge(tree, _experiment(name, groups[_EXPERIMENT]))
     for key, text in pairs:
         if key in groups and text.endswith((".yaml", ".yml")):
             tree[key] = read_record(Path(text).expanduser())
@@ -90,9 +100,27 @@ def _is_group(command: str, key: str, text: str) -> bool:
     options = catalogue.groups(command, at_least=1).get(key)
     if options is None or text.startswith(("{", "[")) or text.endswith((".yaml", ".yml")):
         return False
-    if text not in (*options, "null"):
-        raise InputError(f"{key}={text}: there is no such {key}. Choose from {', '.join(options)}.")
+    _require_option(key, text, options)
     return True
+
+
+def _require_option(group: str, name: str, options: list[str]) -> None:
+    if name not in (*options, "null"):
+        raise InputError(f"{group}={name}: there is no such {group}. Choose from {', '.join(options)}.")
+
+
+def _refuse_rivals(choices: list[tuple[str, str]]) -> None:
+    first: dict[str, str] = {}
+    for group, text in choices:
+        if first.setdefault(group, text) != text:
+            raise InputError(
+                f"{group}={first[group]} and {group}={text} are both given, and only one can apply. Drop the other."
+            )
+
+
+def _experiment(name: str, options: list[str]) -> Any:
+    _require_option(_EXPERIMENT, name, options)
+    return {} if name == "null" else OmegaConf.to_container(_hydra_config(f"{_EXPERIMENT}/{name}", []))
 
 
 def _compose(command: str, presets: list[tuple[str, str]]) -> dict[str, Any]:
@@ -124,13 +152,7 @@ def _with_files(
     tree = _compose(command, [])
     for file in files:
         _merge(tree, read_record(file.expanduser()))
-    tree |= {group: chosen[group] for group, _ in presets if group in chosen}
-    for group, option in presets:
-        if group not in chosen and option != "null":
-            overlay = OmegaConf.to_container(_hydra_config(f"{group}/{option}", []))
-            assert isinstance(overlay, dict)
-            _merge(tree, {str(key): value for key, value in overlay.items()})
-    return tree
+    return tree | {group: chosen[group] for group, _ in presets if group in chosen}
 
 
 def _value(schema: type, key: str, text: str) -> Any:
