@@ -1,3 +1,4 @@
+import json
 import os
 
 import nibabel as nib
@@ -6,6 +7,7 @@ import pandas as pd
 import pytest
 
 from hippoage.data import cache_volumes, entries, read_cohort
+from hippoage.data.screening import far_in_scale
 from hippoage.errors import InputError
 
 
@@ -86,3 +88,48 @@ def test_every_bad_image_is_reported_at_once(table):
     assert len(error.value.problems) == 4
     for person, cause in expected.items():
         assert any(person in problem and cause in problem for problem in error.value.problems)
+
+
+def test_one_persons_sessions_may_share_a_channel_but_not_all(table):
+    rows = pd.read_csv(table, sep="\t").assign(session_id=range(6))
+    rows.loc[1, ["participant_id", "image_right"]] = ["sub-000", "0_right.nii"]
+    rows.to_csv(table, sep="\t", index=False)
+    assert len(load(table)) == 6
+    (table.parent / "1_left.nii").write_bytes((table.parent / "0_left.nii").read_bytes())
+    with pytest.raises(InputError, match="same image"):
+        load(table)
+
+
+@pytest.mark.parametrize("factor", [0.01, 2, 100])
+def test_a_scan_on_another_scale_is_named(table, factor, caplog):
+    load(table)
+    assert not caplog.text
+    image = nib.load(table.parent / "3_right.nii", mmap=False)
+    nib.save(
+        nib.Nifti1Image(factor * image.get_fdata(dtype="f4"), image.affine), table.parent / "3_right.nii"
+    )
+    load(table)
+    assert len(caplog.messages) == 1 and 'right values of "sub-003" are on another scale' in caplog.text
+    assert float(caplog.text.split("sub-003: ")[1].split()[0]) == pytest.approx(factor, rel=0.03)
+
+
+@pytest.mark.parametrize("n", [6, 12, 30, 7000])
+def test_scales_that_merely_vary_are_rarely_called_odd(n):
+    cohorts = np.random.default_rng(n).lognormal(0, 0.3, (200, n))
+    assert np.mean([len(far_in_scale(rms, 1.5)) > 0 for rms in cohorts]) <= 0.02
+
+
+def test_a_row_whose_channels_are_one_image_is_named(table, caplog):
+    (table.parent / "2_left.nii").write_bytes((table.parent / "2_right.nii").read_bytes())
+    load(table)
+    assert 'two channels of "sub-002" are the same image' in caplog.text
+
+
+def test_an_entry_without_its_scale_gains_it_undecoded(table, monkeypatch):
+    load(table)
+    for file in (table.parent / "cache").rglob("*.json"):
+        file.write_text(json.dumps({k: v for k, v in json.loads(file.read_text()).items() if k != "rms"}))
+    monkeypatch.setattr(entries, "read_stack", lambda path: pytest.fail(f"{path} was read again"))
+    values = nib.load(table.parent / "0_left.nii").get_fdata()
+    for _ in range(2):
+        assert load(table).entries[0][0].rms == pytest.approx([np.sqrt(np.mean(values[values != 0] ** 2))])

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from hippoage.data import split
 from hippoage.data.ids import related_groups
-from hippoage.data.splits import set_aside
+from hippoage.data.splits import set_aside, warn_of_large_family
 from hippoage.errors import InputError
 
 
@@ -73,3 +73,13 @@ def test_people_set_aside_are_whole_families_of_every_age():
 def test_too_few_people_are_refused():
     with pytest.raises(InputError, match="Too few people for folds=5"):
         held_out(people(4, 0, largest_family=1))
+
+
+def test_a_family_larger_than_a_fold_is_named(caplog):
+    table = people(80, 0)
+    warn_of_large_family(table, related_groups(table), 5)
+    assert not caplog.text
+    table.loc[30:, "family_id"] = "0"
+    warn_of_large_family(table, related_groups(table), 5)
+    held_out(table)
+    assert len(caplog.messages) == 1 and 'family_id "0" joins 50 of 80 scans' in caplog.text

@@ -11,6 +11,7 @@ import numpy as np
 
 from hippoage.data.cohort import Cohort
 from hippoage.data.entries import Entry, cache_entry, cache_folder
+from hippoage.data.screening import warn_of_equal_channels, warn_of_scale
 from hippoage.errors import InputError, Problems
 from hippoage.io.grid import Box, Grid
 from hippoage.io.images import warn_of_orientation
@@ -120,6 +121,10 @@ def cache_volumes(
     warn_of_orientation({path: entry.grid for path, entry in entries.items()})
     if infinite := [path for path, entry in entries.items() if entry.has_infinite]:
         log.warning(f"{len(infinite)} images, such as {infinite[0]}, hold infinite values, read as missing.")
+    # Sound saliency maps differ severalfold in scale, as each fold has its own model.
+    warn_of_scale(cohort, channels, list(scans.values()), least_ratio=1.5 if strict else 10)
+    if strict:
+        warn_of_equal_channels(cohort, list(scans.values()))
     return Volumes(grid, channels, tuple(scans.values()), brain)
 
 
@@ -202,10 +207,13 @@ def _is_blank_inside(entry: Entry, mask: Mask) -> bool:
 
 
 def _check_distinct(cohort: Cohort, scans: dict[int, tuple[Entry, ...]], problems: Problems) -> None:
-    first: dict[str, int] = {}
+    """Two people share no image. One person's scans may share some, such as a T1, but not all."""
+    first: dict[str | frozenset[str], int] = {}
     for row, scan in scans.items():
         marks = [mark for entry in scan if not any(entry.constant) for mark in entry.fingerprints]
-        earlier = min((first.setdefault(mark, row) for mark in marks), default=row)
+        holders = [first.setdefault(mark, row) for mark in marks]
+        strangers = [other for other in holders if cohort.people[other] != cohort.people[row]]
+        earlier = min([first.setdefault(frozenset(marks), row) if marks else row, *strangers])
         if earlier != row:
             problems.add(
                 f"{cohort.where(row)}: has the same image as {cohort.where(earlier)}, voxel for voxel. "

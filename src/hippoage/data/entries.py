@@ -11,7 +11,7 @@ import math
 import os
 import shutil
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -30,13 +30,17 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Entry:
-    """`fingerprints` hash each channel's voxel values, so they outlast a change of file format or orientation."""
+    """`fingerprints` hash each channel's voxel values, so they outlast a change of file format or orientation.
+
+    `rms` is each channel's root mean square over its non-zero voxels.
+    """
 
     stem: str
     grid: Grid
     box: Box
     fingerprints: tuple[str, ...]
     constant: tuple[bool, ...]
+    rms: tuple[float, ...]
     has_missing: bool
     has_infinite: bool
 
@@ -106,6 +110,7 @@ def _store(path: Path, stem: Path) -> None:
         "box": [(side.start, side.stop) for side in box],
         "fingerprints": [hashlib.sha256(channel.tobytes()).hexdigest()[:32] for channel in values],
         "constant": [bool(channel.size == 0 or channel.min() == channel.max()) for channel in known],
+        "rms": _rms(values),
         "has_missing": not finite.all(),
         "has_infinite": bool(np.isinf(volume.data).any()),
     }
@@ -121,6 +126,7 @@ def _open(stem: Path) -> Entry:
         box=(x, y, z),
         fingerprints=tuple(header["fingerprints"]),
         constant=tuple(header["constant"]),
+        rms=tuple(header.get("rms", ())),
         has_missing=header["has_missing"],
         has_infinite=header["has_infinite"],
     )
@@ -128,7 +134,15 @@ def _open(stem: Path) -> Entry:
         raise ValueError("the entry is incomplete")
     if entry.has_missing and not stem.with_suffix(".bits").exists():
         raise ValueError("the entry is incomplete")
+    if not entry.rms:  # An older entry gains it without its image being decoded again.
+        entry = replace(entry, rms=_rms(entry.values()))
+        write_json(stem.with_suffix(".json"), header | {"rms": entry.rms})
     return entry
+
+
+def _rms(values: np.ndarray) -> tuple[float, ...]:
+    inside = (channel[channel != 0] for channel in values)
+    return tuple(math.sqrt(np.square(each, dtype=np.float64).sum() / max(1, each.size)) for each in inside)
 
 
 @lru_cache(maxsize=256)

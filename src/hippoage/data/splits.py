@@ -1,6 +1,7 @@
 """The one splitter. Families stay whole, and a split depends only on the cohort and the seed."""
 
 import logging
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -54,6 +55,26 @@ def split(
             f"fold must hold one out and train on {MIN_TRAINING_FAMILIES} or more. Add people, or change folds=."
         )
     return made
+
+
+def warn_of_large_family(table: pd.DataFrame, groups: np.ndarray, folds: int) -> None:
+    """For the folds that a user asked for. Such a family is often a placeholder, such as 0 for "none"."""
+    names, sizes = np.unique(groups, return_counts=True)
+    if folds < 2 or sizes.max() <= math.ceil(len(table) / folds):
+        return
+    rows = table[groups == names[sizes.argmax()]]
+    if "family_id" in rows and rows["family_id"].notna().any():
+        who = f'family_id "{rows["family_id"].mode().iloc[0]}"'
+        remedy = "If it stands for no family, leave those cells empty."
+    else:
+        who, remedy = (
+            f'participant_id "{rows["participant_id"].iloc[0]}"',
+            "Check that they are of one person.",
+        )
+    log.warning(
+        f"{who} joins {len(rows)} of {len(table)} scans, more than one of {folds} folds should hold. They stay "
+        f"together, so the folds are uneven. {remedy}"
+    )
 
 
 def set_aside(
