@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -12,6 +13,8 @@ import yaml
 
 from hippoage.io.locks import locked
 from hippoage.training import open_run
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture
@@ -108,3 +111,14 @@ def test_two_workers_finish_a_study_though_one_is_killed(cli, sweep, read, tmp_p
     trials = read(study, "trials.tsv")
     assert trials.state.tolist() == ["lost", *["complete"] * 4]
     assert trials["optimizer.lr"][2] == trials["optimizer.lr"][0]
+
+
+def test_a_study_of_format_1_is_taken_up(cli, small_cohort, read, tmp_path):
+    shutil.copytree(FIXTURES / "study_v1", tmp_path / "study")
+    table = small_cohort(tmp_path / "data", 16)
+    keys = ["folds=2", "trainer.max_epochs=1", "model.widths=[2,2,2,2,2]", "trials=3"]
+    result = cli("sweep", f"data.table={table}", *keys, f"output={tmp_path}")
+    assert result.code == 0, result.text
+    trials = read(tmp_path, "trials.tsv")
+    assert trials.state.tolist() == ["complete"] * 3 and result.text.count("Trial ") == 1
+    assert trials.validation_mae[:2].tolist() == pytest.approx([10.2468, 6.8807], abs=1e-3)
