@@ -5,9 +5,12 @@ from torch import nn
 
 from hippoage.commands.catalogue import groups
 from hippoage.data import cache_volumes, read_cohort
+from hippoage.errors import InputError
 from hippoage.models import networks
 from hippoage.saliency import Explainer, SaliencySettings, export_saliency
-from hippoage.training import open_run, predict
+from hippoage.training import Recipe, open_run, predict
+from hippoage.training.recipe import Trainer
+from hippoage.training.study import load_study
 
 NARROW = {"cnn": 5, "sfcn": 6, "vgg": 5, "densenet": 2, "efficientnet": 0, "custom": 0}
 QUICK = ("cnn", "sfcn", "vgg", "resnet12", "custom")
@@ -63,6 +66,36 @@ def test_every_network_trains_saves_loads_and_explains(cli, small_cohort, name, 
         monkeypatch.setattr(networks, "_trusted", set())
         keys = ["predict", f"run={tmp_path / 'run'}", f"data.table={table}", f"output={tmp_path / 'out'}"]
         assert (cli(*keys).code, cli(*keys, "trust=own_network.Net").code) == (2, 0)
+
+
+class Faulty(nn.Module):
+    saliency_layers = ("conv",)
+
+    def __init__(self, in_channels, shape, outputs=1, features=2):
+        super().__init__()
+        self.conv, self.head = nn.Conv3d(in_channels, 2, 3), nn.Linear(features, outputs)
+        self.spare = nn.Linear(1, 1)
+
+    def forward(self, inputs):
+        return self.head(self.conv(inputs).mean((2, 3, 4)))
+
+
+@pytest.mark.parametrize(
+    ("options", "devices", "cause"),
+    [
+        ({"outputs": 3}, 1, r"returns shape \(2, 3\)"),
+        ({"features": 5}, 1, "cannot be multiplied"),
+        ({}, 2, 'does not depend on "spare.weight"'),
+    ],
+)
+def test_a_faulty_network_is_refused_before_training(ageing, options, devices, cause):
+    def load(options, devices):
+        model = networks.Architecture(name="custom", target=f"{__name__}.Faulty", options=options)
+        return load_study(ageing, Recipe(model=model, trainer=Trainer(devices=devices)))
+
+    load({}, 1)
+    with pytest.raises(InputError, match=cause):
+        load(options, devices)
 
 
 @pytest.mark.parametrize("depth", [10, 12, 18, 26, 34, 50])

@@ -116,3 +116,27 @@ def test_a_run_of_format_1_opens_and_predicts_what_it_did(small_cohort, tmp_path
     columns = ["fold", "predicted_age", "corrected_age", "lower", "upper"]
     pd.testing.assert_frame_equal(again[columns], run.predictions[columns], atol=1e-2)
     assert run.bundle.pretrained and run.config["folds"] == 2 and len(run.history) == 9
+
+
+def test_ids_of_the_same_study_match_however_they_are_spelled(trained, new, read, caplog):
+    edit_table(new, lambda rows: rows.assign(participant_id=list("abcdef")))
+    predict(trained, new, same_study=True)
+    assert "same_study=true matched nobody" in caplog.text
+    caplog.clear()
+    edit_table(new, lambda rows: rows.assign(participant_id=[5, 4, 3, 2, 1, 0]))
+    assert predict(trained, new, same_study=True).fold.tolist() == read(trained).fold[5::-1].tolist()
+    assert "matched nobody" not in caplog.text
+
+
+def test_a_gap_in_a_channel_that_the_model_does_not_take_costs_no_row(
+    cli, ageing, quick, new, read, tmp_path
+):
+    keys = ["data.channels=[left]", "early_stopping=held_out", "trainer.max_epochs=1"]
+    assert cli("train", f"data.table={ageing}", *quick, *keys, f"output={tmp_path / 'run'}").code == 0
+    edit_table(new, lambda rows: rows.assign(image_right=rows.image_right.mask(rows.index < 2)))
+    for table, scans, optimistic in ((new, 6, False), (ageing, 81, True)):
+        out = tmp_path / str(scans)
+        result = cli("predict", f"run={tmp_path / 'run'}", f"data.table={table}", f"output={out}")
+        assert len(read(out)) == scans and "excluded" not in result.text
+        assert json.loads((out / "metrics.json").read_text())["optimistic"] is optimistic
+        assert ("the error is optimistic" in result.text) is optimistic

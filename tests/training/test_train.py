@@ -7,7 +7,12 @@ import pandas as pd
 import pytest
 
 from hippoage.commands.config import compose_settings
-from hippoage.training import open_run
+from hippoage.errors import InputError
+from hippoage.stats.metrics import score
+from hippoage.training import Recipe, open_run
+from hippoage.training.assembly import result_cautions
+from hippoage.training.recipe import Pretraining
+from hippoage.training.study import load_study
 
 CONTRACT = [
     "participant_id",
@@ -170,6 +175,22 @@ def test_a_shared_id_is_a_warning_unless_the_tables_are_one_study(cli, words, sm
     assert "12 rows" in allowed.text and "share an id or a family" in allowed.text
 
 
+@pytest.mark.parametrize("ids", ["{}", "IXI{:03d}"])
+def test_one_studys_ids_are_refused_in_any_spelling(ageing, young, ids, tmp_path, caplog):
+    def load(same_study):
+        return load_study(ageing, Recipe(pretrain=Pretraining(table=table, same_study=same_study)))
+
+    table, rows = copy_cohort(young, tmp_path / "young")
+    rows.assign(participant_id=[ids.format(n) for n in range(78, 119)]).to_csv(table, sep="\t", index=False)
+    load(same_study=False)
+    assert ("share an id" in caplog.text) != ids.startswith("IXI")
+    with pytest.raises(InputError, match=r'3 rows \("sub-078", "sub-079", "sub-080"\)'):
+        load(same_study=True)
+    rows.assign(participant_id=[ids.format(n) for n in range(81, 122)]).to_csv(table, sep="\t", index=False)
+    load(same_study=True)
+    assert ("matched nobody" in caplog.text) == ids.startswith("IXI")
+
+
 def test_an_earlier_runs_pretraining_gives_the_same_result_without_repeating_it(
     cli, ageing, young, quick, trained, read, tmp_path
 ):
@@ -192,6 +213,22 @@ def test_the_paper_experiment_has_the_published_settings():
     assert not (paper.crop or paper.standardise or paper.model.ceil_mode or paper.optimizer.weight_decay)
 
 
+@pytest.mark.parametrize(
+    "words", [["experiment=paper", "experiment=anterior"], ["experiment=[paper,anterior]"]]
+)
+def test_several_experiments_apply_in_order(words):
+    both = compose_settings("train", words)
+    assert (both.early_stopping, both.split_seed, both.pretrain.max_epochs) == ("held_out", 0, 50)
+    assert both.pretrain.table.parts[1] == "anterior"
+    assert compose_settings("train", [*words, "experiment=architectures"]).pretrain.table is None
+
+
+def test_another_preset_cannot_be_chosen_twice():
+    assert compose_settings("train", ["model=vgg", "model=vgg", "model={dropout:0}"]).model.name == "vgg"
+    with pytest.raises(InputError, match="model=vgg and model=sfcn are both given"):
+        compose_settings("train", ["model=vgg", "model=sfcn"])
+
+
 def test_the_paper_experiment_says_that_it_is_optimistic(cli, small_cohort, tmp_path):
     table = small_cohort(tmp_path / "data", 12, shape=(33, 32, 32))
     keys = ["experiment=paper", "folds=2", "trainer.max_epochs=2", "model.widths=[2,2,2,2,2]"]
@@ -202,3 +239,30 @@ def test_the_paper_experiment_says_that_it_is_optimistic(cli, small_cohort, tmp_
     assert run.metrics["stages"]["fold-0"]["mae"] == pytest.approx(
         run.metrics["stages"]["fold-0"]["validation_mae"]
     )
+
+
+@pytest.mark.parametrize(("people", "visits"), [(20, 4), (56, 2)])
+def test_intervals_count_people_and_not_their_scans(cli, small_cohort, quick, people, visits, tmp_path):
+    table = small_cohort(tmp_path / "data", people * visits)
+    rows = pd.read_csv(table, sep="\t")
+    rows.assign(participant_id=rows.index // visits, session_id=rows.index % visits).to_csv(
+        table, sep="\t", index=False
+    )
+    assert cli("train", f"data.table={table}", *quick, "trainer.max_epochs=1", f"output={tmp_path}").code == 0
+    run, scanned = open_run(tmp_path), load_study(table, Recipe()).scanned
+    member, aside = run.bundle.folds[0], np.flatnonzero(run.roles.fold_0 == "calibration")
+    if people // 2 < 27:
+        assert run.predictions.lower.isna().all() and not len(aside)
+        return
+    once = scanned.one_a_person(aside)
+    assert len(aside) == 9 * visits and sorted(once // visits) == sorted(set(aside // visits))
+    errors = np.abs(member.model.predict(scanned.volumes, once) - scanned.age[once])
+    assert member.calibration.half_width == pytest.approx(errors.max(), abs=1e-3)
+
+
+@pytest.mark.parametrize(("noise", "warned"), [(1, False), (60, True)])
+def test_a_correction_that_does_worse_than_the_mean_is_a_caution(trained, read, noise, warned):
+    table = read(trained)
+    table["corrected_age"] = table.age + np.random.default_rng(0).normal(0, noise, len(table))
+    cautions = result_cautions(table, score(table, np.full(len(table), table.age.mean())))
+    assert any("further from the truth" in caution for caution in cautions) is warned

@@ -39,7 +39,7 @@ def run(settings: Settings) -> None:
         write_table(output.path / "predictions.tsv", result.table)
         write_table(output.path / "excluded.tsv", result.cohort.excluded)
         if result.metrics["n"]:
-            write_json(output.path / "metrics.json", result.metrics)
+            write_json(output.path / "metrics.json", result.metrics | {"optimistic": result.optimistic})
     shown = result.table[["participant_id", "age", "predicted_age", "lower", "upper"]].head(10)
     show_table(f"{len(shown)} of {len(result.table)} predictions, in {settings.output}", shown.round(1))
     if result.metrics["n"] > 1:

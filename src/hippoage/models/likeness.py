@@ -1,11 +1,14 @@
 """Whether new scans look like the ones that a model was trained on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hippoage.data.cache import Rows, Volumes
 from hippoage.data.preparation import Preparation
+
+_FEWEST_FOR_MEDIAN = 5
 
 
 @dataclass(frozen=True)
@@ -32,21 +35,42 @@ def fit_likeness(volumes: Volumes, rows: Rows, preparation: Preparation) -> Like
     return Likeness(*(tuple(part.tolist()) for part in parts))
 
 
-def unlike(volumes: Volumes, likeness: Likeness, preparation: Preparation) -> dict[str, np.ndarray]:
-    """For each way in which a scan can differ from the training scans, the rows that do."""
+def unlike(volumes: Volumes, folds: Sequence[Likeness], preparation: Preparation) -> dict[str, np.ndarray]:
+    """For each way in which a scan can differ from the training scans, the rows that do.
+
+    `preparation` is that of the first of `folds`.
+    """
+    likeness = folds[0]
     rms, peak, similarity = _describe(volumes, range(len(volumes)), preparation)
     bounded = np.array(likeness.peak) <= 1.001
     floor = np.array(likeness.similarity) - np.maximum(5 * np.array(likeness.similarity_sd), 0.1)
     faults = {
         "exceed 1, which no training scan did (Fisher z in place of r?)": bounded & (peak > 1.02),
-        "have values on another scale (other units, or another modality?)": (
-            (rms < np.array(likeness.smallest_rms) / 1.5) | (rms > np.array(likeness.largest_rms) * 1.5)
-        ),
+        **_off_scale(rms, volumes.channels, folds),
         "have another spatial pattern (another modality, swapped channels, or not in template space?)": (
             similarity < floor
         ),
     }
     return {text: np.flatnonzero(hit.any(axis=1)) for text, hit in faults.items() if hit.any()}
+
+
+def _off_scale(rms: np.ndarray, channels: Sequence[str], folds: Sequence[Likeness]) -> dict[str, np.ndarray]:
+    """A network can turn 10% in scale into ten years, where its training scans varied by less.
+
+    So one scan may pass their range by half its width, within 2 to 50%, and a cohort's median not at all.
+    """
+    smallest = np.min([fold.smallest_rms for fold in folds], axis=0)
+    largest = np.max([fold.largest_rms for fold in folds], axis=0)
+    margin = np.clip(np.sqrt(largest / np.maximum(smallest, 1e-300)), 1.02, 1.5)
+    odd, median = (rms < smallest / margin) | (rms > largest * margin), np.median(rms, axis=0)
+    if len(rms) >= _FEWEST_FOR_MEDIAN:
+        odd |= (median < smallest) | (median > largest)
+    return {
+        f"have {channels[k]} values on another scale, with a median root mean square of "
+        f"{np.median(rms[odd[:, k], k]):.3g} where training had {smallest[k]:.3g} to {largest[k]:.3g} "
+        "(other units, scanner or processing?)": odd[:, [k]]
+        for k in np.flatnonzero(odd.any(axis=0))
+    }
 
 
 def _describe(volumes: Volumes, rows: Rows | range, preparation: Preparation) -> np.ndarray:

@@ -93,7 +93,7 @@ def _custom(architecture: Architecture, in_channels: int, shape: Sequence[int]) 
         raise InputError(f"model.target={target} is not a torch.nn.Module class. Name the network's class.")
     try:
         network = kind(in_channels, tuple(shape), **architecture.options)
-    except TypeError as error:
+    except Exception as error:
         raise InputError(f"{target}(in_channels, shape, **model.options) failed: {error}.") from None
     layers = getattr(network, "saliency_layers", ())
     if not layers or not set(layers) <= dict(network.named_modules()).keys():

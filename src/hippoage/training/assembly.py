@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hippoage.data.cohort import is_simulated
+from hippoage.data.ids import person_of
 from hippoage.models.bundle import Bundle
 from hippoage.stats.metrics import Metrics, score
 from hippoage.training.columns import by_row, prediction_table
@@ -14,6 +15,10 @@ from hippoage.training.run import Run
 from hippoage.training.stage import Stage, Trained
 from hippoage.training.study import Study
 
+OPTIMISTIC = (
+    "Early stopping and bias correction used the folds that are reported, as published, so the error is "
+    "optimistic. The default settings give an honest estimate."
+)
 log = logging.getLogger(__name__)
 
 
@@ -61,19 +66,25 @@ def assemble(study: Study, stages: list[Stage], trained: dict[str, Trained]) -> 
 def result_cautions(predictions: pd.DataFrame, metrics: Metrics) -> list[str]:
     """What a reader must know about a weak or incomplete result."""
     cautions, total = [], len(predictions)
-    if 0 < metrics.n < 50:
-        cautions.append(f"With only {metrics.n} scans, the error itself is uncertain.")
+    people = len({person_of(name) for name in predictions["participant_id"][predictions["age"].notna()]})
+    if 0 < people < 50:
+        cautions.append(f"With only {people} people, the error itself is uncertain.")
     if metrics.mae > 0.95 * metrics.baseline_mae:
         cautions.append(
             f"The model is little or no better than predicting the training mean: MAE {metrics.mae:.2f} against "
             f"{metrics.baseline_mae:.2f} years. Do not interpret its gaps or its saliency."
+        )
+    if metrics.corrected_mae > metrics.baseline_mae:
+        cautions.append(
+            f"Corrected ages are further from the truth (MAE {metrics.corrected_mae:.2f} years) than the training mean "
+            "is: the correction divides by a shallow slope, which magnifies noise. Do not use one person's corrected gap."
         )
     spread = predictions.groupby("fold", dropna=False)["predicted_age"].std()
     if spread.max() < 0.02 * np.nanmax([predictions["age"].std(), 1e-3]):
         cautions.append("The model predicts almost the same age for everyone.")
     if missing := int(predictions["lower"].isna().sum()):
         cautions.append(
-            f"The interval is n/a for {missing} of {total} scans: it needs 9 scans set aside for calibration, "
+            f"The interval is n/a for {missing} of {total} scans: it needs 9 people set aside for calibration, "
             "and so at least 27 in a fold's training part, with early_stopping=inner."
         )
     if missing := int(predictions["corrected_age"].isna().sum()):
@@ -87,10 +98,7 @@ def result_cautions(predictions: pd.DataFrame, metrics: Metrics) -> list[str]:
 def _design_cautions(study: Study, bundle: Bundle) -> list[str]:
     recipe, cautions = study.recipe, []
     if recipe.early_stopping == "held_out":
-        cautions.append(
-            "Early stopping and bias correction used the folds that are reported, as published, so the error is "
-            "optimistic. The default settings give an honest estimate."
-        )
+        cautions.append(OPTIMISTIC)
     elif recipe.split_by == "site":
         cautions.append(
             "Intervals were calibrated on the training sites, and may cover less than 90% at a new one."

@@ -25,7 +25,10 @@ def fold_parts(scanned: Scanned, fold: Fold, recipe: Recipe) -> Parts:
         return Parts(train, test, train[:0], test)
     table, groups = scanned.cohort.table, scanned.cohort.groups
     rng = np.random.default_rng([recipe.fold_seed, fold.index + 1])
-    rest, calibration = set_aside(table, groups, train, calibration_size(len(train), recipe.calibration), rng)
+    people = scanned.one_a_person(train)
+    _, chosen = set_aside(table, groups, people, calibration_size(len(people), recipe.calibration), rng)
+    aside = np.isin(groups[train], groups[chosen])
+    rest, calibration = train[~aside], train[aside]
     fit, validation = set_aside(table, groups, rest, max(1, round(recipe.validation * len(train))), rng)
     return Parts(fit, validation, calibration, test)
 
@@ -38,12 +41,12 @@ def pretraining_parts(scanned: Scanned, recipe: Recipe) -> Parts:
     return Parts(fit, validation, rows[:0], rows[:0])
 
 
-def calibration_size(scans: int, share: float) -> int:
-    """About `share` of the scans, rounded up to 9, 19, 29, ..., where a conformal interval covers exactly 90%.
+def calibration_size(people: int, share: float) -> int:
+    """About `share` of the people, rounded up to 9, 19, 29, ..., where a conformal interval covers exactly 90%.
 
     It is 0 if that would take over a third of them.
     """
-    size = 10 * int(np.ceil((share * scans + 1) / 10)) - 1
-    while size > scans / 3:
+    size = 10 * int(np.ceil((share * people + 1) / 10)) - 1
+    while size > people / 3:
         size -= 10
     return max(size, 0) if share else 0

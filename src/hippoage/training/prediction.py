@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hippoage.data.cache import Volumes, cache_volumes
-from hippoage.data.cohort import Cohort, read_cohort
+from hippoage.data.cohort import Cohort
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems, RunError
 from hippoage.io.progress import track
@@ -17,11 +17,12 @@ from hippoage.io.tables import listing
 from hippoage.models.bundle import ENSEMBLE, Bundle, load_bundle
 from hippoage.models.devices import choose_device
 from hippoage.models.likeness import unlike
+from hippoage.records import optional_record
 from hippoage.stats.metrics import score
-from hippoage.training.assembly import result_cautions
-from hippoage.training.channels import require_same_input, with_channels
+from hippoage.training.assembly import OPTIMISTIC, result_cautions
+from hippoage.training.channels import read_channels, require_same_input
 from hippoage.training.columns import by_row, prediction_table
-from hippoage.training.overlap import shared_people, shared_scans
+from hippoage.training.overlap import example_ids, related_rows, shared_people, shared_scans
 from hippoage.training.run import Run, read_people
 
 log = logging.getLogger(__name__)
@@ -29,7 +30,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """`table` has the columns of `predictions.tsv`. `fold` is each row's model, or -1 for the mean of all."""
+    """`table` has the columns of `predictions.tsv`. `fold` is each row's model, or -1 for the mean of all.
+
+    `optimistic` is whether any row chose its own model's epoch; a bare `model/` cannot tell, and gives None.
+    """
 
     table: pd.DataFrame
     metrics: dict[str, Any]
@@ -37,6 +41,7 @@ class Prediction:
     cohort: Cohort
     volumes: Volumes
     bundle: Bundle
+    optimistic: bool | None = False
 
 
 def predict(
@@ -70,9 +75,10 @@ def predict(
         )
     table = prediction_table(cohort, fold, predicted, bundle.folds)
     metrics = score(table, by_row(fold, [member.mean_age for member in bundle.folds]))
-    for caution in result_cautions(table, metrics):
+    optimistic = bool((fold != ENSEMBLE).any()) and _stopped_on_held_out(run)
+    for caution in [OPTIMISTIC] * bool(optimistic) + result_cautions(table, metrics):
         log.warning(caution)
-    return Prediction(table, asdict(metrics), fold, cohort, volumes, bundle)
+    return Prediction(table, asdict(metrics), fold, cohort, volumes, bundle, optimistic)
 
 
 def load_inputs(run: Run | Bundle | Path | str, source: CohortSource) -> tuple[Bundle, Cohort, Volumes]:
@@ -81,8 +87,7 @@ def load_inputs(run: Run | Bundle | Path | str, source: CohortSource) -> tuple[B
     with problems.collect():
         bundle = run.bundle if isinstance(run, Run) else run if isinstance(run, Bundle) else load_bundle(run)
     with problems.collect():
-        cohort = read_cohort(source, need_age=False, problems=problems)
-        cohort = with_channels(cohort, bundle.channels) if bundle else cohort
+        cohort = read_channels(source, bundle.channels if bundle else (), need_age=False, problems=problems)
         volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache)
         if bundle:
             require_same_input(
@@ -103,6 +108,13 @@ def _people_of(run: Run | Bundle | Path | str) -> tuple[pd.DataFrame | None, pd.
     return read_people(Path(run), "predictions.tsv"), read_people(Path(run), "pretraining.tsv")
 
 
+def _stopped_on_held_out(run: Run | Bundle | Path | str) -> bool | None:
+    if isinstance(run, Bundle):
+        return None
+    metrics = run.metrics if isinstance(run, Run) else optional_record(Path(run) / "metrics.json")
+    return metrics.get("optimistic")
+
+
 def _assign(
     bundle: Bundle, cohort: Cohort, volumes: Volumes, trained: pd.DataFrame | None, same_study: bool
 ) -> np.ndarray:
@@ -113,10 +125,18 @@ def _assign(
             raise InputError(
                 "same_study=true needs the training ids. Give the whole run folder, not its model/."
             )
-        folds = range(len(bundle.folds))
-        related |= np.stack(
-            [shared_people(cohort.table, trained[trained["fold"] == k]) for k in folds], axis=1
+        kin, fold_of = (
+            related_rows(cohort.table, trained, same_study=True),
+            trained["fold"].to_numpy(dtype=int),
         )
+        for row, theirs in enumerate(kin):
+            related[row, fold_of[theirs]] = True
+        if not any(kin):
+            log.warning(
+                f"{cohort.path.name}: same_study=true matched nobody in the training cohort "
+                f"({example_ids(cohort.table, trained)}). If anyone is in both, give them their training id, "
+                "or their error is optimistic."
+            )
     related = pd.DataFrame(related).groupby(cohort.groups).transform("any").to_numpy()
     chosen = np.where(own.any(axis=1, keepdims=True), own, related)
     fold = np.where(chosen.any(axis=1), chosen.argmax(axis=1), ENSEMBLE)
@@ -157,10 +177,10 @@ def _warn_of_pretraining(
 
 
 def _warn_if_unlike(bundle: Bundle, cohort: Cohort, volumes: Volumes) -> None:
-    first = bundle.folds[0]
+    likeness, preparation = [member.likeness for member in bundle.folds], bundle.folds[0].model.preparation
     new = np.flatnonzero(~shared_scans(volumes, bundle.cross_validated))
     if len(new):
-        for fault, rows in unlike(volumes.subset(new), first.likeness, first.model.preparation).items():
+        for fault, rows in unlike(volumes.subset(new), likeness, preparation).items():
             odd = np.isin(np.arange(len(cohort)), new[rows])
             _warn(cohort, odd, f"look unlike the training data: they {fault}. Do not trust their predictions")
     ranges = np.array([member.age_range for member in bundle.folds])

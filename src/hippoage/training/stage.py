@@ -175,9 +175,14 @@ def _new_module(model: AgeModel, stage: Stage, recipe: Recipe, seed: int, *, on_
 
 
 def _calibrate(model: AgeModel, stage: Stage) -> Calibration:
-    """The interval comes from people who chose nothing; the bias line may use those who chose the epoch too."""
-    parts = stage.parts
-    rows, count = np.concatenate([parts.calibration, parts.validation]), len(parts.calibration)
+    """The interval comes from people who chose nothing; the bias line may use those who chose the epoch too.
+
+    Each gives one scan, as a person's errors are too alike to count as several.
+    """
+    calibration, validation = map(
+        stage.scanned.one_a_person, (stage.parts.calibration, stage.parts.validation)
+    )
+    rows, count = np.concatenate([calibration, validation]), len(calibration)
     age, predicted = stage.scanned.age[rows], model.predict(stage.scanned.volumes, rows)
     slope, intercept = fit_bias(age, predicted)
     return Calibration(slope, intercept, conformal_half_width(age[:count], predicted[:count]))

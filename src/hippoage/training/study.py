@@ -8,17 +8,20 @@ import numpy as np
 import pandas as pd
 import torch
 
+from hippoage.data import ranks
 from hippoage.data.cache import Volumes, cache_volumes
 from hippoage.data.cohort import Cohort, read_cohort
+from hippoage.data.preparation import fit_preparation
 from hippoage.data.source import CohortSource
-from hippoage.data.splits import MIN_TRAINING_FAMILIES, Fold, split
+from hippoage.data.splits import MIN_TRAINING_FAMILIES, Fold, split, warn_of_large_family
 from hippoage.errors import InputError, Problems
-from hippoage.io.mask import bounding_box
 from hippoage.io.tables import listing
+from hippoage.models.age import AgeModel
 from hippoage.models.bundle import Member, load_bundle
-from hippoage.models.networks import build_network, trust_network
-from hippoage.training.channels import require_same_input, with_channels
-from hippoage.training.overlap import shared_people, shared_scans
+from hippoage.models.networks import trust_network
+from hippoage.models.rehearsal import rehearse
+from hippoage.training.channels import read_channels, require_same_input
+from hippoage.training.overlap import example_ids, named_alike, shared_people, shared_scans
 from hippoage.training.recipe import Recipe
 from hippoage.training.run import read_people
 
@@ -40,6 +43,12 @@ class Scanned:
         """`rows` in an order that does not depend on the table's."""
         ids, marks = self.cohort.table["participant_id"].tolist(), self.volumes.fingerprints
         return np.array(sorted(rows, key=lambda row: (ids[row], marks[row])), dtype=np.int64)
+
+    def one_a_person(self, rows: np.ndarray) -> np.ndarray:
+        """`rows`, in their order, with one scan of each person: by its hash, so that no visit is favoured."""
+        people, marks = self.cohort.people, self.volumes.fingerprints
+        chosen = {people[row]: row for row in sorted(rows, key=lambda row: marks[row])}
+        return rows[np.isin(rows, list(chosen.values()))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +80,7 @@ def load_study(source: CohortSource | Path | str, recipe: Recipe) -> Study:
     cohort = volumes = None
     with problems.collect():
         cohort = read_cohort(source, problems=problems)
+        warn_of_large_family(cohort.table, cohort.groups, recipe.folds)
         volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache)
     return _study(cohort, volumes, recipe, source.cache, problems)
 
@@ -113,9 +123,8 @@ def _pretraining_cohort(
     recipe: Recipe, target: Scanned | None, cache: Path | None, problems: Problems
 ) -> Start:
     source = recipe.pretrain
-    cohort = read_cohort(source, problems=problems, key="pretrain")
-    if target is not None:
-        cohort = with_channels(cohort, target.cohort.channels)
+    channels = target.cohort.channels if target else ()
+    cohort = read_channels(source, channels, need_age=True, problems=problems, key="pretrain")
     if len(np.unique(cohort.groups)) < MIN_TRAINING_FAMILIES:
         problems.add(
             f"{cohort.path}: too few people to pretrain on. Give {MIN_TRAINING_FAMILIES} unrelated ones or more."
@@ -151,9 +160,12 @@ def _earlier_run(folder: Path, recipe: Recipe, target: Scanned | None) -> Start:
 
 def _try_network(recipe: Recipe, volumes: Volumes) -> None:
     """Build it once, on one scan's crop, so that a network that cannot take the images fails before training."""
-    box = bounding_box(volumes.brain([0]).inside) if recipe.crop else volumes.grid.box
+    preparation = fit_preparation(volumes, [0], crop=recipe.crop, scale=recipe.standardise)
     with torch.random.fork_rng(devices=[]):
-        build_network(recipe.model, len(volumes.channels), [side.stop - side.start for side in box])
+        model = AgeModel(recipe.model, preparation).set_fast(recipe.fast)
+        if recipe.model.target:
+            several = max(ranks.world_size(), recipe.trainer.devices * recipe.trainer.num_nodes) > 1
+            rehearse(model, model.inputs(volumes, [0, len(volumes) - 1]), several_ranks=several)
 
 
 def _check_overlap(target: Scanned, start: Start, same_study: bool, problems: Problems) -> None:
@@ -168,8 +180,13 @@ def _check_overlap(target: Scanned, start: Start, same_study: bool, problems: Pr
         if same_study:
             problems.add(f"pretrain.same_study=true, but {start.name} has no ids. Give its whole run folder.")
         return
-    people = shared_people(cohort.table, start.people) & ~scans
+    people = shared_people(cohort.table, start.people, same_study=same_study) & ~scans
     if not people.any():
+        if same_study and not named_alike(cohort.table, start.people):
+            log.warning(
+                f"{cohort.path.name}: pretrain.same_study=true matched nobody in {start.name}, which has other "
+                f"names ({example_ids(cohort.table, start.people)}). If anyone is in both, give them one id."
+            )
         return
     ids = listing(list(cohort.table["participant_id"][people]), 5)
     shared = f"{cohort.path.name}: {people.sum()} rows ({ids}) share an id or a family with {start.name}"
