@@ -82,6 +82,19 @@ def _show(problems: Sequence[str]) -> None:
         print(f"... and {len(problems) - _PROBLEMS_SHOWN} more.", file=sys.stderr)
 
 
+class _Once(logging.Filter):
+    """A command may read a table several times, and need not say the same of it each time."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.said: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        is_new = record.getMessage() not in self.said
+        self.said.add(record.getMessage())
+        return is_new
+
+
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
@@ -93,6 +106,7 @@ def _logging_to_stderr() -> Iterator[None]:
 
     log, handler = logging.getLogger("hippoage"), logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter())
+    handler.addFilter(_Once())
     level = log.level
     log.setLevel(logging.INFO)
     log.addHandler(handler)

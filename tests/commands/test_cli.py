@@ -205,3 +205,10 @@ def test_a_list_without_brackets_is_suggested_with_them():
         compose_settings("stats", ["covariates=sex,site"])
     for name in ("ICV, mm3", "sex(1=m,2=f)"):
         assert list(compose_settings("stats", [f"covariates={name}"]).covariates) == [name]
+
+
+def test_what_is_said_of_a_table_is_said_once(cli, small_cohort, tmp_path):
+    table = small_cohort(tmp_path / "data", 6)
+    table.write_text(table.read_text().replace("participant_id", "Subject"))
+    said = cli("train", f"data.table={table}", f"pretrain.table={table}", f"output={tmp_path / 'run'}").text
+    assert said.count('participant_id is "Subject"') == 1

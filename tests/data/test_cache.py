@@ -1,4 +1,3 @@
-import json
 import os
 
 import nibabel as nib
@@ -125,11 +124,6 @@ def test_a_row_whose_channels_are_one_image_is_named(table, caplog):
     assert 'two channels of "sub-002" are the same image' in caplog.text
 
 
-def test_an_entry_without_its_scale_gains_it_undecoded(table, monkeypatch):
-    load(table)
-    for file in (table.parent / "cache").rglob("*.json"):
-        file.write_text(json.dumps({k: v for k, v in json.loads(file.read_text()).items() if k != "rms"}))
-    monkeypatch.setattr(entries, "read_stack", lambda path: pytest.fail(f"{path} was read again"))
+def test_an_entry_knows_its_scale(table):
     values = nib.load(table.parent / "0_left.nii").get_fdata()
-    for _ in range(2):
-        assert load(table).entries[0][0].rms == pytest.approx([np.sqrt(np.mean(values[values != 0] ** 2))])
+    assert load(table).entries[0][0].rms == pytest.approx([np.sqrt(np.mean(values[values != 0] ** 2))])

@@ -223,10 +223,8 @@ def test_several_experiments_apply_in_order(words):
     assert compose_settings("train", [*words, "experiment=architectures"]).pretrain.table is None
 
 
-def test_another_preset_cannot_be_chosen_twice():
-    assert compose_settings("train", ["model=vgg", "model=vgg", "model={dropout:0}"]).model.name == "vgg"
-    with pytest.raises(InputError, match="model=vgg and model=sfcn are both given"):
-        compose_settings("train", ["model=vgg", "model=sfcn"])
+def test_the_last_choice_of_any_other_preset_wins():
+    assert compose_settings("train", ["model=vgg", "model=sfcn", "model={dropout:0}"]).model.name == "sfcn"
 
 
 def test_the_paper_experiment_says_that_it_is_optimistic(cli, small_cohort, tmp_path):

@@ -62,7 +62,6 @@ def compose_settings(command: str, words: Sequence[str], problems: Problems | No
     groups = catalogue.groups(command, at_least=1)
     experiments = [text for key, text in pairs if key == _EXPERIMENT and key in groups]
     pairs = [(key, text) for key, text in pairs if key != _EXPERIMENT or key not in groups]
-    _refuse_rivals([(key, text) for key, text in pairs if key in groups and not text.startswith("{")])
     presets = [(key, text) for key, text in pairs if _is_group(command, key, text)]
     tree = _compose(command, presets)
     known = [*dict(flatten(tree)), *catalogue.groups(command)]
@@ -107,15 +106,6 @@ def _is_group(command: str, key: str, text: str) -> bool:
 def _require_option(group: str, name: str, options: list[str]) -> None:
     if name not in (*options, "null"):
         raise InputError(f"{group}={name}: there is no such {group}. Choose from {', '.join(options)}.")
-
-
-def _refuse_rivals(choices: list[tuple[str, str]]) -> None:
-    first: dict[str, str] = {}
-    for group, text in choices:
-        if first.setdefault(group, text) != text:
-            raise InputError(
-                f"{group}={first[group]} and {group}={text} are both given, and only one can apply. Drop the other."
-            )
 
 
 def _experiment(name: str, options: list[str]) -> Any:

@@ -11,7 +11,7 @@ import math
 import os
 import shutil
 import tempfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
@@ -24,7 +24,7 @@ from hippoage.io.images import image_files, read_stack, reading
 from hippoage.io.mask import bounding_box
 
 # Part of every key: raise it when the reader or this layout changes.
-_LAYOUT = 2
+_LAYOUT = 3
 log = logging.getLogger(__name__)
 
 
@@ -126,7 +126,7 @@ def _open(stem: Path) -> Entry:
         box=(x, y, z),
         fingerprints=tuple(header["fingerprints"]),
         constant=tuple(header["constant"]),
-        rms=tuple(header.get("rms", ())),
+        rms=tuple(header["rms"]),
         has_missing=header["has_missing"],
         has_infinite=header["has_infinite"],
     )
@@ -134,9 +134,6 @@ def _open(stem: Path) -> Entry:
         raise ValueError("the entry is incomplete")
     if entry.has_missing and not stem.with_suffix(".bits").exists():
         raise ValueError("the entry is incomplete")
-    if not entry.rms:  # An older entry gains it without its image being decoded again.
-        entry = replace(entry, rms=_rms(entry.values()))
-        write_json(stem.with_suffix(".json"), header | {"rms": entry.rms})
     return entry
 
 

@@ -30,7 +30,7 @@ def find_images(
     table: Table, source: CohortSource, roles: dict[str, str], ids: Sequence[str | None], *, key: str
 ) -> ImagePaths:
     """The images that the source names; none is opened. A lone ``image`` is the channel called ``image``."""
-    headers = _image_columns(table)
+    headers = image_columns(table)
     columns = tuple(headers.values())
     if source.images:
         pattern = Pattern(source.images, table, roles, ids, key=key)
@@ -63,7 +63,8 @@ def holds_files(table: Table, column: str) -> bool:
     return bool(cells) and sum(map(is_file_name, cells)) >= len(cells) / 2
 
 
-def _image_columns(table: Table) -> dict[str, str]:
+def image_columns(table: Table) -> dict[str, str]:
+    """The header of each channel that the table lists."""
     headers: dict[str, str] = {}
     for column in table.frame:
         if not (match := _IMAGE_HEADER.fullmatch(column)):

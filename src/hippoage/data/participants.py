@@ -13,6 +13,7 @@ from hippoage.data.columns import candidates
 from hippoage.data.ids import match_people, same_visit, visit_of
 from hippoage.data.people import open_table
 from hippoage.data.source import CohortSource
+from hippoage.data.visits import visit_labels
 from hippoage.io.tables import listing
 
 log = logging.getLogger(__name__)
@@ -36,7 +37,7 @@ def join_participants(
     visits = [
         session or visit_of(name) for name, session in zip(ids, sessions or [None] * len(ids), strict=True)
     ]
-    known = _visits(cohort)
+    known = visit_labels(cohort.table)
     people = match_people(ids, list(cohort.table["participant_id"]))
     rows = [_row_of_visit(own, visit, known) for own, visit in zip(people, visits, strict=True)]
     _report(cohort, ids, visits, rows)
@@ -57,14 +58,6 @@ def _with_best_id(source: CohortSource, ids: Sequence[str], key: str) -> CohortS
     return (
         replace(source, columns=replace(source.columns, participant_id=best[0])) if len(best) == 1 else source
     )
-
-
-def _visits(cohort: Cohort) -> list[str | None]:
-    sessions = cohort.table.get("session_id", [None] * len(cohort))
-    return [
-        session if isinstance(session, str) else visit_of(name)
-        for name, session in zip(cohort.table["participant_id"], sessions, strict=True)
-    ]
 
 
 def _row_of_visit(rows: list[int], visit: str | None, known: list[str | None]) -> int | None:

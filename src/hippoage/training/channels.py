@@ -1,13 +1,14 @@
 """Bringing a cohort's volumes in line with what a model takes."""
 
 import logging
-from contextlib import suppress
 from dataclasses import replace
 
 from hippoage.data.cache import Volumes
 from hippoage.data.cohort import Cohort, read_cohort
+from hippoage.data.image_paths import image_columns
+from hippoage.data.people import open_table
 from hippoage.data.source import CohortSource
-from hippoage.errors import InputError, Problems
+from hippoage.errors import Problems
 from hippoage.io.grid import Grid
 
 log = logging.getLogger(__name__)
@@ -17,22 +18,11 @@ def read_channels(
     source: CohortSource, channels: tuple[str, ...], *, need_age: bool, problems: Problems, key: str = "data"
 ) -> Cohort:
     """The cohort with just these channels, if it has them all, so that a gap in another costs no row."""
-    offered = {name.casefold(): name for name in (_offered(source) if channels else ())}
-    if set(offered) > {name.casefold() for name in channels}:
+    headers = {} if source.images or source.channels else image_columns(open_table(source, key=key))
+    offered = {name.casefold(): name for name in headers}
+    if channels and not source.columns.image and set(offered) > {name.casefold() for name in channels}:
         source = replace(source, channels=tuple(offered[name.casefold()] for name in channels))
     return with_channels(read_cohort(source, need_age=need_age, problems=problems, key=key), channels)
-
-
-def _offered(source: CohortSource) -> tuple[str, ...]:
-    """The table's channels. What is wrong with it is left for the real reading to tell."""
-    before = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        with suppress(InputError):
-            return read_cohort(source, need_age=False, need_images=False, problems=Problems()).channels
-        return ()
-    finally:
-        logging.disable(before)
 
 
 def with_channels(cohort: Cohort, channels: tuple[str, ...]) -> Cohort:
