@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from hippoage.saliency import Explainer, SaliencySettings, check_saliency
+from hippoage.saliency.cams import fit_centres
 from hippoage.saliency.deletion import delete
 
 
@@ -18,10 +19,18 @@ def test_checks_are_bounded_repeatable_and_leave_the_generator_alone(study):
         "deletion",
     ]
     assert [check.n_scans for check in checks] == [12, 12, 12, 12, 8, 8, 8, 12]
-    assert checks[0].passed is not None and not checks[3].passed
+    assert not checks[0].passed and checks[2].passed is False and checks[3].passed is False
     assert torch.equal(state, torch.get_rng_state())
     assert [c.sentence for c in check_saliency(Explainer(*study, settings))] == [c.sentence for c in checks]
     assert check_saliency(Explainer(*study, replace(settings, checks=False))) == []
+
+
+def test_a_reinitialised_network_is_centred_as_a_trained_one_is(study):
+    volumes = study[2]
+    fresh = Explainer(*study).mappers[0].reinitialised(1, volumes)
+    expected = fit_centres(fresh.model, [fresh.model.inputs(volumes, np.arange(len(volumes)))])
+    for ours, theirs in zip(fresh.centres, expected, strict=True):
+        torch.testing.assert_close(ours.activation, theirs.activation)
 
 
 def test_a_new_cohort_without_ages_gets_every_check_but_deletion(study):
@@ -30,7 +39,7 @@ def test_a_new_cohort_without_ages_gets_every_check_but_deletion(study):
     explainer = Explainer(
         bundle, cohort, volumes, np.full(len(cohort), -1), SaliencySettings(methods=("layercam",))
     )
-    assert [check.passed is None for check in check_saliency(explainer)] == [False, False, False, True]
+    assert ["correlate" in check.sentence for check in check_saliency(explainer)] == [True, True, True, False]
 
 
 def test_deletion_replaces_the_top_voxels_of_the_brain_in_every_channel(study):

@@ -48,15 +48,43 @@ def test_noise_in_each_network_does_not_hide_the_likeness_to_untrained_ones(r):
     rng = np.random.default_rng(0)
     inputs, learned = rng.normal(size=(2, 20000))
     trained = r * inputs + np.sqrt(1 - r**2) * learned + rng.normal(size=(3, 20000))
-    check = JUDGE.random_network(trained, inputs + 1.5 * rng.normal(size=(3, 20000)))
+    check = JUDGE.random_network(trained, inputs + 1.5 * rng.normal(size=(3, 4, 20000)))
     assert check.value == pytest.approx(r, abs=0.03) and check.passed is (r < 1)
+
+
+def test_the_interval_holds_the_likeness_and_only_a_value_at_the_limit_is_undecided():
+    rng = np.random.default_rng(0)
+    inputs, learned, *own = np.linalg.qr(np.c_[np.ones(100), rng.normal(size=(100, 7))])[0].T[1:] * 10
+
+    def verdicts(r, repeats):
+        trained = r * inputs + np.sqrt(1 - r**2) * learned + 0.5 * np.array(own)
+        return [
+            JUDGE.random_network(trained, inputs + rng.normal(size=(5, 4, 100))).passed
+            for _ in range(repeats)
+        ]
+
+    assert 0.9 <= verdicts(0.8, 200).count(None) / 200 < 1
+    assert set(verdicts(0.7, 20)) == {True} and set(verdicts(0.9, 20)) == {False}
+
+
+def test_folds_that_disagree_give_the_plain_correlation_and_no_ratio():
+    rng = np.random.default_rng(0)
+    inputs, other = rng.normal(size=(2, 500))
+    trained = [0.5 * inputs + other, 0.5 * inputs - other]
+    check = JUDGE.random_network(trained, np.tile(inputs, (2, 4, 1)))
+    assert check.passed is None and np.isnan(check.value)
+    assert f"correlate at {np.corrcoef([inputs, *trained])[0, 1:].mean():.2f} with" in check.sentence
+    assert (
+        f"trained networks agree too little among themselves ({np.corrcoef(trained)[0, 1]:.2f})"
+        in check.sentence
+    )
 
 
 def test_what_cannot_be_judged_neither_passes_nor_fails():
     rng, flat = np.random.default_rng(0), np.zeros(50)
     checks = [
-        JUDGE.random_network([flat, flat], rng.random((2, 50))),
-        JUDGE.random_network(rng.random((1, 50)), rng.random((1, 50))),
+        JUDGE.random_network([flat, flat], rng.random((2, 4, 50))),
+        JUDGE.random_network(rng.random((1, 50)), rng.random((1, 4, 50))),
         JUDGE.mean_input(flat, rng.random((2, 50))),
         JUDGE.fold_agreement([flat, flat]),
         JUDGE.fold_agreement([rng.random(50)]),

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hippoage.models.age import AgeModel
 from hippoage.saliency.cells import Cells
-from hippoage.saliency.layers import Reading, read_layers
+from hippoage.saliency.layers import Reading, read_activations, read_layers
 
 MAIN = ""
 
@@ -82,6 +82,20 @@ def fit_centres(model: AgeModel, batches: Iterable[Tensor]) -> list[Centre]:
         )
         for activation, gradient, product in sums
     ]
+
+
+def fit_unsigned_centres(model: AgeModel, batches: Iterable[Tensor]) -> list[Centre]:
+    """At half the cost of `fit_centres`, but good for the unsigned map only."""
+    count = 0
+    sums: list[Tensor] = []
+    for inputs in batches:
+        activations = read_activations(model, inputs)
+        sums = sums or [torch.zeros_like(each[0]) for each in activations]
+        for total, each in zip(sums, activations, strict=True):
+            for scan in each:
+                total += scan
+        count += len(inputs)
+    return [Centre(total / count, total.new_zeros(())) for total in sums]
 
 
 def _to_unit_peak(maps: Tensor) -> Tensor:

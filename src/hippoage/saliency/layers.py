@@ -71,24 +71,8 @@ def differentiating(model: nn.Module) -> Iterator[None]:
 
 def read_layers(model: AgeModel, inputs: Tensor) -> list[Reading]:
     """From shallow to deep. A module that the network calls several times is read at its last call."""
-    layers = saliency_layers(model)
-    taps: dict[str, _Tap] = {}
-    with differentiating(model), ExitStack() as stack:
-        blocks = {block.relu: block for block in model.modules() if type(block) is Block and block.fast}
-        for name, layer in layers.items():
-            keep = partial(taps.__setitem__, name)
-            if layer in blocks:
-                vars(blocks[layer])["forward"] = partial(_tapped_block, blocks[layer], keep)
-                stack.callback(delattr, blocks[layer], "forward")
-            else:
-                stack.enter_context(layer.register_forward_hook(partial(_tapped_layer, keep)))
-        years = model(inputs.detach().clone().requires_grad_())
-        if unread := [name for name in layers if name not in taps]:
-            raise InputError(
-                f"The saliency layer {unread[0]} gives no (batch, channels, x, y, z) output when the network runs. "
-                "Name convolutional layers in the network's saliency_layers."
-            )
-        read = [taps[name] for name in layers]
+    with differentiating(model):
+        years, read = _forward(model, inputs.detach().clone().requires_grad_())
         gradients = torch.autograd.grad(years.sum(), [tap.values for tap in read], materialize_grads=True)
     return [
         Reading(
@@ -100,6 +84,33 @@ def read_layers(model: AgeModel, inputs: Tensor) -> list[Reading]:
         )
         for tap, gradient in zip(read, gradients, strict=True)
     ]
+
+
+def read_activations(model: AgeModel, inputs: Tensor) -> list[Tensor]:
+    """Each reading's `activation` alone, which needs no backward pass."""
+    with differentiating(model), torch.no_grad():
+        return [_flat(tap.activation) for tap in _forward(model, inputs)[1]]
+
+
+def _forward(model: AgeModel, inputs: Tensor) -> tuple[Tensor, list[_Tap]]:
+    layers = saliency_layers(model)
+    taps: dict[str, _Tap] = {}
+    with ExitStack() as stack:
+        blocks = {block.relu: block for block in model.modules() if type(block) is Block and block.fast}
+        for name, layer in layers.items():
+            keep = partial(taps.__setitem__, name)
+            if layer in blocks:
+                vars(blocks[layer])["forward"] = partial(_tapped_block, blocks[layer], keep)
+                stack.callback(delattr, blocks[layer], "forward")
+            else:
+                stack.enter_context(layer.register_forward_hook(partial(_tapped_layer, keep)))
+        years = model(inputs)
+    if unread := [name for name in layers if name not in taps]:
+        raise InputError(
+            f"The saliency layer {unread[0]} gives no (batch, channels, x, y, z) output when the network runs. "
+            "Name convolutional layers in the network's saliency_layers."
+        )
+    return years, [taps[name] for name in layers]
 
 
 def saliency_layers(model: AgeModel) -> dict[str, nn.Module]:

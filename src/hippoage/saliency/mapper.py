@@ -63,6 +63,22 @@ class Mapper:
         batches = track(self.batches(np.arange(len(scans))), "Centring on the training scans")
         return cams.fit_centres(self.model, (self.model.inputs(scans, rows) for rows in batches))
 
+    def reinitialised(self, seed: int, scans: Volumes | None) -> "Mapper":
+        """The same network with fresh weights, centred on `scans`; ask it for `main_only` maps."""
+        trained = self.model
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            model = AgeModel(trained.architecture, trained.preparation, trained.age_offset, trained.age_scale)
+        fresh = Mapper(
+            model, self.settings, lambda: scans, channels=self.channels, device=self.device, seed=self.seed
+        )
+        if set(self.settings.methods) & set(CAMS):
+            fresh.cells = self.cells  # they follow from the architecture alone
+        if scans is not None:
+            batches = (fresh.model.inputs(scans, rows) for rows in self.batches(np.arange(len(scans))))
+            fresh.centres = cams.fit_unsigned_centres(fresh.model, batches)
+        return fresh
+
     def maps(
         self, volumes: Volumes, rows: np.ndarray, methods: Sequence[str], *, main_only: bool = False
     ) -> Maps:

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations, permutations
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from hippoage.saliency.deletion import Deletion
+from hippoage.saliency.untrained import resemblance
 from hippoage.stats.metrics import pearson
 
 # A network that has learned nothing scores about 1. Real age effects lie where scans vary, so good ones score high too.
@@ -16,7 +17,7 @@ _MUCH_SHARED = 0.7
 MOST_LIKE_INPUT = 0.7
 LEAST_AGREEMENT = 0.5
 # Dividing by a lower agreement than this would only magnify noise.
-_AGREEMENT_FLOOR = 0.2
+_LEAST_DIVISOR = 0.2
 _ALPHA = 0.05
 _LEAST_SKILL = 0.05
 _FEWEST_FAMILIES = 10
@@ -32,11 +33,11 @@ _TITLES = {
 
 @dataclass(frozen=True)
 class Check:
-    """One verdict on one method; `passed` is None if the check could not be made.
+    """One verdict on one method; `passed` is None if the check could not be made, or could not decide.
 
     `value` is compared with `limit`. It is Pearson's r of mean maps inside the brain (ranks would be ruled by the many
-    voxels that neither map picks out). For `deletion` it is the rise in mean absolute error, in years, and `limit`
-    is the rise for random regions.
+    voxels that neither map picks out). For `random_network` it is a ratio of such correlations. For `deletion` it is
+    the rise in mean absolute error, in years, and `limit` is the rise for random regions.
     """
 
     method: str
@@ -56,27 +57,38 @@ class Judge:
     method: str
     n_scans: int
 
-    def random_network(self, trained: Sequence[np.ndarray], random: Sequence[np.ndarray]) -> Check:
-        """Each has a map a fold. Two untrained networks' maps differ by chance, which alone would pass either of
-        them, so the correlation is corrected for attenuation: it is near 1 if the same pattern recurs in both."""
+    def random_network(self, trained: Sequence[np.ndarray], random: Sequence[Sequence[np.ndarray]]) -> Check:
+        """A fold has one trained map and several random ones. Two untrained networks' maps differ by chance, which
+        alone would pass either of them, so the correlation is corrected for attenuation."""
+        name, limit = "random_network", MOST_LIKE_RANDOM
         if len(trained) < 2:
-            return self._check("random_network", None, _ONE_FOLD, np.nan, MOST_LIKE_RANDOM)
-        across = np.mean([pearson(trained[i], random[j]) for i, j in permutations(range(len(trained)), 2)])
-        agreements = np.maximum([_agreement(trained), _agreement(random)], _AGREEMENT_FLOOR)
-        r = float(np.clip(across / np.sqrt(agreements.prod()), -1, 1))
-        if r >= MOST_LIKE_RANDOM:
+            return self._check(name, None, _ONE_FOLD, np.nan, limit)
+        found = resemblance(trained, random)
+        if not np.isfinite(found.across):
+            return self._check(name, None, _FLAT, np.nan, limit)
+        sentence = f"The folds' maps correlate at {found.across:.2f} with those of re-initialised networks. "
+        least, kind = min((found.trained, "trained"), (found.random, "re-initialised"))
+        if least < _LEAST_DIVISOR or not np.isfinite(found.margin):
+            sentence += f"The {kind} networks agree too little among themselves ({least:.2f}) to tell a pattern from noise."
+            return self._check(name, None, sentence, np.nan, limit)
+        low, high = found.ratio - found.margin, found.ratio + found.margin
+        if low >= limit:
             meaning = (
                 "so most of it appears without any training, and may show the inputs more than the model"
             )
-        elif r >= _MUCH_SHARED:
+        elif high >= limit:
+            meaning = (
+                f"so much of it appears without any training, and it is too near the limit of {limit} to call"
+            )
+        elif found.ratio >= _MUCH_SHARED:
             meaning = "so training changed it, though much of it appears without any"
         else:
             meaning = "so it differs from what appears without training"
-        sentence = (
-            f"The pattern that the folds share correlates at {r:.2f} with that of re-initialised networks "
-            f"({across:.2f} before allowing for each network's own noise), {meaning}."
+        sentence += (
+            f"Allowing for each network's own noise, the pattern that the folds share has a likeness of "
+            f"{found.ratio:.2f} to theirs (95% interval {low:.2f} to {high:.2f}; 1 is the same pattern), {meaning}."
         )
-        return self._likeness("random_network", r < MOST_LIKE_RANDOM, sentence, r, MOST_LIKE_RANDOM)
+        return self._check(name, None if low < limit <= high else high < limit, sentence, found.ratio, limit)
 
     def mean_input(self, trained: np.ndarray, channels: np.ndarray) -> Check:
         """Against each channel's magnitude and their mean, whichever is most alike."""
