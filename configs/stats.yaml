@@ -18,7 +18,7 @@ n_permutations: 5000  # for max_t, cluster and tfce
 method: freedman_lane  # what is shuffled: freedman_lane (the maps' residuals), smith (the variable's) or plain (the variable)
 seed: 0  # of the permutations
 families: true  # allow for relatives (family_id) and repeated scans; false treats every row as independent
-equal_variance: true  # false allows the groups different variances (Welch's t), or any spread in a regression
+equal_variance: true  # false allows the groups different variances (Welch's test), or any spread in a regression
 average_channels: false  # test the mean of the channels; false tests each, corrected together, and writes 4D maps
 atlas: null  # a label image that names the clusters
 atlas_names: null  # its list of names; null looks for one beside the image

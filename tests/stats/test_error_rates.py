@@ -43,6 +43,15 @@ def skewed(rng):
     return np.exp(noise(rng, 48)), Design.regression(np.arange(48) < 12)
 
 
+def unequal_spread(rng, size=15, n=30):
+    group = np.arange(n) < size
+    return noise(rng, n) * np.where(group, 3, 1)[:, None], Design.regression(group, equal_variance=False)
+
+
+def unequal_spread_and_size(rng):
+    return unequal_spread(rng, 12, 48)
+
+
 def false_alarms(scenario, repeats, corrections=CORRECTIONS):
     rng, found = np.random.default_rng(0), dict.fromkeys(corrections, 0)
     for seed in range(repeats):
@@ -74,7 +83,17 @@ def test_ignoring_families_does_not():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scenario", [confounded, families, families_one_sample, patients_scanned_more])
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        confounded,
+        families,
+        families_one_sample,
+        patients_scanned_more,
+        unequal_spread,
+        unequal_spread_and_size,
+    ],
+)
 def test_every_correction_holds(scenario):
     assert_holds(false_alarms(scenario, 500), 500)
 

@@ -8,7 +8,7 @@ from statsmodels.stats.multitest import multipletests
 from hippoage.errors import InputError
 from hippoage.stats import Design
 from hippoage.stats.corrections import bonferroni, fdr
-from hippoage.stats.linear import fit_voxels, t_to_z
+from hippoage.stats.linear import fit_voxels, quick_z, t_to_z
 
 N = 30
 
@@ -35,10 +35,34 @@ def test_t_tests_equal_scipy(data, tail, side):
         np.testing.assert_allclose(fit.z, stats.norm.ppf(stats.t.cdf(fit.t, fit.df)), rtol=1e-8)
 
 
-def test_unequal_variances_give_welchs_t(data):
-    group = np.arange(N) < 8
-    fit = fit_voxels(data, Design.regression(group, equal_variance=False))
-    np.testing.assert_allclose(fit.t, stats.ttest_ind(data[group], data[~group], equal_var=False).statistic)
+@pytest.mark.parametrize("size", [8, 15])
+def test_unequal_variances_give_welchs_test(data, size):
+    group = np.arange(N) < size
+    data[group] *= np.geomspace(0.1, 10, 40)
+    expected = stats.ttest_ind(data[group], data[~group], equal_var=False)
+    z = np.sign(expected.statistic) * stats.norm.isf(expected.pvalue / 2)
+    person = np.repeat(np.arange(N), 2)
+    for fit in (
+        fit_voxels(data, Design.regression(group, equal_variance=False)),
+        fit_voxels(data[person], Design.regression(group[person], groups=person, equal_variance=False)),
+    ):
+        np.testing.assert_allclose([fit.t, fit.p, fit.df, fit.z], [*expected, expected.df, z])
+
+
+@pytest.mark.parametrize(("size", "ratio"), [(15, 1), (15, 4), (8, 4), (22, 4)])
+def test_welchs_test_holds_its_rate_with_covariates(rng, size, ratio):
+    group, covariates = np.arange(N) < size, rng.normal(size=(N, 3))
+    data = rng.normal(size=(N, 40000)) * np.where(group, ratio, 1)[:, None] + covariates[:, :1]
+    p = fit_voxels(data, Design.regression(group, covariates, equal_variance=False)).p
+    assert 0.002 < (p < 0.01).mean() < 0.013
+
+
+@pytest.mark.parametrize(("df", "error"), [(3, 0.01), (10, 0.001), (300, 1e-5)])
+def test_the_quick_z_of_permutations_is_the_exact_one(df, error):
+    t = np.linspace(-60, 60, 501)
+    np.testing.assert_allclose(
+        quick_z(t, df), np.sign(t) * stats.norm.isf(stats.t.sf(np.abs(t), df)), atol=error
+    )
 
 
 def test_regression_equals_statsmodels_whatever_the_units_or_redundancy(data, rng):

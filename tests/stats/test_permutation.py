@@ -78,6 +78,42 @@ def test_the_null_equals_refitting_shuffled_data_one_permutation_at_a_time(metho
         assert [null.max_size[h][i] for h in (1.5, 2.5)] == [extents(t, h, 26).max() for h in (1.5, 2.5)]
 
 
+@pytest.mark.parametrize("method", ["freedman_lane", "smith"])
+def test_welchs_null_flips_residuals_and_follows_scipys_p(method):
+    data, group = smooth_maps(np.random.default_rng(1), 24), np.arange(24) < 9
+    data[group] *= 3
+    design, height = Design.regression(group, equal_variance=False), stats.norm.isf(0.05 / 2)
+
+    def z(maps):
+        t, p = stats.ttest_ind(maps[group], maps[~group], equal_var=False)
+        return np.sign(t) * stats.norm.isf(p / 2)
+
+    signs = Shuffles.of(design).draw(range(19), 19, np.random.default_rng(0))[1]
+    null = [z(sign[:, None] * (data - data.mean(axis=0))) for sign in signs]
+    for correction, measure in (("max_t", np.abs), ("cluster", lambda z: extents(z, height, 26))):
+        found = infer(
+            data, design, INSIDE, correction=correction, cluster_p=0.05, n_permutations=19, method=method
+        )
+        maxima = np.array([measure(each).max() for each in null])
+        ours = found.null.max_t if correction == "max_t" else next(iter(found.null.max_size.values()))
+        np.testing.assert_allclose(ours, maxima, rtol=1e-4)
+        np.testing.assert_allclose(found.p_corrected, permutation_p(measure(z(data)), maxima))
+
+
+@pytest.mark.parametrize("grouping", ["unrelated", "siblings"])
+def test_welchs_null_with_covariates_equals_refitting(grouping):
+    rng = np.random.default_rng(1)
+    design = Design.regression(
+        rng.random(36) < 0.4, rng.normal(size=36), GROUPINGS[grouping], equal_variance=False
+    )
+    data = linear.nuisance_residuals(smooth_maps(rng, 36), design)[0]
+    draws = zip(*Shuffles.of(design).draw(range(6), 6, np.random.default_rng(0)), strict=True)
+    expected = [fit_voxels((sign[:, None] * data)[np.argsort(order)], design).z for order, sign in draws]
+    np.testing.assert_allclose(
+        permute(data, design, n_permutations=6).max_t, np.abs(expected).max(axis=1), 2e-3
+    )
+
+
 def test_shuffles_keep_families_and_people_whole_and_reach_every_like_row():
     family = np.array([0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 4, 5, 5, 6, 6])
     person = np.array([0, 0, 1, 2, 3, 3, 4, 5, 6, 7, 8, 9, 9, 10, 10])

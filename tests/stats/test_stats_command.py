@@ -72,7 +72,8 @@ def test_two_sample_equals_scipy_and_says_which_way(cohort, run, load, tmp_path)
     peak = np.unravel_index(np.nanargmax(expected.statistic), SHAPE)
     assert [top.x_mm, top.y_mm, top.z_mm] == list(nib.affines.apply_affine(LAS, peak))
     assert top.peak_effect == pytest.approx((a[:12].mean(0) - a[12:].mean(0))[peak])
-    assert "higher where group is patient" in (tmp_path / "out/report.html").read_text()
+    page = (tmp_path / "out/report.html").read_text()
+    assert "higher where group is patient" in page and "Simulated data" not in page
     run(table, "test=two_sample", "variable=group", "contrast=[control,patient]", "tail=greater")
     assert_close(load("t"), -expected.statistic)
     assert not load("z_thresholded").any()
@@ -116,6 +117,39 @@ def test_a_covariate_that_changes_within_pairs_equals_a_model_with_a_term_for_ea
     run(rows, "test=paired", "variable=condition", "covariates=[score]")
     ols = smf.ols("y ~ condition + score + participant_id", rows.assign(y=np.r_[a, b][:, 1, 3, 3])).fit()
     assert_close(load("t")[1, 3, 3], ols.tvalues["condition[T.y]"])
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(2, 0.1), (0, 1), (2, 0)])
+def test_a_covariate_that_changes_alike_in_every_pair_is_named(cohort, run, tmp_path, mean, sd):
+    before = cohort[0].assign(visit=1, age=np.linspace(60, 80, N))
+    after = before.assign(visit=2, image=second_images(before), age=before.age + mean + sd * before.score)
+    words = ["test=paired", "variable=visit", "covariates=[age]", f"report={sd == 0.1}"]
+    text = run(pd.concat([before, after]).assign(simulated=True), *words, code=0 if sd else 2)
+    assert ("change in age within pairs" in text and "baseline value" in text) == (mean == 2)
+    if sd == 0.1:
+        page = (tmp_path / "out/report.html").read_text()
+        assert "age entered as a difference" in page and "Simulated data" in page
+
+
+def test_a_contrast_may_spell_a_number_as_the_table_does(cohort, run, load):
+    table, a, _ = cohort
+    run(
+        table.assign(dose=[1.0] * 12 + [0.5] * 12),
+        "test=two_sample",
+        "variable=dose",
+        "contrast=[1.0,0.50]",
+        "equal_variance=false",
+    )
+    t, p = stats.ttest_ind(a[:12], a[12:], equal_var=False)
+    assert_close(load("z"), np.sign(t) * stats.norm.isf(p / 2))
+
+
+def test_a_few_whole_numbers_as_a_slope_are_questioned(cohort, run):
+    table = cohort[0].assign(coil=cohort[0].site, smoker=np.arange(N) % 2, years=np.arange(N) % 7)
+    words = ["test=regression", "variable=score", "covariates=[coil,smoker,years]"]
+    text = run(table, *words)
+    assert "set categorical=[coil]" in text and "smoker holds" not in text and "years holds" not in text
+    assert "as a slope" not in run(table, *words, "categorical=[coil]")
 
 
 def test_channels_are_tested_each_or_as_their_mean(cohort, run, load, tmp_path):

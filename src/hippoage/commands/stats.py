@@ -14,7 +14,7 @@ from pydantic import Field
 from hippoage.commands.atlas import AtlasSettings
 from hippoage.commands.output import OutputSettings, open_output
 from hippoage.data.cache import Volumes, cache_volumes
-from hippoage.data.cohort import Cohort, read_cohort
+from hippoage.data.cohort import Cohort, is_simulated, read_cohort
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
 from hippoage.io.atlas import Atlas
@@ -73,7 +73,9 @@ def run(settings: Settings) -> None:
         write_table(output.path / "excluded.tsv", _excluded(cohort, hypothesis))
         write_json(output.path / "summary.json", vars(summary))
         if settings.report:
-            write_stats_page(output.path, summary, result, output.warnings)
+            write_stats_page(
+                output.path, summary, result, output.warnings, simulated=is_simulated(used.table)
+            )
     print(summary.finding())
     if len(result.clusters):
         largest = result.clusters.head(10).drop(columns=["size_mm3", "regions"], errors="ignore")
@@ -225,17 +227,19 @@ def _excluded(cohort: Cohort, hypothesis: Hypothesis) -> pd.DataFrame:
 
 def _summarise(settings: Settings, used: Cohort, hypothesis: Hypothesis, result: MapResult) -> Summary:
     design, null = hypothesis.design, result.inference.null
-    shuffled = settings.method if design.has_intercept else "freedman_lane"
+    shuffled = settings.method if design.exchangeable else "freedman_lane"
     return Summary(
         test=settings.test,
         positive=hypothesis.positive,
         covariates=settings.covariates,
+        changes=hypothesis.changes,
         channels=result.channels,
         n=len(design),
         n_people=len(set(used.people)),
         n_families=len(design) if design.nesting is None else len(set(design.nesting[:, 0])),
         robust=design.sandwich is not None,
-        df=design.df,
+        welch=design.welch is not None,
+        df=float(np.nanmedian(result.inference.fit.df)),
         tail=settings.tail,
         correction=settings.correction,
         alpha=settings.alpha,

@@ -33,16 +33,21 @@ _CHANNELS_SHOWN = 6
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
-    """What was tested and found: ``summary.json``. `n` counts maps, or pairs in a paired test."""
+    """What was tested and found: ``summary.json``. `n` counts maps, or pairs in a paired test.
+
+    In Welch's test `df` is the median over the voxels.
+    """
 
     test: str
     positive: str
     covariates: tuple[str, ...]
+    changes: tuple[str, ...]
     channels: tuple[str, ...]
     n: int
     n_people: int
     n_families: int
     robust: bool
+    welch: bool
     df: float
     tail: str
     correction: str
@@ -70,9 +75,16 @@ class Summary:
         adjusted = f", adjusted for {', '.join(self.covariates)}" if self.covariates else ""
         sentences = [
             f"A {_TESTS[self.test]} of {self.n:,} {'pairs' if self.test == 'paired' else 'maps'} was made at "
-            f"each voxel{adjusted} ({_TAILS[self.tail]}; {self.df:.4g} degrees of freedom).",
+            f"each voxel{adjusted} ({_TAILS[self.tail]}; {'a median of ' * self.welch}{self.df:.4g} degrees of freedom).",
             f"Voxels were kept at p <= {self.alpha:g} ({_CORRECTIONS[self.correction]}).",
         ]
+        if self.changes:
+            sentences.append(
+                f"Within each pair, {' and '.join(self.changes)} entered as a difference, so the effect is that "
+                "expected at a difference of zero."
+            )
+        if self.welch:
+            sentences.append("Each group had its own variance, and each voxel Welch's degrees of freedom.")
         if self.robust:
             sentences.append(
                 f"Standard errors were robust (CR2, Satterthwaite) over {self.n_families:,} independent people "
@@ -93,11 +105,13 @@ class Summary:
         return " ".join(sentences)
 
 
-def write_stats_page(folder: Path, summary: Summary, result: MapResult, warnings: Sequence[str]) -> None:
+def write_stats_page(
+    folder: Path, summary: Summary, result: MapResult, warnings: Sequence[str], *, simulated: bool = False
+) -> None:
     """``report.html`` for one test."""
     from hippoage.report.page import Page
 
-    page = Page(f"Voxelwise {_TESTS[summary.test]}", folder, warnings=warnings)
+    page = Page(f"Voxelwise {_TESTS[summary.test]}", folder, warnings=warnings, simulated=simulated)
     page.finding(summary.finding())
     page.section("Maps")
     for index, channel in enumerate(result.channels[:_CHANNELS_SHOWN]):

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from hippoage.errors import InputError, Problems
+
+log = logging.getLogger(__name__)
 
 Where = Callable[[int], str]
 
@@ -34,7 +37,21 @@ def typed_columns(
                 f"Give a number, leave the cell empty, or set categorical=[{name}]."
             )
     problems.raise_if_any()
+    for column in typed.values():
+        warn_of_codes(column)
     return pd.DataFrame(typed, index=table.index)
+
+
+def warn_of_codes(column: pd.Series) -> None:
+    """Say so if a column that enters as a slope has a few whole numbers, as coded groups have."""
+    if is_factor(column) or column.name == "age":
+        return
+    values = np.unique(column.dropna().to_numpy(dtype=np.float64))
+    if 3 <= len(values) <= 6 and (values == values.round()).all():
+        log.warning(
+            f"{column.name} holds only {', '.join(f'{value:g}' for value in values)}, and enters as a slope. "
+            f"If these numbers name groups, set categorical=[{column.name}]."
+        )
 
 
 def is_factor(column: pd.Series) -> bool:
@@ -62,8 +79,20 @@ def choose_levels(levels: Sequence[str], contrast: Sequence[str] | None, name: s
         raise InputError(
             f"{name}: the test needs 2 values, but there are {len(ordered)} ({listed}). {remedy}"
         )
-    spelled = {level.casefold(): level for level in ordered} | {level: level for level in ordered}
-    chosen = [spelled.get(level, spelled.get(level.casefold())) for level in contrast]
+    chosen = [_level(typed, ordered) for typed in contrast]
     if len(chosen) != 2 or chosen[0] is None or chosen[1] is None or chosen[0] == chosen[1]:
         raise InputError(f"contrast=[{','.join(contrast)}]: give two different values of {name}: {listed}.")
     return chosen[0], chosen[1]
+
+
+def _level(typed: str, levels: Sequence[str]) -> str | None:
+    """The one level spelled so; else the one so in another case; else the one that is the same number."""
+    *numbers, number = pd.to_numeric(pd.Series([*levels, typed], dtype=object), errors="coerce")
+    for matches in (
+        [level for level in levels if level == typed],
+        [level for level in levels if level.casefold() == typed.casefold()],
+        [level for level, its in zip(levels, numbers, strict=True) if its == number],
+    ):
+        if len(matches) == 1:
+            return matches[0]
+    return None

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from hippoage.errors import InputError
-from hippoage.stats.sandwich import Sandwich, build_sandwich
+from hippoage.stats.sandwich import Sandwich, build_sandwich, split_sandwich
 
 Covariates: TypeAlias = pd.DataFrame | ArrayLike | None
 
@@ -28,12 +28,16 @@ class Design:
             when `has_intercept`.
         nesting: (rows, levels) codes of related rows, outermost first (family, then person).
             With it, standard errors are cluster-robust. None means independent rows.
+        equal_variance: whether rows are taken to be alike in spread.
+        welch: (rows,) marks one of two groups that each have a variance of their own.
     """
 
     tested: NDArray[np.float64]
     nuisance: NDArray[np.float64]
     has_intercept: bool
     nesting: NDArray[np.intp] | None = None
+    equal_variance: bool = True
+    welch: NDArray[np.bool_] | None = None
 
     @classmethod
     def regression(
@@ -48,7 +52,7 @@ class Design:
 
         Text columns of a `covariates` table become indicators. Rows that share a value of
         `groups` are related; a second column of `groups` names the person within the family.
-        Without `equal_variance`, a two-sample test has Welch's t.
+        Without `equal_variance`, errors are robust to any spread, and a two-sample test is Welch's.
         """
         tested = np.asarray(variable, dtype=np.float64).ravel()
         n = len(tested)
@@ -56,7 +60,9 @@ class Design:
             raise InputError("The tested variable has missing values. Leave those rows out.")
         _require_rows(n, 2)
         nuisance = np.column_stack([np.full(n, n**-0.5), _basis(encode(covariates, n))])
-        return cls(tested, nuisance, True, nest(groups, n, keep=not equal_variance))._checked()
+        welch = tested == tested.max() if not equal_variance and len(np.unique(tested)) == 2 else None
+        nesting = nest(groups, n, keep=not equal_variance)
+        return cls(tested, nuisance, True, nesting, equal_variance, welch)._checked()
 
     @classmethod
     def one_sample(
@@ -79,6 +85,11 @@ class Design:
 
     def __len__(self) -> int:
         return len(self.tested)
+
+    @property
+    def exchangeable(self) -> bool:
+        """Whether rows may trade places under the null. If not, only their residuals' signs may flip."""
+        return self.has_intercept and self.equal_variance
 
     @cached_property
     def residual(self) -> NDArray[np.float64]:
@@ -104,9 +115,18 @@ class Design:
         """The weights of the cluster-robust variance, when rows are related."""
         return None if self.nesting is None else build_sandwich(self.basis, self.nesting[:, 0])
 
+    @cached_property
+    def parts(self) -> list[Sandwich]:
+        """The terms of the robust variance: one, or in Welch's test one for each group."""
+        if self.sandwich is None or self.nesting is None:
+            return []
+        if self.welch is None:
+            return [self.sandwich]
+        return split_sandwich(self.sandwich, self.basis, self.nesting[:, 0], self.welch)
+
     @property
     def df(self) -> float:
-        """Degrees of freedom of t."""
+        """Degrees of freedom of t; in Welch's test, of a voxel where the groups are equally spread."""
         if self.sandwich is not None:
             return self.sandwich.df
         return float(len(self) - 1 - self.nuisance.shape[1])

@@ -17,6 +17,8 @@ from hippoage.stats.design import Design, encode
 
 log = logging.getLogger(__name__)
 
+_LOW_TOLERANCE = 0.1
+
 
 @dataclass(frozen=True, kw_only=True)
 class Question:
@@ -37,6 +39,7 @@ class Hypothesis:
     Attributes:
         minus_rows: in a paired test of rows, the row whose map is subtracted from each.
         channels: in a paired test of two image columns, (A, B) for A - B.
+        changes: the covariates that entered a paired test as their difference.
         positive: what a positive z means, in words.
         left_out: why each unused row of the table is unused.
     """
@@ -47,6 +50,7 @@ class Hypothesis:
     left_out: dict[int, str]
     minus_rows: NDArray[np.intp] | None = None
     channels: tuple[str, str] | None = None
+    changes: tuple[str, ...] = ()
 
     @property
     def used_rows(self) -> NDArray[np.intp]:
@@ -87,8 +91,8 @@ def pose(
     if question.test == "paired":
         first, second = _pairs(table, rows, tested, str(variable.name), where)
         left_out |= dict.fromkeys(np.setdiff1d(rows, [first, second]).tolist(), "no row to pair it with")
-        design = _paired_design(covariates, first, second, _take(nesting, first))
-        return Hypothesis(design, first, positive, left_out, minus_rows=second)
+        design, changes = _paired_design(covariates, first, second, _take(nesting, first))
+        return Hypothesis(design, first, positive, left_out, minus_rows=second, changes=changes)
     return Hypothesis(
         _regression(question, tested, covariates.iloc[rows], _take(nesting, rows)), rows, positive, left_out
     )
@@ -136,7 +140,7 @@ def _regression(
     except InputError as error:
         model = f"variable={question.variable} covariates=[{','.join(covariates)}]"
         raise InputError(f"{model}, {len(tested)} complete rows: {error}") from None
-    if design.tolerance < 0.1:
+    if design.tolerance < _LOW_TOLERANCE:
         log.warning(
             f"The covariates explain {1 - design.tolerance:.1%} of {question.variable}. "
             "Only the rest is tested, so the test has little power."
@@ -182,12 +186,28 @@ def _pairs(
 
 def _paired_design(
     covariates: pd.DataFrame, first: NDArray[np.intp], second: NDArray[np.intp], nesting: NDArray[Any] | None
-) -> Design:
-    """A covariate that differs within pairs enters as its difference; any other, centred."""
+) -> tuple[Design, tuple[str, ...]]:
+    """A covariate that differs within pairs enters as its difference, and is named; any other, centred."""
     n = len(first)
     varies = (covariates.iloc[first].to_numpy() != covariates.iloc[second].to_numpy()).any(axis=0)
+    changing = tuple(covariates.columns[varies])
     both = encode(covariates.loc[:, varies].iloc[[*first, *second]], 2 * n)
-    return Design.one_sample(n, covariates.loc[:, ~varies].iloc[first], nesting, changes=both[:n] - both[n:])
+    cause = f"The change in {' and '.join(changing)} within pairs"
+    remedy = (
+        "To adjust for how people differ, give its baseline value, in a column that is the same in both rows."
+    )
+    try:
+        design = Design.one_sample(
+            n, covariates.loc[:, ~varies].iloc[first], nesting, changes=both[:n] - both[n:]
+        )
+    except InputError as error:
+        raise InputError(f"{error} {cause} is a covariate. {remedy}" if changing else str(error)) from None
+    if design.tolerance < _LOW_TOLERANCE:
+        log.warning(
+            f"{cause} explains {1 - design.tolerance:.1%} of the paired contrast. The test is of the difference at "
+            f"no such change, far from the data, so it has little power and can hide a real effect. {remedy}"
+        )
+    return design, changing
 
 
 def _take(nesting: NDArray[Any] | None, rows: NDArray[np.intp]) -> NDArray[Any] | None:

@@ -14,7 +14,7 @@ from scipy import special
 from hippoage.stats.clusters import label_clusters
 from hippoage.stats.corrections import bonferroni, fdr, permutation_p
 from hippoage.stats.design import Design
-from hippoage.stats.linear import Tail, VoxelFit, fit_voxels, oriented
+from hippoage.stats.linear import Tail, VoxelFit, fit_voxels, oriented, quick_z
 from hippoage.stats.null_maps import Shuffled
 from hippoage.stats.permutation import Null, Progress, directed, lattice_for, permute
 from hippoage.stats.tfce import enhance
@@ -62,7 +62,9 @@ def infer(
     if correction not in get_args(Correction):
         raise ValueError(f"correction is {correction!r}; choose from {get_args(Correction)}.")
     fit = fit_voxels(data, design, tail)
-    t = directed(fit.t, tail)
+    # Welch's t means something else at each voxel, so it is permuted as z: a t of infinite degrees of freedom.
+    statistic, df = (fit.t, design.df) if design.welch is None else (quick_z(fit.t, fit.df), np.inf)
+    t = directed(statistic, tail)
     run = partial(
         permute,
         data,
@@ -80,10 +82,10 @@ def infer(
     if correction == "max_t":
         null = run()
         # Null maps are float32. On this bounded scale a tie with the observed map stays a tie.
-        observed = _bounded(oriented(fit.t, tail), fit.df) - 1e-5
-        p = permutation_p(observed, _bounded(np.asarray(null.max_t), fit.df))
+        observed = _bounded(oriented(statistic, tail), df) - 1e-5
+        p = permutation_p(observed, _bounded(np.asarray(null.max_t), df))
     elif correction == "cluster":
-        threshold = -float(special.stdtrit(fit.df, cluster_p / (2 if tail == "two" else 1)))
+        threshold = -float(special.stdtrit(df, cluster_p / (2 if tail == "two" else 1)))
         null = run(cluster_thresholds=[threshold])
         signs = np.where(np.abs(t) >= threshold, np.sign(t), 0)
         sizes = _cluster_sizes(signs, np.asarray(inside, dtype=bool), connectivity)

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hippoage.stats.design import Design
-from hippoage.stats.linear import nuisance_residuals, voxel_chunks
-from hippoage.stats.sandwich import family_sums, rows_by_size
+from hippoage.stats.linear import nuisance_residuals, quick_z, voxel_chunks
+from hippoage.stats.sandwich import family_sums, rows_by_size, welch_df
 from hippoage.stats.scratch import spooled
 from hippoage.stats.shuffles import Shuffles
 
@@ -49,26 +49,30 @@ class Block:
     """Some voxels of a batch of null maps, as (permutations, voxels).
 
     `spread` is the variance of `score`; or, when `df` is given, the sum of squares that the
-    covariates leave, of which `score` takes its own square.
+    covariates leave, of which `score` takes its own square. In Welch's test each value has its own
+    degrees of freedom, `welch`, and z stands in for t.
     """
 
     score: Floats
     spread: Floats
     df: float | None
+    welch: Floats | None = None
 
     def t(self) -> Floats:
-        return self._t(self.score, self.spread)
+        return self._t(...)
 
     def beyond(self, threshold: float) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats]:
         """The permutation, voxel and t wherever |t| may reach `threshold`; t is computed only there."""
         factor = threshold**2 / (1 if self.df is None else self.df + threshold**2)
         found = np.flatnonzero(np.square(self.score) >= self.spread * np.float32(0.999 * factor))
         at = np.divmod(found, self.score.shape[1])
-        return at[0], at[1], self._t(self.score[at], np.broadcast_to(self.spread, self.score.shape)[at])
+        return at[0], at[1], self._t(at)
 
-    def _t(self, score: Floats, spread: Floats) -> Floats:
+    def _t(self, at: Any) -> Floats:
+        score, spread = self.score[at], np.broadcast_to(self.spread, self.score.shape)[at]
         variance = spread if self.df is None else (spread - np.square(score)) / np.float32(self.df)
-        return np.asarray(score / np.sqrt(np.maximum(variance, np.float32(1e-12))))
+        t = np.asarray(score / np.sqrt(np.maximum(variance, np.float32(1e-12))))
+        return t if self.welch is None else quick_z(t, self.welch[at])
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,20 +96,21 @@ class NullMaps:
         return self._ordinary(weights) if self.design.sandwich is None else self._robust(weights)
 
     def _weights(self, design: Design) -> NDArray[np.float64]:
-        """(terms, rows): the design's basis, then what its robust variance needs."""
+        """(terms, rows): the design's basis, then what each part of its robust variance needs."""
         # A term is left out where its product with the residuals is zero in every permutation.
         terms = np.arange(design.basis.shape[1])
         if self.method != "freedman_lane":
             terms = terms[:1]
         elif not self.shuffles.flips:
             terms = np.delete(terms, 1)
-        basis, sandwich = design.basis, design.sandwich
-        if sandwich is None:
-            return basis[:, terms].T
-        # With b = Q'r and C = scores Q, the variance |scores r - C b|^2 is |scores r|^2 - b'D'r.
-        overlap = sandwich.scores @ basis
-        cross = 2 * (sandwich.scores.T @ overlap) - basis @ (overlap.T @ overlap)
-        return np.vstack([basis[:, terms].T, cross[:, terms].T, sandwich.weights])
+        basis = design.basis
+        rows = [basis[:, terms].T]
+        for part in design.parts:
+            # With b = Q'r and C = scores Q, the variance |scores r - C b|^2 is |scores r|^2 - b'D'r.
+            overlap = part.scores @ basis
+            cross = 2 * (part.scores.T @ overlap) - basis @ (overlap.T @ overlap)
+            rows.append(cross[:, terms].T)
+        return np.vstack([*rows, *(part.weights for part in design.parts)])
 
     def _rearranged(self, orders: NDArray[np.intp], signs: NDArray[np.float64]) -> NDArray[Any]:
         """(terms, permutations, rows)."""
@@ -126,11 +131,17 @@ class NullMaps:
             yield Block(products[0], left, self.design.df)
 
     def _robust(self, weights: Floats) -> Iterator[Block]:
-        for chunk, squares in zip(self.residuals, self._family_squares(weights[-1]), strict=True):
-            along, cross = np.split(_multiply(weights[:-1], chunk), 2)
+        dfs = [part.df for part in self.design.parts]
+        linear, squared = weights[: -len(dfs)], weights[-len(dfs) :]
+        for chunk, *squares in zip(self.residuals, *map(self._family_squares, squared), strict=True):
+            along, *crosses = np.split(_multiply(linear, chunk), 1 + len(dfs))
             # The floor keeps untestable voxels, whose variance is zero, from passing a threshold.
-            variance = np.maximum(squares - np.einsum("kbv,kbv->bv", along, cross), np.float32(1e-12))
-            yield Block(along[0], variance, None)
+            variances = [
+                np.maximum(square - np.einsum("kbv,kbv->bv", along, cross), np.float32(1e-12))
+                for square, cross in zip(squares, crosses, strict=True)
+            ]
+            welch = None if self.design.welch is None else welch_df(np.array(variances), dfs)
+            yield Block(along[0], sum(variances[1:], variances[0]), None, welch)
 
     def _family_squares(self, weights: Floats) -> Iterator[Floats]:
         """For each chunk, (permutations, voxels): the sum over families of (a_g' r_g)^2."""

@@ -57,6 +57,8 @@ def permute(
 ) -> Null:
     """Recompute the t map of `fit_voxels` under the null hypothesis, many times.
 
+    In Welch's test the degrees of freedom vary, so z stands in for t, in thresholds and in results.
+
     Args:
         data: (rows, voxels), the voxels of `inside` in C order; may be memory-mapped.
         inside: (x, y, z) or (channels, x, y, z); needed for clusters and TFCE.
@@ -65,7 +67,8 @@ def permute(
         cluster_thresholds: positive values of t; one set of permutations serves them all.
         method: what is shuffled. "freedman_lane": the maps' residuals on the covariates.
             "smith": the tested variable's residuals, which costs less with many covariates.
-            "plain": the tested variable itself. A one-sample test always flips residuals.
+            "plain": the tested variable itself. A one-sample test, or one without
+            `equal_variance`, always flips residuals.
         scratch: the folder for a temporary copy of large `data`; by default the system's.
         progress: wraps the batches, to show progress.
     """
@@ -77,7 +80,7 @@ def permute(
     shuffles, rng = Shuffles.of(design), np.random.default_rng(seed)
     count, found = shuffles.count(n_permutations), []
     with unit_residuals(data, design, scratch) as residuals:
-        maps = NullMaps(residuals, design, shuffles, method if design.has_intercept else "freedman_lane")
+        maps = NullMaps(residuals, design, shuffles, method if design.exchangeable else "freedman_lane")
         step = maps.batch_size(search.kept_values(data.shape[1], design.df))
         for batch in progress([range(count)[at : at + step] for at in range(0, count, step)]):
             found.append(search.maxima(maps.blocks(*shuffles.draw(batch, n_permutations, rng)), len(batch)))

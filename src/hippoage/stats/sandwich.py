@@ -9,8 +9,9 @@ of the design, ``w`` its tested column and ``e`` the residuals::
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,8 +50,35 @@ def build_sandwich(basis: NDArray[np.float64], families: NDArray[np.intp]) -> Sa
         unseen += float((along[fitted_exactly] ** 2).sum())
         stretch = np.where(fitted_exactly, 0, np.maximum(left, 1e-9) ** -0.5)
         weights[rows] += np.einsum("gmk,gk->gm", vectors, (stretch - 1) * along)
+    return _from_weights(basis, weights, families, estimable=unseen < 1e-6)
+
+
+def split_sandwich(
+    whole: Sandwich, basis: NDArray[np.float64], families: NDArray[np.intp], in_group: NDArray[np.bool_]
+) -> list[Sandwich]:
+    """Parts whose variances add up to that of `whole`: the families in a group, those outside, and any astride.
+
+    Covariates make the parts correlate, so their degrees of freedom shrink until equal spreads give the whole's.
+    """
+    share = (np.bincount(families, in_group) / np.bincount(families))[families]
+    kinds = [rows for rows in (share == 0, share == 1, (share > 0) & (share < 1)) if rows.any()]
+    parts = [_from_weights(basis, whole.weights * rows, families, whole.estimable) for rows in kinds]
+    expected = np.array([np.square(basis[rows, 0]).sum() for rows in kinds])
+    shrink = min(1.0, whole.df / float(welch_df(expected, [part.df for part in parts])))
+    return [replace(part, df=shrink * part.df) for part in parts]
+
+
+def welch_df(variances: NDArray[Any], dfs: Sequence[float]) -> NDArray[Any]:
+    """Welch and Satterthwaite's degrees of freedom for the sum of `variances`, (parts, ...)."""
+    shares = variances / variances.sum(axis=0)
+    return np.asarray(1 / sum(share**2 / df for share, df in zip(shares, dfs, strict=True)))
+
+
+def _from_weights(
+    basis: NDArray[np.float64], weights: NDArray[np.float64], families: NDArray[np.intp], estimable: bool
+) -> Sandwich:
     df = min(_satterthwaite(basis, weights, families, correlation) for correlation in _CORRELATIONS)
-    return Sandwich(weights, family_sums(weights, families), df, estimable=unseen < 1e-6)
+    return Sandwich(weights, family_sums(weights, families), df, estimable)
 
 
 def family_sums(weights: NDArray[np.floating], families: NDArray[np.intp]) -> sparse.csr_array:

@@ -35,13 +35,13 @@ class Shuffles:
 
     @classmethod
     def of(cls, design: Design) -> Shuffles:
-        """Shuffle, unless a mean is tested or the variable follows the families' make-up."""
+        """Shuffle, unless a mean is tested, spreads may differ, or the variable follows the families' make-up."""
         outer = [] if design.nesting is None else list(design.nesting.T)
         units = _within_parents([*outer, np.arange(len(design))])
         kinds = _kinds(units)
         place = _within_parents(list(kinds))[-1]
         fixed = np.bincount(place, design.basis[:, 0]) ** 2 / np.bincount(place)
-        return cls(units, kinds, not design.has_intercept or fixed.sum() > _IMMOVABLE_SHARE)
+        return cls(units, kinds, not design.exchangeable or fixed.sum() > _IMMOVABLE_SHARE)
 
     @property
     def n_families(self) -> int:
