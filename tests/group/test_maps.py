@@ -16,7 +16,7 @@ from hippoage.group.inputs import pair_channels
 from hippoage.group.means import Means
 from hippoage.group.people import People
 from hippoage.group.saliency import analyse_saliency
-from hippoage.group.voxelwise import compare_sexes
+from hippoage.group.voxelwise import compare_sexes, sex_design
 from hippoage.io.atlas import read_atlas
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
@@ -121,7 +121,7 @@ def test_age_regression_equals_scipy_with_bonferroni(study):
 def test_sex_differences_are_adjusted_for_age_and_fold(study):
     women, men = (study.group / f"cam/sex_{name}" for name in ("female_over_male", "male_over_female"))
     table = study.table.assign(y=study.maps[:, 4, 0, 0], female=1 * (study.table.sex == "F"))
-    fit = smf.ols("y ~ female + age + C(fold)", table).fit()
+    fit = smf.ols("y ~ female + age + I(age**2) + C(fold)", table).fit()
     assert load(women / "z.nii.gz")[4, 0, 0] == pytest.approx(
         stats.norm.isf(fit.pvalues.female / 2), rel=1e-4
     )
@@ -130,6 +130,50 @@ def test_sex_differences_are_adjusted_for_age_and_fold(study):
     assert found.sum() <= found[FEMALE].size + 2
     assert np.array_equal(found, load(women / "z_corrected.nii.gz") > 1.645)
     assert not load(men / "z_thresholded.nii.gz").any()
+
+
+def test_a_map_that_is_high_at_both_ends_of_life_or_at_one_scanner_is_no_sex_difference():
+    rng, n, shape = np.random.default_rng(0), 200, (4, 4, 4)
+    age, scanner = rng.uniform(20, 80, n), rng.choice([1, 2, 3, np.nan], n)
+    female = rng.random(n) < 0.1 + 0.4 * (np.abs(age - 50) > 15) + 0.4 * (scanner == 2)
+    maps = rng.normal(size=(n, 64)) + (((age - 50) / 15) ** 2 + 3 * (scanner == 2))[:, None]
+    table = pd.DataFrame({"age": age, "scanner": scanner, "sex": np.where(female, "F", "M"), "fold": np.nan})
+    rows, design = sex_design(People(table, np.arange(n)), ["sex", "scanner"])
+    tests = compare_sexes(maps[rows], design, Mask(Grid.from_affine(shape, LAS), np.ones(shape, bool)), None)
+    fit = smf.ols(
+        "y ~ female + age + I(age**2) + C(scanner)", table.assign(y=maps[:, 0], female=1 * female)
+    ).fit()
+    assert tests["female_over_male"].effect[0, 0, 0] == pytest.approx(fit.params.female, rel=1e-5)
+    assert not any(test.significant.any() for test in tests.values())
+
+
+def test_only_true_peaks_are_listed(tmp_path):
+    shape, rng = (24, 24, 24), np.random.default_rng(0)
+    mask = Mask(Grid.from_affine(shape, LAS), np.ones(shape, dtype=bool))
+    voxels = np.moveaxis(np.indices(shape), 0, -1)
+    hill, bump = (np.exp(-((voxels - at) ** 2).sum(axis=-1) / width) for at, width in ((8, 60), (21, 4)))
+    chequer = np.where(voxels.sum(axis=-1) % 2, 1, 0.1) * rng.uniform(0.9, 1, shape)
+    paths = [save(tmp_path / "map.nii", (hill + 0.1 * bump) * chequer)]
+    people = People(pd.DataFrame({"participant_id": ["a"], "age": 50.0, "fold": 0}), np.arange(1))
+    peaks = analyse_saliency("cam", paths, people, mask=mask, atlas=None, scratch=tmp_path, skipped={}).peaks
+    assert peaks[["x_mm", "y_mm", "z_mm"]].to_numpy().tolist() == [
+        list(nib.affines.apply_affine(LAS, [8] * 3))
+    ]
+
+
+@pytest.mark.parametrize(("name", "categorical"), [("scanner", []), ("coil", ["coil"]), ("coil", [])])
+def test_coded_groups_are_categories_or_are_questioned(study, tmp_path, caplog, name, categorical):
+    codes = np.arange(N) % 3 + 1
+    table = study.table.assign(**{name: codes}, score=(codes == 2) + np.random.default_rng(0).normal(size=N))
+    table["corrected_gap"] += 6 * (codes == 2)
+    keys = {"covariates": ["score"], "adjust_for": [name], "categorical": categorical}
+    found = analyse_group(table, np.arange(N), study.volumes, {}, scratch=tmp_path, **keys).tables
+    is_slope = name == "coil" and not categorical
+    fit = smf.ols(
+        f"corrected_gap ~ score + age + I(age**2) + {name if is_slope else f'C({name})'}", table
+    ).fit()
+    assert found["gap_associations"].p[0] == pytest.approx(fit.pvalues.score)
+    assert ("set categorical=[coil]" in caplog.text) == is_slope
 
 
 def test_skewed_maps_and_few_women_give_no_more_false_findings_than_they_should():

@@ -12,6 +12,7 @@ from hippoage.group.accuracy import compare_with_baselines
 from hippoage.group.people import People
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
+from hippoage.models import Architecture
 from hippoage.report.evaluation.accuracy import warn_of_baselines
 from hippoage.report.evaluation.saliency import note_asymmetry
 from hippoage.report.page import Page
@@ -171,17 +172,36 @@ def test_confounds_are_blamed_only_when_they_rival_the_model(site_gap_years, exp
     assert ["Knowing only site" in warning for warning in page.warnings] == [True] * expected
 
 
-@pytest.mark.parametrize(
-    ("left", "note"), [(1.0, None), (2.0, "2.0 times as high on the left as on the right")]
-)
-def test_a_lopsided_map_is_pointed_out(left, note, tmp_path):
+@pytest.mark.parametrize(("left", "effect", "warned"), [(1.0, 1, False), (2.0, 1, True), (2.0, 3, False)])
+def test_a_map_more_lopsided_than_the_data_is_a_warning(left, effect, warned, tmp_path):
     grid = Grid.from_affine((4, 2, 2), np.array([[-2, 0, 0, 3], [0, 2, 0, 0], [0, 0, 2, 0], [0, 0, 0, 1]]))
-    group = SimpleNamespace(mask=Mask(grid, np.ones(grid.shape, dtype=bool)), inputs=[])
-    saliency = SimpleNamespace(mean=np.where(grid.coordinates_mm()[..., 0] < 0, left, 1))
+    on_left = grid.coordinates_mm()[..., 0] < 0
+    inputs = [SimpleNamespace(age_test=SimpleNamespace(z=np.where(on_left, effect, 1)))]
+    group = SimpleNamespace(mask=Mask(grid, np.ones(grid.shape, dtype=bool)), inputs=inputs)
+    bundle = SimpleNamespace(folds=[SimpleNamespace(model=SimpleNamespace(architecture=Architecture()))])
     page = Page("title", tmp_path)
-    note_asymmetry(page, SimpleNamespace(group=group), saliency)
+    saliency = SimpleNamespace(method="cam", mean=np.where(on_left, left, 1))
+    note_asymmetry(page, SimpleNamespace(group=group, bundle=bundle), saliency)
+    assert ["model.symmetric=true" in warning for warning in page.warnings] == [True] * warned
     text = page.write().read_text(encoding="utf-8")
-    assert note in text if note else "times as high" not in text
+    assert ("times as high on the left as on the right" in text) == (left > 1)
+
+
+def test_images_that_changed_since_training_are_the_first_warning(study, cli, tmp_path):
+    run = shutil.copytree(study.run, tmp_path / "run", ignore=shutil.ignore_patterns("evaluation"))
+    cohort = read(run / "cohort.tsv")
+    row = cohort.index[cohort.participant_id != SCRIPT][0]
+    image = nib.load(cohort.image_right[row])
+    nib.Nifti1Image(0.95 * image.get_fdata(), image.affine).to_filename(tmp_path / "remade.nii")
+    cohort.loc[row, "image_right"] = str(tmp_path / "remade.nii")
+    cohort.assign(coil=cohort.index % 3).to_csv(run / "cohort.tsv", sep="\t", index=False)
+    result = cli("evaluate", f"run={run}", "saliency.methods=[]", "covariates=[coil]", "categorical=[coil]")
+    assert result.code == 0, result.text
+    words = f'The images of 1 of 40 scans ("{cohort.participant_id[row]}")'
+    assert json.loads((run / "evaluation/run.json").read_text())["warnings"][0].startswith(words)
+    assert words in section(run / "evaluation", 'id="warnings"').split("</li>")[0]
+    assert "changed since training" not in section(study.output, 'id="warnings"')
+    assert "as a slope" not in result.text
 
 
 @pytest.mark.slow

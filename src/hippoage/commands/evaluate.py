@@ -16,6 +16,7 @@ from hippoage.commands.process import tune_for_training
 from hippoage.commands.results import show_metrics
 from hippoage.commands.warnings import recording_warnings
 from hippoage.data import ranks
+from hippoage.data.cache import Volumes
 from hippoage.data.cohort import Cohort
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
@@ -26,8 +27,8 @@ from hippoage.io.atlas import Atlas
 from hippoage.io.atomic import write_json
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
-from hippoage.io.tables import write_table
-from hippoage.models.bundle import MANIFEST, bundle_files, bundle_folder
+from hippoage.io.tables import listing, write_table
+from hippoage.models.bundle import MANIFEST, Bundle, bundle_files, bundle_folder
 from hippoage.models.devices import choose_device
 from hippoage.report.evaluation.content import Evaluation
 from hippoage.report.evaluation.writer import write_evaluation
@@ -57,6 +58,7 @@ class Settings(OutputSettings, AtlasSettings):
     regions: dict[str, list[str | int]] | None = None
     covariates: list[str] | None = None
     adjust_for: list[str] = field(default_factory=list)
+    categorical: list[str] = field(default_factory=list)
     trainer: Hardware = field(default_factory=Hardware)
     seed: Annotated[int, Field(ge=0)] = 0
 
@@ -77,6 +79,8 @@ class _Inputs:
     atlas: Atlas | None
     covariates: list[str] | None
     adjust_for: list[str]
+    categorical: list[str]
+    cautions: list[str]
 
 
 def preflight(settings: Settings) -> _Inputs:
@@ -92,7 +96,7 @@ def preflight(settings: Settings) -> _Inputs:
             raise InputError(
                 f"{settings.run}: a model folder lists no people. Give data.table=, or the whole run."
             )
-        bundle, cohort, _ = load_inputs(trained or settings.run, source)
+        bundle, cohort, volumes = load_inputs(trained or settings.run, source)
         grid = bundle.grid
         if cohort.table["age"].isna().all():
             problems.add(
@@ -100,10 +104,13 @@ def preflight(settings: Settings) -> _Inputs:
             )
         covariates = _columns(cohort, "covariates", settings.covariates or [], problems)
         adjust_for = _columns(cohort, "adjust_for", settings.adjust_for, problems)
+        categorical = _columns(cohort, "categorical", settings.categorical, problems)
     with problems.collect():
         atlas = _read_atlas(settings, grid)
     problems.raise_if_any()
-    return _Inputs(source, trained, atlas, None if settings.covariates is None else covariates, adjust_for)
+    cautions = _changed_scans(bundle, cohort, volumes) if _on_own_table(settings) else []
+    named = None if settings.covariates is None else covariates
+    return _Inputs(source, trained, atlas, named, adjust_for, categorical, cautions)
 
 
 def run(settings: Settings) -> None:
@@ -111,8 +118,10 @@ def run(settings: Settings) -> None:
     with recording_warnings() as warnings, ExitStack() as stack:
         inputs = ranks.first_then_all(lambda: preflight(settings))
         tune_for_training()
+        for caution in inputs.cautions:
+            log.warning(caution)
         # Ids in the run's own table are the training ids, even if an image was remade since.
-        same_study = settings.same_study or settings.data.table is None
+        same_study = settings.same_study or _on_own_table(settings)
         result = predict(
             settings.run, inputs.source, same_study=same_study, accelerator=settings.trainer.accelerator
         )
@@ -132,7 +141,7 @@ def run(settings: Settings) -> None:
         if ranks.rank() > 0:
             return
         group = _analyse(settings, inputs, result, exported)
-        _write_results(settings.folder, inputs, result, group, checks)
+        _write_results(settings.folder, result, group, checks)
         evaluation = Evaluation(
             metrics=Metrics(**result.metrics),
             group=group,
@@ -143,6 +152,7 @@ def run(settings: Settings) -> None:
             descriptions={method: maps.description for method, maps in exported.items()},
             adjust_for=inputs.adjust_for,
             atlas_name=settings.atlas.name if settings.atlas else None,
+            cautions=inputs.cautions,
             subtitle=_subtitle(settings),
         )
         page = write_evaluation(evaluation, settings.folder, warnings=warnings)
@@ -154,6 +164,24 @@ def run(settings: Settings) -> None:
 def _is_bare_model(folder: Path) -> bool:
     has_model = (bundle_folder(folder) / MANIFEST).is_file()
     return has_model and not any((folder / name).exists() for name in ("metrics.json", "checkpoints"))
+
+
+def _on_own_table(settings: Settings) -> bool:
+    table = settings.data.table
+    return table is None or table.resolve() == (settings.run / "cohort.tsv").resolve()
+
+
+def _changed_scans(bundle: Bundle, cohort: Cohort, volumes: Volumes) -> list[str]:
+    """A warning, if any image of the run's own table is not the one that was cross-validated."""
+    known = bundle.cross_validated
+    changed = [row for row, scan in enumerate(volumes.fingerprints) if not known.issuperset(scan)]
+    if not changed:
+        return []
+    return [
+        f"The images of {len(changed)} of {len(cohort)} scans ({listing([cohort.scan_names[row] for row in changed], 5)}) "
+        "have changed since training. These results are not the run's cross-validation, and a larger error may be "
+        "the images' doing, not the model's. Restore the images listed in the run's cohort.tsv, or train again."
+    ]
 
 
 def _source(settings: Settings) -> CohortSource:
@@ -220,21 +248,17 @@ def _analyse(
         regions=settings.regions,
         covariates=inputs.covariates,
         adjust_for=inputs.adjust_for,
+        categorical=inputs.categorical,
     )
 
 
-def _write_results(
-    folder: Path, inputs: _Inputs, result: Prediction, group: GroupAnalyses, checks: list[Check]
-) -> None:
+def _write_results(folder: Path, result: Prediction, group: GroupAnalyses, checks: list[Check]) -> None:
     write_table(folder / "predictions.tsv", result.table)
     write_table(folder / "excluded.tsv", result.cohort.excluded)
     errors = group.tables["baselines"].set_index("predictor")["mae"]
-    optimistic = (
-        inputs.trained and inputs.trained.metrics["optimistic"] and bool(result.table["fold"].notna().any())
-    )
     write_json(
         folder / "metrics.json",
-        result.metrics | {"confounds_mae": errors.get("confounds"), "optimistic": optimistic},
+        result.metrics | {"confounds_mae": errors.get("confounds"), "optimistic": result.optimistic},
     )
     if checks:
         write_table(folder / "saliency" / "checks.tsv", pd.DataFrame(checks))

@@ -14,6 +14,7 @@ from hippoage.baselines.confounds import predict_from_confounds
 from hippoage.data.splits import split
 from hippoage.group.people import MIN_PEOPLE, MIN_PER_GROUP, Effect, People, Skipped, estimate
 from hippoage.stats import Design
+from hippoage.stats.columns import is_factor
 
 
 def errors_by(people: People, name: str, levels: Mapping[str, np.ndarray]) -> pd.DataFrame:
@@ -99,9 +100,14 @@ def _line(people: People, column: str, within: Sequence[str] = ()) -> dict[str, 
     return {"value": column, "intercept": values.mean() - fit.effect * age.mean(), **asdict(fit)}
 
 
-def age_terms(people: People) -> pd.DataFrame:
+def age_terms(people: People, adjust_for: Sequence[str] = ()) -> pd.DataFrame:
+    """Age, its square and the columns `adjust_for`, as covariates of a design."""
     age = people.numbers("age")
-    return pd.DataFrame({"age": age, "age squared": (age - age.mean()) ** 2})
+    terms = pd.DataFrame({"age": age, "age squared": (age - age.mean()) ** 2})
+    for name in adjust_for:
+        column = people.table[name]
+        terms[name] = (column.astype(str) if is_factor(column) else column).to_numpy()
+    return terms
 
 
 def _errors(people: People) -> dict[str, float]:

@@ -18,6 +18,7 @@ from hippoage.group.regions import Regions, RegionUnions
 from hippoage.group.saliency import Overlap, SaliencyAnalyses, analyse_saliency, overlaps
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask
+from hippoage.stats.columns import as_text, warn_of_codes
 
 if TYPE_CHECKING:
     from hippoage.data.cache import Volumes
@@ -49,19 +50,25 @@ def analyse_group(
     regions: RegionUnions | None = None,
     covariates: Sequence[str] | None = None,
     adjust_for: Sequence[str] = (),
+    categorical: Sequence[str] = (),
 ) -> GroupAnalyses:
     """Analyse held-out `predictions`, the `volumes` they came from and each saliency method's `maps`.
 
     All have the same rows in the same order, as has `groups`, whose equal values mark the scans of
     one person or family, and `training_mean`, the mean age that each row's model was trained on.
     `mask` defaults to the volumes' brain. `regions` names unions of the
-    atlas's regions to use in place of them all. Maps are stacked in a temporary file in `scratch`.
+    atlas's regions to use in place of them all. The numbers in `categorical` columns name groups.
+    Maps are stacked in a temporary file in `scratch`.
     """
+    check_covariates(predictions, "categorical", categorical)
+    predictions = predictions.assign(**{name: as_text(predictions[name]) for name in categorical})
     people, rows = People(predictions.reset_index(drop=True), np.asarray(groups)), np.arange(len(predictions))
     if any(len(paths) != len(people) for paths in (groups, *maps.values())):
         raise ValueError(f"groups and each method's maps need {len(people)} rows, as the predictions have.")
     check_covariates(predictions, "covariates", covariates or ())
     check_covariates(predictions, "adjust_for", adjust_for)
+    for name in dict.fromkeys([*(covariates or ()), *adjust_for]):
+        warn_of_codes(predictions[name])
     skipped: dict[str, str] = {}
     tables = _prediction_tables(people, covariates, adjust_for, skipped)
     if training_mean is not None:
@@ -86,7 +93,16 @@ def analyse_group(
         for name, pair in pair_channels(volumes.channels).items()
     )
     saliency = tuple(
-        analyse_saliency(method, paths, people, mask=mask, atlas=atlas, scratch=scratch, skipped=skipped)
+        analyse_saliency(
+            method,
+            paths,
+            people,
+            mask=mask,
+            atlas=atlas,
+            scratch=scratch,
+            skipped=skipped,
+            adjust_for=adjust_for,
+        )
         for method, paths in maps.items()
     )
     shared: list[Overlap] = []

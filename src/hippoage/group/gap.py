@@ -69,15 +69,10 @@ def _testable(table: pd.DataFrame) -> list[str]:
 def _associate(
     people: People, name: str, adjust_for: list[str], skipped: dict[str, str]
 ) -> Iterator[dict[str, Any]]:
-    needed = people.table[["corrected_gap", name, *adjust_for]].replace([np.inf, -np.inf], np.nan)
-    known = people.subset(needed.notna().all(axis=1).to_numpy())
+    known = people.subset(people.complete(["corrected_gap", name, *adjust_for]))
     if known.table[name].nunique() < 2:
         raise Skipped("It does not vary among the people who have a corrected gap.")
-    nuisance = age_terms(known)
-    for other in adjust_for:
-        nuisance[other] = (
-            known.table[other].astype(str) if is_factor(known.table[other]) else known.table[other]
-        )
+    nuisance = age_terms(known, adjust_for)
     for contrast, variable in _contrasts(known, name, skipped).items():
         with attempt(f"gap against {name} ({contrast})", skipped):
             fit = estimate(known.numbers("corrected_gap"), known.design(variable, nuisance))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -13,6 +13,7 @@ from scipy import special
 from hippoage.data.ids import person_of
 from hippoage.errors import InputError
 from hippoage.stats import Design
+from hippoage.stats.columns import as_text
 from hippoage.stats.linear import fit_voxels
 
 # Unrelated people needed for any test, and on each side of a comparison.
@@ -61,12 +62,16 @@ class People:
     def subset(self, keep: np.ndarray) -> People:
         return People(self.table[keep].reset_index(drop=True), self.groups[keep])
 
+    def complete(self, columns: Sequence[str]) -> np.ndarray:
+        """The rows that have a value in each of `columns`."""
+        return self.table[list(columns)].replace([np.inf, -np.inf], np.nan).notna().all(axis=1).to_numpy()
+
     def levels(self, column: str) -> dict[str, np.ndarray]:
         """The rows of each value of a column, by name."""
         if column not in self.table or self.table[column].isna().all():
             raise Skipped(f"The table has no {column}.")
         known = self.table[column].notna().to_numpy()
-        names = self.table[column].astype(str).to_numpy()
+        names = as_text(self.table[column]).to_numpy()
         return {str(name): known & (names == name) for name in sorted(set(names[known]))}
 
     def age_bands(self, width_years: int) -> dict[str, np.ndarray]:
@@ -111,6 +116,6 @@ class Effect:
 def estimate(values: np.ndarray, design: Design) -> Effect:
     """Fit `design` to one value a row. All is NaN if the covariates leave nothing to explain."""
     fit = fit_voxels(values[:, None], design)
-    effect, t = float(fit.effect[0]), float(fit.t[0])
-    margin = float(special.stdtrit(fit.df, 0.975)) * effect / t if t else np.nan
-    return Effect(effect, effect - margin, effect + margin, t, fit.df, float(fit.p[0]))
+    effect, t, df = float(fit.effect[0]), float(fit.t[0]), float(np.ravel(fit.df)[0])
+    margin = float(special.stdtrit(df, 0.975)) * effect / t if t else np.nan
+    return Effect(effect, effect - margin, effect + margin, t, df, float(fit.p[0]))

@@ -67,13 +67,14 @@ def analyse_saliency(
     atlas: Atlas | None,
     scratch: Path,
     skipped: dict[str, str],
+    adjust_for: Sequence[str] = (),
 ) -> SaliencyAnalyses:
     """`paths` has one map for each row of `people`. Each is read once."""
     table, strata = _strata(people)
     means = Means(people, strata, mask.grid.shape)
     tested, design = np.zeros(len(people), dtype=bool), None
     with attempt("sex differences in saliency", skipped):
-        tested, design = sex_design(people)
+        tested, design = sex_design(people, adjust_for)
 
     def read() -> Iterator[np.ndarray]:
         for row, path in enumerate(track(paths, f"Averaging {method}")):
@@ -112,17 +113,18 @@ def overlaps(saliency: SaliencyAnalyses, measure: InputAnalyses, mask: Mask) -> 
 
 
 def _peaks(mean: np.ndarray, mask: Mask, atlas: Atlas | None) -> pd.DataFrame:
-    """The highest local maxima among the top voxels, far enough apart to be different places.
+    """The brain's highest local maxima that are among its top voxels, far enough apart to be different places.
 
     Max pooling leaves a one-voxel chequer in saliency, whose every square would be a maximum unsmoothed.
     """
     from scipy.ndimage import gaussian_filter
 
-    top = top_share(mean, TOP_SHARE, mask.inside).astype(int)
+    smooth = gaussian_filter(mean, 1.0)
+    lowest = smooth[top_share(smooth, TOP_SHARE, mask.inside)].min(initial=np.inf)
     peaks = peak_table(
-        gaussian_filter(mean, 1.0), top, mask.grid, atlas, "saliency", _PEAK_DISTANCE_MM, _N_PEAKS
+        smooth, mask.inside.astype(int), mask.grid, atlas, "saliency", _PEAK_DISTANCE_MM, _N_PEAKS
     )
-    return peaks.drop(columns=["cluster", "size_voxels", "size_mm3"])
+    return peaks[peaks["peak_saliency"] >= lowest].drop(columns=["cluster", "size_voxels", "size_mm3"])
 
 
 def _strata(people: People) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from hippoage.group.accuracy import age_terms
 from hippoage.group.people import People, Skipped
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask
@@ -44,14 +46,26 @@ def regress_on_age(data: np.ndarray, people: People, mask: Mask, atlas: Atlas | 
     return _as_maps(fit.effect, fit.z, bonferroni(fit.p), 2, mask, atlas)
 
 
-def sex_design(people: People) -> tuple[np.ndarray, Design]:
-    """The rows of known sex, and for them ``map ~ female + age + fold``."""
-    female, male = people.sexes()
-    known = people.subset(female | male)
-    # Each fold has its own network, whose maps differ from the others' whoever is in it.
-    folds = known.table["fold"].astype(str).fillna("none")
-    covariates = pd.DataFrame({"age": known.numbers("age"), "fold": folds})
-    return female | male, known.design(female[female | male], covariates)
+def sex_adjustments(adjust_for: Sequence[str]) -> list[str]:
+    """The columns that the sex test adjusts for, beside age and its square.
+
+    Each fold has its own network, whose maps differ from the others' whoever is in it.
+    """
+    return [name for name in dict.fromkeys(["fold", *adjust_for]) if name != "sex"]
+
+
+def sex_design(people: People, adjust_for: Sequence[str] = ()) -> tuple[np.ndarray, Design]:
+    """The complete rows, and for them ``map ~ female + age + age^2 + fold + adjust_for``.
+
+    An unsigned centred map is large at both ends of the age range, which a line in age cannot follow.
+    """
+    columns = sex_adjustments(adjust_for)
+    people = People(people.table.assign(fold=people.table["fold"].astype(str).fillna("none")), people.groups)
+    rows = np.logical_or(*people.sexes()) & people.complete(columns)
+    if not rows.any():
+        raise Skipped(f"Nobody has a value for each of sex, {', '.join(columns[1:])}.")
+    known = people.subset(rows)
+    return rows, known.design(known.sexes()[0], age_terms(known, columns))
 
 
 def compare_sexes(data: np.ndarray, design: Design, mask: Mask, atlas: Atlas | None) -> dict[str, VoxelTest]:

@@ -33,11 +33,6 @@ def add_accuracy(page: Page, evaluation: Evaluation) -> None:
     _summarise(page, evaluation, baselines)
     warn_of_baselines(page, baselines, new_cohort=evaluation.n_new > 0)
     _warn_of_coverage(page, evaluation)
-    if metrics.corrected_mae > metrics.baseline_mae:
-        page.warning(
-            f"Corrected ages are further from the truth (MAE {metrics.corrected_mae:.2f} years) than the training mean "
-            "is: the correction divides by a shallow slope, which magnifies noise. Do not use one person's corrected gap."
-        )
 
     page.section("Accuracy")
     page.figure(

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from hippoage.group.voxelwise import sex_adjustments
 from hippoage.report.anatomy import fits_template
-from hippoage.report.cells import format_cell
+from hippoage.report.cells import format_cell, listed
 
 if TYPE_CHECKING:
     from hippoage.group.analyses import GroupAnalyses
@@ -26,7 +27,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Evaluation:
-    """`run` is None for a bare `model/` folder. `descriptions` has a sentence for each saliency method."""
+    """`run` is None for a bare `model/` folder. `descriptions` has a sentence for each saliency method.
+
+    `cautions` bear on everything else, so they head the warnings.
+    """
 
     metrics: Metrics
     group: GroupAnalyses
@@ -37,12 +41,17 @@ class Evaluation:
     descriptions: Mapping[str, str] = field(default_factory=dict)
     adjust_for: Sequence[str] = ()
     atlas_name: str | None = None
+    cautions: Sequence[str] = ()
     subtitle: str = ""
 
     @property
     def n_new(self) -> int:
         """Scans that no fold held out, and that the ensemble therefore predicted."""
         return int(self.group.people.table["fold"].isna().sum())
+
+    @property
+    def sex_adjusted_for(self) -> str:
+        return listed(["age", "age squared", *sex_adjustments(self.adjust_for)])
 
     @cached_property
     def in_mni(self) -> bool:

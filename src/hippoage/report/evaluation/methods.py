@@ -156,7 +156,7 @@ def _saliency(evaluation: Evaluation) -> Iterator[str]:
     if evaluation.checks:
         yield (
             f"On up to {max(check.n_scans for check in evaluation.checks)} scans, each method's mean map was compared "
-            "with that of a re-initialised network, with the mean input and between folds, and its top "
+            "with those of re-initialised networks, with the mean input and between folds, and its top "
             f"{settings.deleted_share:.0%} of voxels were replaced by the training mean, against random regions."
         )
     if evaluation.group.saliency:
@@ -175,9 +175,9 @@ def _statistics(evaluation: Evaluation) -> Iterator[str]:
         yield "The top 20% of mean saliency was compared with other sets of voxels by Dice's coefficient."
     if any(method.sex_tests for method in group.saliency):
         yield (
-            "Saliency was compared between the sexes by two one-sided voxelwise tests, adjusted for age and fold, "
-            "each at a Benjamini-Hochberg false discovery rate of 0.05; a voxel's p was the larger of that from its "
-            "values and that from their ranks."
+            "Saliency was compared between the sexes by two one-sided voxelwise tests, adjusted for "
+            f"{evaluation.sex_adjusted_for}, each at a Benjamini-Hochberg false discovery rate of 0.05; a voxel's p "
+            "was the larger of that from its values and that from their ranks."
         )
     if (fits := group.tables.get("regional_fits")) is not None:
         yield (

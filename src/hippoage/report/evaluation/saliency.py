@@ -115,14 +115,32 @@ def note_asymmetry(page: Page, evaluation: Evaluation, method: SaliencyAnalyses)
         below = float(data[sides[low]].mean())
         return float(data[sides[high]].mean()) / below if below else np.nan
 
-    if ratio(method.mean) >= _LOPSIDED:
-        effects = [one.age_test.z**2 for one in evaluation.group.inputs if one.age_test is not None]
-        own = fixed(ratio(np.sum(effects, axis=0)), 1) if effects else "n/a"
+    if not (lean := ratio(method.mean)) >= _LOPSIDED:
+        return
+    effects = [one.age_test.z**2 for one in evaluation.group.inputs if one.age_test is not None]
+    own = ratio(np.sum(effects, axis=0)) if effects else np.nan
+    text = f"The {method.method} map is {lean:.1f} times as high on the {high} as on the {low}"
+    text += (
+        f"; for the inputs' own age effect (mean z²) that ratio is {fixed(own, 1)}."
+        if np.isfinite(own)
+        else "."
+    )
+    if own >= lean:
         page.note(
-            f"Saliency is {ratio(method.mean):.1f} times as high on the {high} as on the {low}; for the inputs' "
-            f"own age effect (mean z²) that ratio is {own}. A network can lean on one hemisphere when both "
-            "would do, and pooling treats the two sides of the grid differently. Never read this as anatomy."
+            f"{text} The data lean that way too, but a network can also lean on one hemisphere by chance."
         )
+        return
+    architecture = evaluation.bundle.folds[0].model.architecture
+    remedy = (
+        "This one did so despite model.symmetric=true."
+        if architecture.symmetric
+        else "Pooling also treats the two sides of the grid differently; "
+        f"{'' if architecture.name == 'cnn' else 'with model=cnn, '}model.symmetric=true removes most of that."
+    )
+    page.warning(
+        f"{text} Never read this, or the side of its peaks, as anatomy: a network can lean on one hemisphere when "
+        f"both would do. {remedy}"
+    )
 
 
 def _record(evaluation: Evaluation, method: str) -> str:
@@ -133,11 +151,12 @@ def _record(evaluation: Evaluation, method: str) -> str:
         return f"failed {len(failed)} of {total} checks, and should not be relied on: {faults}"
     if not total:
         return "was not checked"
-    return (
-        f"passed {len(passed)} of {total} checks ({len(undecided)} undecided)"
-        if undecided
-        else f"passed all {total} checks"
-    )
+    if not undecided:
+        return f"passed all {total} checks"
+    # An undecided check that has a value lies too near its limit to call.
+    near = [_FAULTS[check.name] for check in undecided if np.isfinite(check.value)]
+    doubt = f", being too near its limit: {listed(near)}" if near else ""
+    return f"passed {len(passed)} of {total} checks ({len(undecided)} undecided{doubt})"
 
 
 def _places(method: SaliencyAnalyses) -> str:

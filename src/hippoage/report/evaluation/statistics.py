@@ -80,7 +80,8 @@ def _add_sex_differences(page: Page, evaluation: Evaluation) -> None:
         counts = f"is higher in women in {women.significant.sum():,} and in men in {men.significant.sum():,}"
         text = (
             f"The {method.method} map {counts if z.any() else 'differs by sex in none'} of {women.n_tested:,} voxels "
-            "(two one-sided tests adjusted for age and fold and confirmed on ranks, each at a false discovery rate of 0.05)."
+            f"(two one-sided tests, adjusted for {evaluation.sex_adjusted_for}; confirmed on ranks; each at a false "
+            "discovery rate of 0.05)."
         )
         page.text(text)
         if z.any():

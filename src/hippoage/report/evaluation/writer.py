@@ -28,6 +28,8 @@ def write_evaluation(evaluation: Evaluation, folder: Path, *, warnings: Sequence
         subtitle=evaluation.subtitle,
         simulated=simulated,
     )
+    for caution in evaluation.cautions:
+        page.warning(caution)
     if simulated:
         page.warning("These people are simulated. Nothing on this page is a finding about real brains.")
     elif evaluation.run is not None and is_simulated(evaluation.run.cohort):
@@ -41,6 +43,6 @@ def write_evaluation(evaluation: Evaluation, folder: Path, *, warnings: Sequence
     for paragraph in describe_methods(evaluation):
         page.text(paragraph)
     page.write()
-    for warning in page.warnings:
+    for warning in page.warnings[len(evaluation.cautions) :]:
         log.warning(warning)
     return page
