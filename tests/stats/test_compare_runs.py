@@ -8,6 +8,7 @@ import yaml
 from scipy import stats
 
 from hippoage.commands import compare_runs as command
+from hippoage.io.tables import write_table
 
 N, SHAPE = 16, (5, 5, 4)
 PEOPLE = pd.DataFrame({"participant_id": [f"{i:03d}" for i in range(N)], "age": np.linspace(40, 85, N)})
@@ -91,6 +92,26 @@ def test_without_repeats_the_floor_is_unknown_unless_arms_are_named(tmp_path, co
     text = compare("abc")
     assert "is unknown" in text and "hippoage evaluate run=RUN" in text and read("floor").empty
     assert "is unknown" not in compare("abc", "arms=[x,x,y]") and len(read("floor")) == 1
+
+
+def test_maps_that_failed_a_check_are_doubted_in_the_finding(tmp_path, compare, no_page):
+    def check(name, passed):
+        rows = {
+            "method": ["gradcam", "layercam", "layercam"],
+            "name": ["deletion", "mean_input", "fold_agreement"],
+        }
+        path = tmp_path / name / "evaluation/saliency/checks.tsv"
+        write_table(path, pd.DataFrame(rows | {"passed": [False, None, passed]}))
+
+    for seed, name in enumerate("ab"):
+        make_run(tmp_path / name, name, seed, 4, tmp_path / name / "evaluation")
+    check("a", False)
+    doubts = "should not be relied on: in evaluate's checks, a failed fold_agreement. The maps of b were not checked."
+    assert doubts in compare("ab").partition("Saliency (layercam)")[2]
+    for name in "ab":
+        check(name, True)
+    text = compare("ab")
+    assert "relied" not in text and "not checked" not in text
 
 
 def test_a_copy_is_no_repeat(tmp_path, compare, read, no_page):

@@ -157,7 +157,8 @@ def _saliency_tests(
             maps = compare_maps(first, second, mask, families, alpha=alpha, atlas=atlas, scratch=output)
             folder = Path("saliency", safe_name(method), safe_name(f"{'floor_' * bool(floor_of)}{a}_vs_{b}"))
             maps.write(output / folder)
-            yield SaliencyTest(method, a, b, floor_of, len(families), folder, maps.figures())
+            failed = {run.name: run.saliency[method].failed for side in sides for run in side}
+            yield SaliencyTest(method, a, b, floor_of, len(families), folder, maps.figures(), failed)
 
 
 def _shared_ground(

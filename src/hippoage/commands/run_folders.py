@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,20 @@ class SaliencyMaps:
         """An image that is non-zero where to test. Saliency itself spills beyond the brain."""
         mask = self.folder.parents[1] / "group" / "mask.nii.gz"
         return mask if mask.is_file() else self.folder / "mean.nii.gz"
+
+    @cached_property
+    def failed(self) -> list[str] | None:
+        """The checks that `evaluate` saw these maps fail, or None if it made none."""
+        if not (path := self.folder.parent / "checks.tsv").is_file():
+            return None
+        table = read_table(path)
+        method, name, passed = (table.cells(table.require(key)) for key in ("method", "name", "passed"))
+        own = [
+            (check, str(verdict))
+            for of, check, verdict in zip(method, name, passed, strict=True)
+            if of == self.folder.name
+        ]
+        return [str(check) for check, verdict in own if verdict.lower() == "false"] if own else None
 
 
 def read_runs(folders: Sequence[Path], arms: Sequence[str] | None = None) -> list[RunFolder]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from hippoage.io.images import read_volume
 from hippoage.io.tables import read_table
-from hippoage.report.cells import format_p
+from hippoage.report.cells import format_p, listed
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.page import Page
 from hippoage.stats.repeated import TrainingNoise
@@ -28,7 +28,10 @@ _MAPS_SHOWN = 3
 
 @dataclass(frozen=True)
 class SaliencyTest:
-    """a - b. `floor_of` names the arm when both are trainings of it. `folder` is within the output."""
+    """a - b. `floor_of` names the arm when both are trainings of it. `folder` is within the output.
+
+    `failed` has the checks that each run's maps failed, or None for a run whose maps were not checked.
+    """
 
     method: str
     a: str
@@ -37,6 +40,7 @@ class SaliencyTest:
     n: int
     folder: Path
     figures: dict[str, float]
+    failed: dict[str, list[str] | None]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -153,7 +157,18 @@ def _saliency(tests: Sequence[SaliencyTest]) -> str:
         if floor
         else "how much two trainings of the same model differ is unknown"
     )
-    return f"Saliency ({tests[0].method}): {'; '.join(parts)}."
+    return f"Saliency ({tests[0].method}): {'; '.join(parts)}.{_doubts(tests)}"
+
+
+def _doubts(tests: Sequence[SaliencyTest]) -> str:
+    """What `evaluate`'s checks said against the maps behind `tests`, to follow a sentence."""
+    runs = {run: checks for test in tests for run, checks in test.failed.items()}
+    text = ""
+    if failures := [f"{run} failed {listed(checks)}" for run, checks in runs.items() if checks]:
+        text += f" These maps should not be relied on: in evaluate's checks, {'; '.join(failures)}."
+    if unchecked := [run for run, checks in runs.items() if checks is None]:
+        text += f" The maps of {listed(unchecked)} were not checked."
+    return text
 
 
 def _add_saliency(page: Page, comparison: RunComparison) -> None:
@@ -182,7 +197,7 @@ def _add_map(page: Page, test: SaliencyTest) -> None:
         page.note(f"{title}: no voxel differs.")
         return
     z = read_volume(page.folder / test.folder / "z_thresholded.nii.gz")
-    caption = f"{title}. Red is higher in {test.a}, blue in {test.b}."
+    caption = f"{title}. Red is higher in {test.a}, blue in {test.b}.{_doubts([test])}"
     page.brain(z.data, z.grid, f"{test.method}_{test.folder.name}", caption, signed=True, unit="z")
     clusters = read_table(page.folder / test.folder / "clusters.tsv").typed()
     page.table(clusters.drop(columns=["size_mm3", "p_corrected"]), "The largest clusters.", max_rows=3)
