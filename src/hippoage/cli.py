@@ -10,6 +10,7 @@ from contextlib import contextmanager
 
 from hippoage import __version__
 from hippoage.commands import catalogue
+from hippoage.commands.process import import_quickly
 from hippoage.errors import InputError, RunError
 
 _PROBLEMS_SHOWN = 100
@@ -20,7 +21,7 @@ def main(argv: Sequence[str] | None = None, *, command: str | None = None) -> in
     arguments = ([command] if command else []) + list(sys.argv[1:] if argv is None else argv)
     try:
         with _logging_to_stderr():
-            return _dispatch(arguments)
+            return _dispatch(arguments, own_process=argv is None)
     except InputError as error:
         _show(error.problems)
         return 2
@@ -46,7 +47,7 @@ def main(argv: Sequence[str] | None = None, *, command: str | None = None) -> in
         return 130
 
 
-def _dispatch(arguments: list[str]) -> int:
+def _dispatch(arguments: list[str], *, own_process: bool) -> int:
     command, *rest = arguments or ["--help"]
     if command in ("-h", "--help", "help"):
         print(catalogue.overview())
@@ -69,6 +70,9 @@ def _dispatch(arguments: list[str]) -> int:
 
         return multirun(command, [word for word in rest if word not in ("-m", "--multirun")])
     else:
+        if own_process:
+            import_quickly("hippoage.commands.config", f"hippoage.commands.{command}")
+
         from hippoage.commands.config import run_command
 
         return run_command(command, rest)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from hippoage.io.bold import Bold
 
@@ -31,8 +32,10 @@ def project(bold: Bold, weights: np.ndarray, needed: np.ndarray) -> Projection:
 
     Only as many leading components as fit in 1 GB are returned; the rest take another pass.
     """
-    projection = _project(bold, weights, needed, skip_empty=True)
-    projection = projection or _project(bold, weights, needed, skip_empty=False)
+    # Inflating sets the pace, and BLAS's idle threads would spin on its core.
+    with threadpool_limits(1, user_api="blas"):
+        projection = _project(bold, weights, needed, skip_empty=True)
+        projection = projection or _project(bold, weights, needed, skip_empty=False)
     assert projection is not None
     return projection
 
