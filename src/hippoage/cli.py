@@ -2,6 +2,7 @@
 
 import difflib
 import errno
+import io
 import logging
 import os
 import sys
@@ -19,6 +20,8 @@ _PROBLEMS_SHOWN = 100
 def main(argv: Sequence[str] | None = None, *, command: str | None = None) -> int:
     """Run `hippoage COMMAND key=value ...`; the exit code is 0, 2 for bad input, or 1 for a failed run."""
     arguments = ([command] if command else []) + list(sys.argv[1:] if argv is None else argv)
+    if argv is None and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A batch job's locale may lack a name's letters.
     try:
         with _logging_to_stderr():
             return _dispatch(arguments, own_process=argv is None)

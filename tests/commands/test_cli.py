@@ -212,3 +212,14 @@ def test_what_is_said_of_a_table_is_said_once(cli, small_cohort, tmp_path):
     table.write_text(table.read_text().replace("participant_id", "Subject"))
     said = cli("train", f"data.table={table}", f"pretrain.table={table}", f"output={tmp_path / 'run'}").text
     assert said.count('participant_id is "Subject"') == 1
+
+
+def test_a_terminal_that_lacks_a_letter_loses_no_result(tmp_path):
+    (tmp_path / "t.csv").write_text("participant_id,age\na,30\n")
+    words = ["check", f"data.table={tmp_path / 't.csv'}", "images=false", f"output={tmp_path / 'Zoë'}"]
+    done = subprocess.run(
+        [sys.executable, "-m", "hippoage", *words],
+        capture_output=True,
+        env=os.environ | {"PYTHONIOENCODING": "ascii"},
+    )
+    assert done.returncode == 0 and b"Zo\\xeb" in done.stdout

@@ -461,3 +461,10 @@ def test_each_visit_joins_its_own_age_by_either_nda_id(source):
         table, ["HCA1_V2_MR", "HCA1", "HCA1_V3_MR", "HCA1"], [None, "ses-01", None, None]
     )
     np.testing.assert_array_equal(joined.age, [52, 50, np.nan, np.nan])
+
+
+@pytest.mark.parametrize(("other", "warned"), [("zürich", True), ("Bern", False)])
+def test_a_site_spelled_two_ways_is_questioned(tmp_path, caplog, other, warned):
+    (tmp_path / "t.csv").write_text(f"participant_id,age,site\na,30,Zürich\nb,40,{other}\n", encoding="utf-8")
+    read_cohort(tmp_path / "t.csv", need_images=False)
+    assert ("taken for different sites" in caplog.text) == warned

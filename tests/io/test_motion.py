@@ -107,3 +107,11 @@ def test_a_header_of_the_users_own_gives_the_displacement(tmp_path, header, valu
 def test_six_other_confounds_are_not_taken_for_motion(tmp_path):
     pd.DataFrame(MM_RADIANS, columns=list("abcdef")).to_csv(tmp_path / "m.tsv", sep="\t", index=False)
     assert read_confounds(tmp_path / "m.tsv").displacement_mm is None
+
+
+@pytest.mark.parametrize("header", ["", "\t".join(MOTION) + "\n"])
+def test_a_spreadsheet_error_is_a_gap_and_no_comment(tmp_path, header):
+    (tmp_path / "rp_a.txt").write_text(header + "\t1\t2\t0\t0\t0\n".join(["0.5", "#N/A", "0.7", ""]))
+    np.testing.assert_equal(
+        read_confounds(tmp_path / "rp_a.txt", 3).values(["trans_x"])[:, 0], [0.5, np.nan, 0.7]
+    )

@@ -41,6 +41,7 @@ complete -o default -F _hippoage hippoage""",
 _hippoage() {
     compadd -S "" -- ${(f)"$(hippoage --complete "${(@)words[2,CURRENT]}")"} || { compset -P "*="; _files }
 }
+(( $+functions[compdef] )) || { autoload -U compinit && compinit }
 compdef _hippoage hippoage""",
 }
 

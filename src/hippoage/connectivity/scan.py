@@ -105,4 +105,4 @@ def _confounds(
         return confounds, None, (f"mean_fd is unknown. {error.problems[0]}",)
     if displacement is None or not np.isfinite(moves := displacement[method.drop_frames :]).any():
         return confounds, None, (_NO_DISPLACEMENT,)
-    return confounds, float(np.nanmean(moves)), confounds.notes
+    return confounds, float(moves[np.isfinite(moves)].mean()), confounds.notes

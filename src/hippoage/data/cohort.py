@@ -258,11 +258,15 @@ def _report(cohort: Cohort, people: Roster, source: CohortSource, *, need_images
             f"{name}: {ids} ids are {len(set(cohort.people))} people, as some differ only by sub- or by a "
             "visit. A person's scans stay together."
         )
-    for kind, labels in (("people", cohort.people), ("families", cohort.table.get("family_id", ()))):
+    for kind, labels in {
+        "people": cohort.people,
+        "families": cohort.table.get("family_id", ()),
+        "sites": cohort.table.get("site", ()),
+    }.items():
         if alike := near_duplicates(labels):
             log.warning(
                 f"{name}: {listing(alike[0], 5)} are taken for different {kind}, and may be put in different "
-                f"folds ({len(alike)} such sets of ids in all). If they are the same, spell them alike."
+                f"folds ({len(alike)} such sets in all). If they are the same, spell them alike."
             )
     if "sex" in cohort.table and len(cohort) > len(set(cohort.people)):
         sexes = cohort.table["sex"].groupby(np.array(cohort.people)).nunique()

@@ -102,7 +102,9 @@ def _as_fmriprep_writes(path: Path) -> ConfoundFile | None:
         header, *lines = path.read_text(encoding="ascii").strip().splitlines()
         names = header.split("\t")
         if lines and all(map(str.isidentifier, names)) and len(set(names)) == len(names):
-            values = np.loadtxt([line.replace("n/a", "nan") for line in lines], delimiter="\t", ndmin=2)
+            values = np.loadtxt(
+                [line.replace("n/a", "nan") for line in lines], delimiter="\t", ndmin=2, comments=None
+            )
             return ConfoundFile(path, pd.DataFrame(values, columns=_modern_names(names)))
     return None
 
@@ -112,7 +114,7 @@ def _any_layout(path: Path) -> ConfoundFile | np.ndarray:
     rows = {
         row.number: _cells(row.cells, sheet.separator or "\t")
         for row in sheet.rows
-        if not row.cells[0].startswith("#")
+        if not row.cells[0].startswith("#") or row.cells[0].casefold() in MISSING
     }
     if len(rows) < 2:
         raise InputError(f"{path}: is empty. Give the run's confounds, one row a frame.")

@@ -69,7 +69,7 @@ def _off_scale(rms: np.ndarray, channels: Sequence[str], folds: Sequence[Likenes
         f"have {channels[k]} values on another scale, with a median root mean square of "
         f"{np.median(rms[odd[:, k], k]):.3g} where training had {smallest[k]:.3g} to {largest[k]:.3g} "
         "(other units, scanner or processing?)": odd[:, [k]]
-        for k in np.flatnonzero(odd.any(axis=0))
+        for k in np.flatnonzero(odd.any(axis=0)).tolist()
     }
 
 
