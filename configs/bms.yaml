@@ -4,6 +4,7 @@
 #   hippoage bms data.table=runs.tsv models=my_task.yaml output=bms
 #
 # The table is that of `hippoage glm`. Running the command again skips the people who are finished.
+# The exit code is 1 if some people's images could not be read; excluded.tsv says why.
 defaults: [output, {data: table}, _self_]
 
 models: null  # a YAML file, fade (the 19 memory models) or trial_types; null is fade if novel trials have a rating

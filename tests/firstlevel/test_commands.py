@@ -232,10 +232,18 @@ def test_a_damaged_run_costs_nobody_elses_work(study, readings):
     whole = gzip.compress(Path(row["bold"]).read_bytes())
     bold = row["bold"] = study.folder / "run-2.nii.gz"
     bold.write_bytes(whole[:5000])
-    assert "run-2.nii.gz: is truncated" in study.run("bms", code=2)
+    assert "run-2.nii.gz: is truncated" in study.run("bms", code=1)
+    assert list(study.table("excluded.tsv")["participant_id"]) == ["2"]
+    assert set(study.table("evidence.tsv")["participant_id"]) == {"1", "3"}
+    assert set(study.table("comparisons.tsv")[["n_people", "n_left_out"]].itertuples(index=False)) == {(2, 1)}
     bold.write_bytes(whole)
     study.run("bms")
     assert readings[3:] == ["run-2.nii.gz"]
+    assert study.table("excluded.tsv").empty
+    assert set(study.table("comparisons.tsv")["n_people"]) == {3}
+    bold.write_bytes(whole[:5000])
+    study.rows, study.output = [row], study.folder / "alone"
+    assert "is truncated" in study.run("bms", code=2)
 
 
 def test_parallel_people_give_the_same_maps_and_groups_leave_out_the_inestimable(study):

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from hippoage.data import trial_rows
 from hippoage.data.source import CohortSource
 from hippoage.data.task_runs import read_task_runs
 from hippoage.errors import InputError
@@ -83,6 +84,29 @@ def test_one_person_spelt_two_ways_with_a_tr_column_of_another_name(write, read)
     cohort = read("sub-01", "01", **{"TR (s)": [1.5, 2.5]})
     assert [[run.tr_s for run in one.runs] for one in cohort.participants] == [[1.5, 2.5]]
     assert list(cohort.table) == ["participant_id"]
+
+
+def test_each_run_keeps_its_own_tr_when_rows_above_it_are_left_out(write, read):
+    write("e.tsv", onset=[1])
+    cohort = read(None, "1", "2", tr=[1.0, 2.0, 3.0])
+    assert [one.runs[0].tr_s for one in cohort.participants] == [2, 3]
+
+
+def test_a_runs_own_events_lose_no_trial_in_silence(write, read):
+    write("e.tsv", onset=[1, 2, 3], task=[None, "nback", "nback"], run=[None, 1, 1])
+    cohort = read("1", task="nback", run=1)
+    assert onsets(cohort) == [[1, 2, 3]]
+    assert not any("left out" in note.text for note in cohort.notes)
+    write("e.tsv", onset=[1, 2, 3], task=["nback", "control", "nback"])
+    assert any("another task" in note.text for note in read("1", task="nback").notes)
+
+
+def test_a_pooled_file_is_gone_through_once_and_not_once_a_person(write, read, monkeypatch):
+    ids, seen = [str(person) for person in range(20)], []
+    monkeypatch.setattr(trial_rows, "bare_id", lambda name: seen.append(name) or name)
+    files = [write(f"e{n}.tsv", participant_id=ids, onset=range(20)) for n in range(4)]
+    assert onsets(read(*ids, events=files * 5)) == [[person] for person in range(20)]
+    assert len(seen) <= 5 * len(ids)
 
 
 def test_a_confound_pattern_must_match_in_some_run(write, read):

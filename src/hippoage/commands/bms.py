@@ -36,7 +36,7 @@ from hippoage.io.workers import attempt_all, run_all
 from hippoage.report.bms import write_bms_report
 
 log = logging.getLogger(__name__)
-_TABLES = ["comparisons.tsv", "tests.tsv", "evidence.tsv", "not_estimable.tsv", "notes.tsv"]
+_TABLES = ["comparisons.tsv", "tests.tsv", "evidence.tsv", "not_estimable.tsv", "excluded.tsv", "notes.tsv"]
 _WRITES = [*_TABLES, "people", "comparisons", "report.html", "figures"]
 
 
@@ -56,7 +56,7 @@ class Settings(TaskSettings):
     person_maps: bool = True
 
 
-def run(settings: Settings) -> None:
+def run(settings: Settings) -> int:
     cohort, options = settings.read_runs(), settings.options(EvidenceOptions)
     source = settings.models or _shipped_models_for(cohort.participants[0].runs[0].trials)
     if options.shared_noise is None and model_file(source).samefile(SHIPPED["fade"]):
@@ -74,7 +74,10 @@ def run(settings: Settings) -> None:
         output.details["noise"] = options.noise
         not_estimable = _not_estimable(plans)
         write_table(folder / "not_estimable.tsv", not_estimable)
-        stored = _evidences(plans, folder / "people", options, settings.jobs)
+        outcomes = _evidences(plans, folder / "people", options, settings.jobs)
+        stored = {row: one for row, one in outcomes.items() if isinstance(one, StoredEvidence)}
+        reasons = {row: "no model is estimable" for row, plan in enumerate(plans) if not plan.designs}
+        write_table(folder / "excluded.tsv", cohort.excluded(outcomes, reasons))
         write_table(folder / "notes.tsv", report_notes([*cohort.notes, *_notes(plans, stored)]))
         wanted = stored if settings.person_maps else {}
         write_table(
@@ -92,6 +95,7 @@ def run(settings: Settings) -> None:
         ["comparison", "group", "n_people", "model", "selected_voxels", "selected_share"]
     )
     show_table(f"Selected models, mapped in {output.path / 'report.html'}", shown)
+    return 1 if len(stored) < len(outcomes) else 0
 
 
 def _shipped_models_for(trials: Trials) -> str:
@@ -117,7 +121,7 @@ def _not_estimable(plans: list[EvidencePlan]) -> pd.DataFrame:
 
 def _evidences(
     plans: list[EvidencePlan], folder: Path, options: EvidenceOptions, jobs: int | None
-) -> dict[int, StoredEvidence]:
+) -> dict[int, StoredEvidence | InputError]:
     """By row of the table, for everyone with an estimable model."""
     found = {row: finished_evidence(plan, folder, options) for row, plan in enumerate(plans) if plan.designs}
     finished = {row: stored for row, stored in found.items() if stored is not None}
@@ -125,8 +129,8 @@ def _evidences(
     if finished:
         log.info("Skipping %d of %d people, whose evidence is finished.", len(finished), len(found))
     work = partial(write_evidence, folder=folder, options=options)
-    computed = run_all(work, [plans[row] for row in waiting], "Model evidence", jobs)
-    return dict(sorted((finished | dict(zip(waiting, computed, strict=True))).items()))
+    computed = attempt_all(work, [plans[row] for row in waiting], "Model evidence", jobs)
+    return dict(sorted([*finished.items(), *zip(waiting, computed, strict=True)]))
 
 
 def _notes(plans: list[EvidencePlan], stored: dict[int, StoredEvidence]) -> list[Note]:

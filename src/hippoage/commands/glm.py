@@ -1,6 +1,5 @@
 """`hippoage glm`: contrast and t maps from task runs."""
 
-import logging
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -11,6 +10,7 @@ import pandas as pd
 from hippoage.commands.output import open_output
 from hippoage.commands.task_settings import TaskSettings
 from hippoage.data.cohort import is_simulated
+from hippoage.data.task_runs import IDENTITY
 from hippoage.errors import InputError
 from hippoage.firstlevel.contrast_maps import GlmResult, write_contrast_maps
 from hippoage.firstlevel.model_files import SHIPPED, model_file, read_models
@@ -23,8 +23,6 @@ from hippoage.io.tables import write_table
 from hippoage.io.workers import attempt_all
 from hippoage.report.glm import summarise_contrasts, write_glm_report
 
-log = logging.getLogger(__name__)
-_IDENTITY = ["participant_id", "session_id", "task"]
 _WRITES = ["participants.tsv", "qc.tsv", "excluded.tsv", "notes.tsv", "maps", "report.html", "figures"]
 
 
@@ -56,15 +54,7 @@ def run(settings: Settings) -> int:
             zip(wanted, attempt_all(fit, list(wanted.values()), "Fitting", settings.jobs), strict=True)
         )
         fitted = {row: one for row, one in outcomes.items() if isinstance(one, GlmResult)}
-        failures = {
-            row: " ".join(one.problems) for row, one in outcomes.items() if isinstance(one, InputError)
-        }
-        if not fitted:
-            raise InputError(*failures.values())
-        for row, reason in failures.items():
-            log.warning(f"{plans[row].participant.name} failed, and is listed in excluded.tsv. {reason}")
-        excluded = cohort.table.filter(_IDENTITY).assign(reason=pd.Series(reasons | failures, dtype="str"))
-        write_table(folder / "excluded.tsv", excluded.dropna(subset="reason"))
+        write_table(folder / "excluded.tsv", cohort.excluded(outcomes, reasons))
         people = cohort.table.iloc[list(fitted)].reset_index(drop=True)
         plans, results = [plans[row] for row in fitted], list(fitted.values())
         write_table(folder / "notes.tsv", report_notes([*notes, *(n for one in results for n in one.notes)]))
@@ -75,7 +65,7 @@ def run(settings: Settings) -> int:
     show_table(
         f"Contrasts of {name}, listed in {output.path / 'participants.tsv'}", summarise_contrasts(results)
     )
-    return 1 if failures else 0
+    return 1 if len(fitted) < len(outcomes) else 0
 
 
 def _chosen_model(models: str | None, name: str | None) -> tuple[Path, str, Model]:
@@ -126,7 +116,7 @@ def _table_of_maps(people: pd.DataFrame, results: list[GlmResult], folder: Path)
 
 
 def _quality(people: pd.DataFrame, results: list[GlmResult]) -> pd.DataFrame:
-    return people.filter(_IDENTITY).assign(
+    return people.filter(IDENTITY).assign(
         n_runs=[result.n_runs for result in results],
         n_voxels=[result.n_voxels for result in results],
         df=[result.df for result in results],

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -17,21 +17,29 @@ from numpy.typing import NDArray
 from hippoage.data.cohort import Cohort
 from hippoage.data.runs import read_run_table
 from hippoage.data.source import CohortSource
-from hippoage.data.trial_rows import LABELS, label_header, own_rows
+from hippoage.data.trial_rows import KEPT_TABLES, LABELS, label_header, own_rows
 from hippoage.errors import InputError, Problems
 from hippoage.firstlevel.design import check_onsets
 from hippoage.firstlevel.modulators import RecognitionCounts
 from hippoage.firstlevel.notes import Note
 from hippoage.firstlevel.participant import Participant, Run
-from hippoage.firstlevel.run_files import find_events, read_counts, read_events, read_nuisance, read_trials
+from hippoage.firstlevel.run_files import (
+    find_events,
+    read_counts,
+    read_events,
+    read_nuisance,
+    read_retrieval,
+    read_trials,
+)
 from hippoage.firstlevel.trials import Trials, as_number
 from hippoage.io.atomic import distinct_names
 from hippoage.io.bold import open_bold
 from hippoage.io.images import warn_of_orientation
 from hippoage.io.repetition import repetition_time, stated_trs, tr_header
-from hippoage.io.tables import Table, read_table
+from hippoage.io.tables import Table
 
 log = logging.getLogger(__name__)
+IDENTITY = ("participant_id", "session_id", "task")
 _FILES = ("bold", "events", "motion", "confounds", "mask", "retrieval")
 _RUN_COLUMNS = (*_FILES, "run", "run_id", "run_number", "segmentation")
 _COUNT = re.compile(r"(old|new)_(\d+)")
@@ -48,6 +56,18 @@ class TaskCohort:
     column: Callable[[str], str]
     """Finds the column that a user means by a name."""
 
+    def excluded(self, outcomes: Mapping[int, object], reasons: Mapping[int, str]) -> pd.DataFrame:
+        """Those rows of `table` that have one of `reasons`, or whose outcome is an error. Not all may fail."""
+        failures = {
+            row: " ".join(one.problems) for row, one in outcomes.items() if isinstance(one, InputError)
+        }
+        if len(failures) == len(outcomes):
+            raise InputError(*failures.values())
+        for row, reason in failures.items():
+            log.warning(f"{self.participants[row].name} failed, and is listed in excluded.tsv. {reason}")
+        said = pd.Series({**reasons, **failures}, dtype="str")
+        return self.table.filter(IDENTITY).assign(reason=said).dropna(subset="reason")
+
 
 def read_task_runs(
     source: CohortSource, *, tr_s: float | None = None, confounds: Sequence[str] = ()
@@ -60,7 +80,7 @@ def read_task_runs(
     of_runs = [c for c in cohort.table if c.lower() in _RUN_COLUMNS or c == tr_header(cohort.raw)]
     people = cohort.table.drop(columns=of_runs)
     people = people.rename(columns={cohort.raw.find("task"): "task"})
-    keys = [key for key in ("participant_id", "session_id", "task") if key in people]
+    keys = [key for key in IDENTITY if key in people]
     units = [list(rows.index) for _, rows in people.groupby(keys, sort=False, dropna=False)]
     table = _person_level(people, units)
     participants = []
@@ -92,13 +112,15 @@ class _RunReader:
         self.notes: list[Note] = []
         self.found: list[Path] = []
         self.unmatched: Counter[str] = Counter()
-        self._trs = stated_trs(cohort.raw)
+        self._uses = {name: Counter(paths) for name, paths in self.paths.items()}
+        trs = stated_trs(cohort.raw)
+        self._trs = [trs[row] for row in cohort.rows]
         headers = {label: label_header(cohort.raw, label) for label in ("task", "run")}
         self._labels = cohort.table.assign(**{k: h and cohort.text(h) for k, h in headers.items()}).reindex(
             columns=LABELS
         )
-        self._events: Callable[[Path], Table] = lru_cache(maxsize=2)(read_events)
-        self._retrieval: Callable[[Path], Table] = lru_cache(maxsize=2)(read_table)
+        self._events: Callable[[Path], Table] = lru_cache(KEPT_TABLES)(read_events)
+        self._retrieval: Callable[[Path], Table] = lru_cache(KEPT_TABLES)(read_retrieval)
 
     def runs(self, rows: list[int]) -> tuple[Run, ...]:
         runs, problems = list[Run](), Problems()
@@ -124,7 +146,7 @@ class _RunReader:
         if paths := list(dict.fromkeys(filter(None, (named[row] for row in rows)))):
             tests = []
             for path in paths:
-                shared = named.count(path) > len(rows)
+                shared = self._uses["retrieval"][path] > len(rows)
                 own = self._own_rows(table := self._retrieval(path), row, LABELS[:-1], shared=shared)
                 tests.append(read_counts(table, own))
             return RecognitionCounts.total(list(filter(None, tests)))
@@ -168,7 +190,7 @@ class _RunReader:
 
     def _trials(self, path: Path, row: int) -> Trials:
         table = self._events(path)
-        rows = self._own_rows(table, row, LABELS, shared=self.paths["events"].count(path) > 1)
+        rows = self._own_rows(table, row, LABELS, shared=self._uses["events"][path] > 1)
         if not rows.size:
             wanted = ", ".join(f"{label} {cell}" for label, cell in self._labels.iloc[row].dropna().items())
             raise InputError(

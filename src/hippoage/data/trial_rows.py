@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +15,8 @@ from hippoage.io.cells import name_key, read_numbers
 from hippoage.io.tables import Table, listing
 
 LABELS = ("participant_id", "session_id", "task", "run")
+# Runs may take turns among this many pooled files, and none is gone through twice.
+KEPT_TABLES = 32
 
 
 def label_header(table: Table, label: str) -> str | None:
@@ -33,10 +37,18 @@ def own_rows(
     for label, wanted in labels.items():
         if (header := label_header(table, label)) is None:
             continue
-        cells = table.frame[header]
-        everywhere, here = (list(some.dropna().unique()) for some in (cells, cells.iloc[rows]))
+        cells, everywhere = table.frame[header], _values(table, header)
+        people = _people(table, header) if label == "participant_id" else {}
+        if len(people) > 1 and (person := bare_id(wanted or "")) in people:
+            rows = people[person]
+            continue
+        here = list(cells.iloc[rows].dropna().unique())
         same = [cell for cell in everywhere if wanted is not None and _is_same(label, cell, wanted)]
+        if here and set(here) <= set(same):
+            continue  # with no other to belong to, rows with an empty cell are this run's too
         if same or (label == "participant_id" and name_key(header) == "participantid"):
+            if label == "task" and _is_one_clock(table, rows):
+                notes.append("some trials amid this run's name another task, and are left out")
             rows = rows[cells.iloc[rows].isin(same)]
         elif not here or (len(here) == 1 and wanted is None):
             continue
@@ -54,6 +66,18 @@ def own_rows(
         else:
             rows = rows[:0]
     return rows, notes
+
+
+@lru_cache(KEPT_TABLES * len(LABELS))
+def _values(table: Table, header: str) -> list[str]:
+    return list(table.frame[header].dropna().unique())
+
+
+@lru_cache(KEPT_TABLES)
+def _people(table: Table, header: str) -> Mapping[Any, Any]:
+    """Each person's rows, by `bare_id`."""
+    ids = table.frame[header].map({cell: bare_id(cell) for cell in _values(table, header)})
+    return ids.groupby(ids).indices
 
 
 def _is_same(label: str, first: str, second: str) -> bool:

@@ -57,7 +57,7 @@ def write_comparison(
 ) -> ComparisonResult:
     """Make the comparison, and write its maps under ``folder``."""
     if not task.people:
-        raise InputError("nobody has all of its models; see not_estimable.tsv")
+        raise InputError("nobody has all of its models; see not_estimable.tsv and excluded.tsv")
     group = GroupEvidence.of(task.people)
     if not group.mask.n_voxels:
         raise InputError("the people's masks have no voxel in common")

@@ -49,7 +49,7 @@ def comparison_tasks(
     plans: Sequence[EvidencePlan],
     stored: Mapping[int, StoredEvidence],
 ) -> list[ComparisonTask]:
-    """Each comparison in each group, among those for whom all its models are estimable."""
+    """Each comparison in each group, among those who have the evidence of all its models."""
     tasks = []
     for name, comparison in space.comparisons.items():
         needed = set(space.needed_by(*comparison.sides))
@@ -60,8 +60,9 @@ def comparison_tasks(
         if not complete.all():
             lacking = ", ".join(people["participant_id"][~complete])
             log.warning("Comparison %s leaves out %s, for want of a covariate.", name, lacking)
+        usable = {row for row in stored if complete[row] and needed <= plans[row].designs.keys()}
         for group, members in groups.groupby(groups, sort=True):
-            rows = [row for row in members.index if complete[row] and needed <= plans[row].designs.keys()]
+            rows = [row for row in members.index if row in usable]
             evidence = [stored[row] for row in rows]
             tasks.append(
                 ComparisonTask(name, str(group), evidence, covariates.loc[rows], len(members) - len(rows))

@@ -45,15 +45,19 @@ def read_trials(table: Table, rows: NDArray[np.intp]) -> Trials:
     return Trials.from_frame(frame, table.path.name, places, commas_are_decimal=table.separator == ";")
 
 
+def read_retrieval(path: Path) -> Table:
+    """A recognition test's trials, of which only ``status`` and ``rating`` are needed."""
+    table = read_table(path)
+    if table.find("status") is None or table.find("rating") is None:
+        raise InputError(f"{table.path}: lacks status (old or new) or rating. Add those columns.")
+    return table.without_codes(["rating"])
+
+
 def read_counts(table: Table, rows: NDArray[np.intp]) -> RecognitionCounts | None:
     """Count a recognition test's trials by ``status`` (old or new; others are ignored) and ``rating``."""
-    status, rating = table.find("status"), table.find("rating")
-    if status is None or rating is None:
-        raise InputError(f"{table.path}: lacks status (old or new) or rating. Add those columns.")
+    columns = [table.require("status"), table.require("rating")]
     counts: dict[str, Counter[float]] = {"old": Counter(), "new": Counter()}
-    for row, kind, cell in (
-        table.without_codes([rating]).frame.iloc[rows][[status, rating]].dropna().itertuples()
-    ):
+    for row, kind, cell in table.frame.iloc[rows][columns].dropna().itertuples():
         if kind.lower() in counts:
             if np.isnan(as_number(cell)):
                 raise InputError(f"{table.where(row)}: rating is {cell}. Give a number, or n/a.")
