@@ -20,7 +20,7 @@ from hippoage.io.images import grid_of, open_image, reading
 
 _BLOCK_BYTES = 4 * 2**20
 # Enough to keep inflating while the caller stops for a large matrix product.
-_BLOCKS_AHEAD = 24
+_BYTES_AHEAD = 84 * 2**20
 _BAD_GZIP: Any = (isal_zlib.error, igzip.BadGzipFile)
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6, "unknown": 1.0}
 
@@ -75,7 +75,8 @@ class Bold:
         proxy, voxels = self.image.dataobj, math.prod(self.grid.shape)
         size = min(self.n_frames, max(1, _BLOCK_BYTES // (voxels * proxy.dtype.itemsize)))
         starts = range(0, self.n_frames, size)
-        buffers = np.empty((min(1 + _BLOCKS_AHEAD, len(starts)), size, voxels), proxy.dtype)
+        ahead = max(1, _BYTES_AHEAD // (size * voxels * proxy.dtype.itemsize))
+        buffers = np.empty((min(1 + ahead, len(starts)), size, voxels), proxy.dtype)
         opener = igzip.open if is_gzipped(str(proxy.file_like)) else ImageOpener
 
         def read(index: int) -> np.ndarray:
