@@ -69,10 +69,10 @@ def test_the_null_equals_refitting_shuffled_data_one_permutation_at_a_time(metho
     residualise = np.eye(n) - nuisance @ np.linalg.pinv(nuisance)
     draws = Shuffles.of(design).draw(range(6), 6, np.random.default_rng(3))
     for i, (order, sign) in enumerate(zip(*draws, strict=True)):
-        if method == "freedman_lane":
+        if method == "freedman_lane" or null.flips:
             t = fit_voxels((sign[:, None] * (residualise @ data))[np.argsort(order)], design).t
         else:
-            shuffled = sign * (residualise @ x if method == "smith" else x - x.mean())[order]
+            shuffled = (residualise @ x if method == "smith" else x - x.mean())[order]
             t = fit_voxels(data, Design.regression(shuffled, covariates, groups)).t
         assert null.max_t[i] == pytest.approx(np.abs(t).max(), rel=2e-3 if groups is not None else 1e-5)
         assert [null.max_size[h][i] for h in (1.5, 2.5)] == [extents(t, h, 26).max() for h in (1.5, 2.5)]

@@ -227,7 +227,7 @@ def _excluded(cohort: Cohort, hypothesis: Hypothesis) -> pd.DataFrame:
 
 def _summarise(settings: Settings, used: Cohort, hypothesis: Hypothesis, result: MapResult) -> Summary:
     design, null = hypothesis.design, result.inference.null
-    shuffled = settings.method if design.exchangeable else "freedman_lane"
+    shuffled = "freedman_lane" if null and null.flips else settings.method
     return Summary(
         test=settings.test,
         positive=hypothesis.positive,

@@ -86,11 +86,6 @@ class Design:
     def __len__(self) -> int:
         return len(self.tested)
 
-    @property
-    def exchangeable(self) -> bool:
-        """Whether rows may trade places under the null. If not, only their residuals' signs may flip."""
-        return self.has_intercept and self.equal_variance
-
     @cached_property
     def residual(self) -> NDArray[np.float64]:
         """(rows,) the part of the tested variable that the covariates do not explain."""

@@ -77,7 +77,7 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class NullMaps:
-    """Turns row orders and signs into t maps."""
+    """Turns row orders and signs into t maps. Signs flip only under "freedman_lane"."""
 
     residuals: list[Floats]
     design: Design
@@ -118,7 +118,7 @@ class NullMaps:
         if self.method == "freedman_lane":
             return weights.astype(np.float32)[:, orders] * signs.astype(np.float32)
         tested = design.residual if self.method == "smith" else design.tested - design.tested.mean()
-        designs = (replace(design, tested=shuffled) for shuffled in tested[orders] * signs)
+        designs = (replace(design, tested=shuffled) for shuffled in tested[orders])
         return np.stack([self._weights(one) if one.tolerance > 1e-10 else 0 * weights for one in designs], 1)
 
     def _ordinary(self, weights: Floats) -> Iterator[Block]:
@@ -146,7 +146,7 @@ class NullMaps:
     def _family_squares(self, weights: Floats) -> Iterator[Floats]:
         """For each chunk, (permutations, voxels): the sum over families of (a_g' r_g)^2."""
         families = self.shuffles.units[0]
-        if self.shuffles.flips and self.method == "freedman_lane":
+        if self.shuffles.flips:
             weights = weights[:1]  # the square forgets the sign
         sizes = np.bincount(families)
         if len(weights) == 1 or (sizes * (sizes + 1)).sum() / 2 > _PAIRS_PER_ROW * len(families):

@@ -67,8 +67,8 @@ def permute(
         cluster_thresholds: positive values of t; one set of permutations serves them all.
         method: what is shuffled. "freedman_lane": the maps' residuals on the covariates.
             "smith": the tested variable's residuals, which costs less with many covariates.
-            "plain": the tested variable itself. A one-sample test, or one without
-            `equal_variance`, always flips residuals.
+            "plain": the tested variable itself. Where rows cannot trade places (see `Shuffles`),
+            the maps' residuals always flip sign: flipping the variable's gave too many false positives.
         scratch: the folder for a temporary copy of large `data`; by default the system's.
         progress: wraps the batches, to show progress.
     """
@@ -80,7 +80,7 @@ def permute(
     shuffles, rng = Shuffles.of(design), np.random.default_rng(seed)
     count, found = shuffles.count(n_permutations), []
     with unit_residuals(data, design, scratch) as residuals:
-        maps = NullMaps(residuals, design, shuffles, method if design.exchangeable else "freedman_lane")
+        maps = NullMaps(residuals, design, shuffles, "freedman_lane" if shuffles.flips else method)
         step = maps.batch_size(search.kept_values(data.shape[1], design.df))
         for batch in progress([range(count)[at : at + step] for at in range(0, count, step)]):
             found.append(search.maxima(maps.blocks(*shuffles.draw(batch, n_permutations, rng)), len(batch)))

@@ -41,7 +41,8 @@ class Shuffles:
         kinds = _kinds(units)
         place = _within_parents(list(kinds))[-1]
         fixed = np.bincount(place, design.basis[:, 0]) ** 2 / np.bincount(place)
-        return cls(units, kinds, not design.exchangeable or fixed.sum() > _IMMOVABLE_SHARE)
+        exchangeable = design.has_intercept and design.equal_variance
+        return cls(units, kinds, not exchangeable or fixed.sum() > _IMMOVABLE_SHARE)
 
     @property
     def n_families(self) -> int:
