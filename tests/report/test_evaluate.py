@@ -14,7 +14,8 @@ from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
 from hippoage.models import Architecture
 from hippoage.report.evaluation.accuracy import warn_of_baselines
-from hippoage.report.evaluation.saliency import note_asymmetry
+from hippoage.report.evaluation.saliency import _top_cut, note_asymmetry
+from hippoage.report.evaluation.statistics import _describe_gap
 from hippoage.report.page import Page
 from hippoage.simulate import simulate_fc
 
@@ -185,6 +186,20 @@ def test_a_map_more_lopsided_than_the_data_is_a_warning(left, effect, warned, tm
     assert ["model.symmetric=true" in warning for warning in page.warnings] == [True] * warned
     text = page.write().read_text(encoding="utf-8")
     assert ("times as high on the left as on the right" in text) == (left > 1)
+
+
+@pytest.mark.parametrize(
+    ("values", "cut"), [(range(10), 8), ([0, 1, 1, 2, 2, 2, 5, 5, 5, 5], 5), ([3] * 10, None)]
+)
+def test_only_a_constant_map_is_called_flat(values, cut):
+    group = SimpleNamespace(mask=SimpleNamespace(inside=np.arange(11) < 10))
+    assert _top_cut(SimpleNamespace(mean=np.array([*values, 99.0])), SimpleNamespace(group=group)) == cut
+
+
+@pytest.mark.parametrize(("adjust_for", "words"), [([], "age,"), (["site"], "age and site,")])
+def test_the_finding_on_the_gap_names_what_was_adjusted_for(adjust_for, words):
+    table = pd.DataFrame({"covariate": ["memory"], "p": [0.5], "p_fdr": [0.5]})
+    assert _describe_gap(table, adjust_for).startswith(f"Adjusted for {words} the corrected gap")
 
 
 def test_images_that_changed_since_training_are_the_first_warning(study, cli, tmp_path):

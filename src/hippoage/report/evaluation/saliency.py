@@ -169,8 +169,10 @@ def _places(method: SaliencyAnalyses) -> str:
 
 
 def _top_cut(method: SaliencyAnalyses, evaluation: Evaluation) -> float | None:
-    top = top_share(method.mean, TOP_SHARE, evaluation.group.mask.inside)
-    return float(method.mean[top].min()) if top.any() else None
+    """None for a flat map. One occluded window can tie over a fifth of a small brain at the maximum."""
+    values = method.mean[evaluation.group.mask.inside]
+    top = values[top_share(values, TOP_SHARE)]
+    return float(top.min(initial=values.max())) if np.ptp(values) > 0 else None
 
 
 def _layers(evaluation: Evaluation) -> list[Layer]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -179,19 +180,20 @@ def _add_gap(page: Page, evaluation: Evaluation) -> None:
         caveat = f" Only {known} of {people.n_people} people have a corrected gap." * (
             known < people.n_people
         )
-        page.finding(_describe_gap(table) + caveat)
+        page.finding(_describe_gap(table, evaluation.adjust_for) + caveat)
     note_skipped(page, evaluation, "gap against")
 
 
-def _describe_gap(table: pd.DataFrame) -> str:
+def _describe_gap(table: pd.DataFrame, adjust_for: Sequence[str]) -> str:
+    start = f"Adjusted for {listed(['age', *adjust_for])}, the corrected gap"
     found = table[table["p_fdr"] <= 0.05].sort_values("p").drop_duplicates("covariate")
     if found.empty:
         names = list(table["covariate"].unique())
         tested = " or ".join(names) if len(names) <= 4 else f"any of {len(names)} covariates"
-        return f"Adjusted for age, the corrected gap shows no significant association with {tested}."
+        return f"{start} shows no significant association with {tested}."
     parts = [
         f"{row.covariate} ({row.contrast}: {format_cell(row.effect)} years, FDR {format_p(row.p_fdr)})"
         for row in found.head(3).itertuples()
     ]
     more = f" and {len(found) - 3} more" if len(found) > 3 else ""
-    return f"Adjusted for age, the corrected gap is associated with {', '.join(parts)}{more}."
+    return f"{start} is associated with {', '.join(parts)}{more}."
