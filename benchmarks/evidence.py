@@ -83,7 +83,7 @@ def store_people(folder):
 def select(folder):
     """The largest selection there can be, all 19 models at once, and the Bayes factor tests."""
     names = dict.fromkeys(SPACE.models, "")
-    people = [StoredEvidence(folder / str(person), names, {}, {}, []) for person in range(N_PEOPLE)]
+    people = [StoredEvidence(folder / str(person), names, {}, {}, [], []) for person in range(N_PEOPLE)]
     space = choose_comparisons(SPACE, ["4b"], ["all"])
     covariates = pd.DataFrame({"sex": np.arange(N_PEOPLE) % 2})
     for name in space.comparisons:
