@@ -61,7 +61,9 @@ def test_every_method_beats_the_mean_when_strong_connections_weaken_and_the_page
     for name, sign in (("ridge", -1), ("fade", 1), ("signature", -1)):
         values = nib.load(tmp_path / f"maps/{name}.nii.gz").get_fdata()
         assert sign * values[planted].mean() > 2 * np.abs(values[values != 0]).mean() * (name == "ridge")
-    assert "confounds beat" not in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "confounds beat" not in page
+    assert "signature: the t level" in page and "cnn: centred LayerCAM" not in page
     assert (tmp_path / "figures/maps.png").is_file()
 
 

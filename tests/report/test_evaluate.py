@@ -132,6 +132,15 @@ def test_a_bare_model_on_a_few_new_people_says_what_it_could_not_do(study, cli, 
     assert "5 new scans" in page and "imulated" not in page
 
 
+def test_one_new_person_gets_a_report(study, cli, tmp_path):
+    table = simulate_fc(tmp_path / "new", n=6, voxel_mm=12, seed=1)
+    read(table).head(1).to_csv(table, sep="\t", index=False)
+    keys = f"data.table={table}", f"output={tmp_path / 'out'}", "saliency.methods=[]"
+    result = cli("evaluate", f"run={study.run}", *keys)
+    assert result.code == 0, result.text
+    assert "We evaluated 1 scan of 1 simulated person" in section(tmp_path / "out", "<h2>Methods")
+
+
 def test_all_bad_input_is_reported_before_any_work(study, cli, tmp_path):
     keys = [
         "covariates=[iq]",

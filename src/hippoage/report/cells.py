@@ -38,6 +38,11 @@ def fixed(value: float | None, digits: int = 2, unit: str = "") -> str:
     return f"{round(value, digits) + 0.0:.{digits}f}{unit}"
 
 
+def counted(n: int, one: str, many: str) -> str:
+    """``1 person``, or ``2 people``."""
+    return f"{n} {one if n == 1 else many}"
+
+
 def listed(items: Iterable[object]) -> str:
     """``a, b and c``."""
     *first, last = map(str, items)

@@ -31,6 +31,13 @@ _METHODS = {
     "It sets some of each training part aside to choose its epoch and its interval.",
     "cnn_ridge": "cnn_ridge is the average of the cnn and ridge predictions.",
 }
+_MAPS = {
+    "cnn": "centred LayerCAM of up to 40 held-out scans a fold",
+    "ridge": "weight times the voxel's standard deviation",
+    "fade": "t in the young voxel sets, which says what the young share, not what ages",
+    "rann": "the patterns, weighted by their slopes on age",
+    "signature": "the t level",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,13 +206,12 @@ def _maps(page: Page, comparison: Comparison, grid: Grid) -> None:
         return
     page.section("Where each method looks")
     scaled = {name: values / np.quantile(values[values > 0], 0.99) for name, values in used.items()}
+    meanings = "".join(f"{name}: {text}. " for name, text in _MAPS.items() if name in used)
     page.figure(
         draw_gallery(scaled, grid),
         "maps",
         f"The top {TOP_SHARE:.0%} of each map, averaged over folds and channels, as a share of its own 99th "
-        "percentile. cnn: centred LayerCAM of up to 40 held-out scans a fold. ridge: weight times the voxel's standard "
-        "deviation. fade: t in the young voxel sets, which says what the young share, not what ages. rann: the "
-        "patterns, weighted by their slopes on age. signature: the t level. The whole maps are in maps/.",
+        f"percentile. {meanings}The whole maps are in maps/.",
     )
     for name, values in scaled.items():
         page.brain(values, grid, f"map_{name}", f"The same map of {name}, cut through its own peak.")

@@ -13,7 +13,7 @@ from hippoage.baselines.fade.halves import AGE_GROUPS
 from hippoage.baselines.fade.maps import UNNAMED
 from hippoage.baselines.fade.study import ALL_YOUNG, Study
 from hippoage.data.cohort import is_simulated
-from hippoage.report.cells import fixed, format_p
+from hippoage.report.cells import counted, fixed, format_p
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.page import Page
 
@@ -107,7 +107,8 @@ def _findings(page: Page, people: pd.DataFrame, analyses: Analyses) -> None:
     if "group_means" not in analyses.tables:
         for score in analyses.scores:
             page.finding(
-                f"{_label(score)} averages {fixed(people[score].mean())} in {people[score].count()} people."
+                f"{_label(score)} averages {fixed(people[score].mean())} in "
+                f"{counted(people[score].count(), 'person', 'people')}."
             )
         return
     means = analyses.tables["group_means"]

@@ -71,7 +71,8 @@ def _summarise(page: Page, evaluation: Evaluation, baselines: dict[str, Any]) ->
     page.headline(fixed(metrics.pearson), "correlation with age", f"R² {fixed(metrics.r2)}")
     page.headline(fixed(100 * metrics.coverage, 0, "%"), "inside their interval", "90% intended")
     scans = f"{len(people)} scans, " if len(people) != people.n_people else ""
-    page.headline(str(people.n_people), "people", f"{scans}aged {age.min():.1f} to {age.max():.1f}")
+    who = "person" if people.n_people == 1 else "people"
+    page.headline(str(people.n_people), who, f"{scans}aged {age.min():.1f} to {age.max():.1f}")
     confounds = baselines.get("confounds")
     page.finding(
         f"The model's held-out error is {model.mae:.2f} years (95% CI {fixed(model.mae_lower)} to "

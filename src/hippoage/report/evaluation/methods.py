@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from hippoage import __version__
 from hippoage.data.cohort import is_simulated
-from hippoage.report.cells import listed
+from hippoage.report.cells import counted, listed
 from hippoage.report.evaluation.content import Evaluation
 
 if TYPE_CHECKING:
@@ -42,8 +42,9 @@ def _cohort(evaluation: Evaluation) -> Iterator[str]:
         facts.append(f"{counts['F']} female, {counts['M']} male")
     if "site" in table and table["site"].nunique() > 1:
         facts.append(f"{table['site'].nunique()} sites")
-    kind = "simulated people" if is_simulated(table) else "people"
-    yield f"We evaluated {len(people)} scans of {people.n_people} {kind} ({'; '.join(facts)})."
+    kind = "simulated " * is_simulated(table)
+    who = counted(people.n_people, f"{kind}person", f"{kind}people")
+    yield f"We evaluated {counted(len(people), 'scan', 'scans')} of {who} ({'; '.join(facts)})."
     shape, size = "×".join(map(str, grid.shape)), "×".join(f"{mm:.3g}" for mm in grid.voxel_mm)
     yield f"The inputs ({', '.join(evaluation.bundle.channels)}) had {shape} voxels of {size} mm."
 
