@@ -243,7 +243,7 @@ def test_combat_leaves_constant_voxels_finite_and_refuses_a_site_it_cannot_estim
     train, _ = samples(values, table, combat=True)
     assert np.isfinite(train.matrix()).all() and (train.matrix()[:, :, 0] == np.float32(0.1)).all()
     table.loc[0, "site"] = "lone"
-    with pytest.raises(InputError, match='"lone" has 1 scans'):
+    with pytest.raises(InputError, match='"lone" has 1 scan,'):
         check_sites(table, split(table, np.arange(90)))
 
 

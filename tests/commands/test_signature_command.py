@@ -207,7 +207,7 @@ def test_people_or_families_in_two_cohorts_are_named_beside_the_finding(cli, tmp
     words = f"targets=[{save(tmp_path, 'b', other, other_maps)}]", "permutations=39"
     assert cli("signature", f"data.table={first}", *words, f"output={tmp_path / 'out'}").code == 0
     page = (tmp_path / "out/report.html").read_text()
-    assert "over the covariates alone. 2 people of b, such as sub-a5_MR2" in page
+    assert "over the covariates alone. b: 2 people have an id" in page and "the first is sub-a5_MR2" in page
     assert "had no part in choosing" not in page
 
 

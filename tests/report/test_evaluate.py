@@ -122,7 +122,7 @@ def test_a_bare_model_on_a_few_new_people_says_what_it_could_not_do(study, cli, 
     model, output = shutil.copytree(study.run / "model", tmp_path / "moved"), tmp_path / "out"
     result = cli("evaluate", f"run={model}", f"data.table={table}", f"output={output}", "saliency.methods=[]")
     assert result.code == 0, result.text
-    assert "1 scans have no age" in result.text
+    assert "1 scan has no age" in result.text
     assert len(read(output / "predictions.tsv")) == 6
     assert read(output / "group/errors_by_age.tsv").n_scans.sum() == 5
     skipped = read(output / "group/skipped.tsv").set_index("analysis").reason

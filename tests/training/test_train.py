@@ -184,7 +184,7 @@ def test_one_studys_ids_are_refused_in_any_spelling(ageing, young, ids, tmp_path
     rows.assign(participant_id=[ids.format(n) for n in range(78, 119)]).to_csv(table, sep="\t", index=False)
     load(same_study=False)
     assert ("share an id" in caplog.text) != ids.startswith("IXI")
-    with pytest.raises(InputError, match=r'3 rows \("sub-078", "sub-079", "sub-080"\)'):
+    with pytest.raises(InputError, match=r'3 rows share .*\("sub-078", "sub-079", "sub-080"\)'):
         load(same_study=True)
     rows.assign(participant_id=[ids.format(n) for n in range(81, 122)]).to_csv(table, sep="\t", index=False)
     load(same_study=True)

@@ -21,6 +21,7 @@ from hippoage.data.cache import Rows, Volumes
 from hippoage.data.splits import Fold
 from hippoage.errors import InputError, Problems
 from hippoage.io.grid import Box
+from hippoage.words import counted
 
 Array = NDArray[np.float64]
 
@@ -80,8 +81,8 @@ def check_sites(table: pd.DataFrame, folds: Sequence[Fold]) -> None:
     for site, scans in table["site"].value_counts().items():
         if min((table["site"].iloc[fold.train] == site).sum() for fold in folds) < 2:
             problems.add(
-                f'The site "{site}" has {scans} scans, and some fold trains on fewer than the 2 that ComBat needs. '
-                "Merge it with a like site, leave it out, or drop harmonise=combat."
+                f'The site "{site}" has {counted(scans, "scan", "scans")}, and some fold trains on fewer than '
+                "the 2 that ComBat needs. Merge it with a like site, leave it out, or drop harmonise=combat."
             )
     problems.raise_if_any()
 

@@ -27,7 +27,7 @@ from hippoage.io.atlas import Atlas
 from hippoage.io.atomic import write_json
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
-from hippoage.io.tables import listing, write_table
+from hippoage.io.tables import write_table
 from hippoage.models.bundle import MANIFEST, Bundle, bundle_files, bundle_folder
 from hippoage.models.devices import choose_device
 from hippoage.report.evaluation.content import Evaluation
@@ -41,6 +41,7 @@ from hippoage.training.explanation import explain
 from hippoage.training.prediction import Prediction, load_inputs, predict
 from hippoage.training.recipe import Hardware
 from hippoage.training.run import Run, open_run
+from hippoage.words import counted, listing
 
 log = logging.getLogger(__name__)
 
@@ -218,7 +219,10 @@ def _repeat_training_warnings(trained: Run | None, result: Prediction, heard: li
         if warning not in heard:
             log.warning(f"From training: {warning}")
     if unknown := int(result.table["age"].isna().sum()):
-        log.warning(f"{unknown} scans have no age. They get predictions and maps, but are in no statistic.")
+        log.warning(
+            f"{counted(unknown, 'scan has', 'scans have')} no age. "
+            "Such scans get predictions and maps, but are in no statistic."
+        )
 
 
 def _explain(settings: Settings, result: Prediction) -> tuple[dict[str, Exported], list[Check]]:

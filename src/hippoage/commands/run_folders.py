@@ -15,6 +15,7 @@ import pandas as pd
 from hippoage.errors import InputError, Problems
 from hippoage.io.tables import Table, read_table
 from hippoage.records import flatten, optional_record
+from hippoage.words import counted
 
 log = logging.getLogger(__name__)
 
@@ -75,7 +76,9 @@ def read_runs(folders: Sequence[Path], arms: Sequence[str] | None = None) -> lis
     if len(folders) < 2:
         problems.add("runs needs at least two folders, as in runs=[whole,anterior,posterior].")
     if arms is not None and len(arms) != len(folders):
-        problems.add(f"arms has {len(arms)} names for {len(folders)} runs. Give one name for each run.")
+        problems.add(
+            f"arms has {counted(len(arms), 'name', 'names')} for {len(folders)} runs. Give one name for each run."
+        )
     for folder in folders:
         with problems.collect():
             runs.append(_read_run(Path(os.path.abspath(folder))))  # noqa: PTH100 (keeps a link's own name)

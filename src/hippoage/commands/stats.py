@@ -211,7 +211,7 @@ def _warn_about_images(cohort: Cohort, volumes: Volumes) -> None:
     for faulty, fault in ((blank, "are empty or constant"), (repeated, "repeat another, voxel for voxel")):
         if faulty.any():
             log.warning(
-                f"{faulty.sum()} maps {fault}, such as that of {cohort.where(int(faulty.argmax()))}. "
+                f"{faulty.sum()} of {len(faulty)} maps {fault}, such as that of {cohort.where(int(faulty.argmax()))}. "
                 "They are in the test; leave them out if they are mistakes."
             )
 

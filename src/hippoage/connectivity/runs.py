@@ -16,7 +16,8 @@ from hippoage.io.bids import find_bids_runs
 from hippoage.io.bold import RunFiles
 from hippoage.io.hcp import Variant, find_hcp_runs
 from hippoage.io.repetition import stated_trs, tr_header
-from hippoage.io.tables import Table, listing
+from hippoage.io.tables import Table
+from hippoage.words import listing
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,8 @@ from hippoage.connectivity.quality import group_correlations, outlier_reasons
 from hippoage.connectivity.records import RunRecord, ScanRecord, Store
 from hippoage.connectivity.runs import Scan
 from hippoage.connectivity.seeds import Seeds, seed_keys
-from hippoage.io.tables import listing, write_table
+from hippoage.io.tables import write_table
+from hippoage.words import listing
 
 log = logging.getLogger(__name__)
 

@@ -17,6 +17,7 @@ from hippoage.io.grid import Box, Grid
 from hippoage.io.images import warn_of_orientation
 from hippoage.io.mask import Mask, read_mask
 from hippoage.io.progress import track
+from hippoage.words import counted
 
 Rows = Sequence[int] | np.ndarray
 _BRAIN_SHARE = 0.05
@@ -120,7 +121,10 @@ def cache_volumes(
     problems.raise_if_any()
     warn_of_orientation({path: entry.grid for path, entry in entries.items()})
     if infinite := [path for path, entry in entries.items() if entry.has_infinite]:
-        log.warning(f"{len(infinite)} images, such as {infinite[0]}, hold infinite values, read as missing.")
+        log.warning(
+            f"{counted(len(infinite), 'image holds', 'images hold')} infinite values, read as missing; "
+            f"the first is {infinite[0]}."
+        )
     # Sound saliency maps differ severalfold in scale, as each fold has its own model.
     warn_of_scale(cohort, channels, list(scans.values()), least_ratio=1.5 if strict else 10)
     if strict:

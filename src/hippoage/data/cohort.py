@@ -26,7 +26,8 @@ from hippoage.data.repeats import merge_copies, scan_marks, settle_repeats
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
 from hippoage.io.cells import AS_GIVEN, UNKNOWN, is_number, name_key
-from hippoage.io.tables import Table, listing
+from hippoage.io.tables import Table
+from hippoage.words import counted, listing
 
 log = logging.getLogger(__name__)
 
@@ -251,7 +252,7 @@ def _report(cohort: Cohort, people: Roster, source: CohortSource, *, need_images
         )
     if unread := [people.age_reasons[row] for row in cohort.rows if row in people.age_reasons]:
         (log.warning if "age_as_given" in cohort.table else log.info)(
-            f"{name}: age is unknown in {len(unread)} rows: {summarise(unread)}."
+            f"{name}: age is unknown in {counted(len(unread), 'row', 'rows')}: {summarise(unread)}."
         )
     if (ids := cohort.table["participant_id"].nunique()) > len(set(cohort.people)):
         log.info(
@@ -275,4 +276,6 @@ def _report(cohort: Cohort, people: Roster, source: CohortSource, *, need_images
     if source.images and need_images:
         absent = sum(not all(map(os.path.exists, paths)) for paths in cohort.images)
         if 0 < absent < len(cohort):
-            log.warning(f"{name}: {absent} rows have no image. {key}.skip_missing=true leaves them out.")
+            log.warning(
+                f"{name}: {counted(absent, 'row has', 'rows have')} no image. {key}.skip_missing=true leaves them out."
+            )

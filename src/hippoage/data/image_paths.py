@@ -9,7 +9,8 @@ from hippoage.data.pattern import Pattern
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
 from hippoage.io.cells import is_file_name, name_key
-from hippoage.io.tables import Table, listing
+from hippoage.io.tables import Table
+from hippoage.words import listing
 
 _IMAGE_HEADER = re.compile(r"(image)(?:[_ .-]+(.+))?", re.IGNORECASE)
 

@@ -14,7 +14,7 @@ from hippoage.data.ids import match_people, same_visit, visit_of
 from hippoage.data.people import open_table
 from hippoage.data.source import CohortSource
 from hippoage.data.visits import visit_labels
-from hippoage.io.tables import listing
+from hippoage.words import counted, listing
 
 log = logging.getLogger(__name__)
 
@@ -78,6 +78,6 @@ def _report(cohort: Cohort, ids: Sequence[str], visits: list[str | None], rows: 
         served[row].add(visit)
     if shared := [row for row, own in served.items() if row is not None and len(own) > 1]:
         log.warning(
-            f"{cohort.where(shared[0])}: one age serves several sessions, for {len(shared)} people in all. "
-            "If the sessions were far apart, give each a row with its session_id."
+            f"{cohort.where(shared[0])}: one age serves several sessions, for {counted(len(shared), 'person', 'people')} "
+            "in all. If the sessions were far apart, give each a row with its session_id."
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from hippoage.data.cohort import Cohort
 from hippoage.data.entries import Entry
-from hippoage.io.tables import listing
+from hippoage.words import listing
 
 _FEWEST = 6
 log = logging.getLogger(__name__)

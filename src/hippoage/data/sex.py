@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from hippoage.data.sidecar import describe_column
 from hippoage.data.source import SexCodes
 from hippoage.errors import InputError
-from hippoage.io.tables import Table, listing
+from hippoage.io.tables import Table
+from hippoage.words import counted, listing
 
 log = logging.getLogger(__name__)
 
@@ -36,8 +37,8 @@ def read_sex(table: Table, column: str, *, codes: SexCodes, key: str) -> Sexes:
     if unread:
         log.warning(
             f'{table.path.name}: "{column}" has {listing(unread, 5)}, not read as F or M, so sex is '
-            f"unknown in {sum(cell in unread for cell in cells)} rows; the cells are kept as sex_as_given. "
-            f"If they are codes, set {key}.sex_codes.female and {key}.sex_codes.male."
+            f"unknown in {counted(sum(cell in unread for cell in cells), 'row', 'rows')}; the cells are kept as "
+            f"sex_as_given. If they are codes, set {key}.sex_codes.female and {key}.sex_codes.male."
         )
     return Sexes(labels, unread)
 

@@ -10,7 +10,8 @@ from hippoage.data.columns import candidates
 from hippoage.data.ids import match_people, person_of, same_visit
 from hippoage.data.visits import at_first_visit, first_ids, visit_labels
 from hippoage.errors import InputError
-from hippoage.io.tables import Table, listing
+from hippoage.io.tables import Table
+from hippoage.words import listing
 
 log = logging.getLogger(__name__)
 

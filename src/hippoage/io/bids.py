@@ -12,6 +12,7 @@ from typing import Any
 from hippoage.errors import InputError
 from hippoage.io.bold import RunFiles
 from hippoage.records import read_record
+from hippoage.words import counted
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +87,10 @@ def find_bids_runs(
     chosen = _choose(root, names if space else standard, "space", space, ("MNI152NLin6Asym",))
     chosen = _choose(root, chosen, "res", res, ("2", "02"))
     if lost := sorted({_acquisition(name) for name in names} - {_acquisition(name) for name in chosen}):
-        log.warning(f"{len(lost)} runs are left out for want of that space and resolution, as is {lost[0]}.")
+        log.warning(
+            f"{counted(len(lost), 'run is', 'runs are')} left out for want of that space and resolution; "
+            f"the first is {lost[0]}."
+        )
     return [_run_files(name) for name in chosen]
 
 

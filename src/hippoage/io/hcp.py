@@ -8,6 +8,7 @@ from typing import Literal
 
 from hippoage.errors import InputError
 from hippoage.io.bold import RunFiles
+from hippoage.words import counted
 
 log = logging.getLogger(__name__)
 
@@ -45,10 +46,14 @@ def find_hcp_runs(root: Path, *, variant: Variant | None = None) -> list[RunFile
         raise InputError(f"{root}: has no {variant} runs. Set data.variant to one of {', '.join(present)}.")
     log.info(f"Using the HCP's {variant} runs (data.variant; found: {', '.join(present)}).")
     if lacking := [folder for folder, bold in found[variant].items() if bold is None]:
-        log.warning(f"{len(lacking)} runs have no {variant} volume and are left out, as is {lacking[0]}.")
+        log.warning(
+            f"{counted(len(lacking), 'run is', 'runs are')} left out for want of a {variant} volume; "
+            f"the first is {lacking[0]}."
+        )
     if joined := [folder for folder in folders if folder.name == "rfMRI_REST"]:
         log.warning(
-            f"{len(joined)} people have only joined runs, each filtered as one run, as is {joined[0]}."
+            f"{counted(len(joined), 'person has', 'people have')} only joined runs, each filtered as one run; "
+            f"the first is {joined[0]}."
         )
     return [_run_files(bold) for bold in found[variant].values() if bold]
 

@@ -9,8 +9,9 @@ from pathlib import Path
 from hippoage.errors import InputError
 from hippoage.io.cells import clean, is_number, name_key
 from hippoage.io.delimited import read_text, split_text
-from hippoage.io.tables import listing, opening
+from hippoage.io.tables import opening
 from hippoage.io.workbook import is_workbook, read_workbook
+from hippoage.words import listing
 
 log = logging.getLogger(__name__)
 

@@ -25,6 +25,7 @@ from hippoage.io.delimited import read_delimited
 from hippoage.io.header import Expected, column_names, count_expected, describes_columns, find_header
 from hippoage.io.sheet import Row, Sheet, check_size, fill_merged
 from hippoage.io.workbook import is_workbook, read_workbook
+from hippoage.words import listing
 
 log = logging.getLogger(__name__)
 
@@ -208,12 +209,6 @@ def locate(folder: Path, cell: str) -> Path:
         path = next(filter(os.path.exists, spellings), path)
     # Only folders are resolved: a link to a file, as DataLad makes, has the name that tells the format.
     return Path(os.path.realpath(path.parent), path.name) if ".." in path.parts else path
-
-
-def listing(names: list[str], most: int = 12) -> str:
-    """Names for a message, cut short if there are many."""
-    shown = ", ".join(f'"{name[:60]}"' for name in names[:most])
-    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
 @contextmanager

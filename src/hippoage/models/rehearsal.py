@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from hippoage.errors import InputError
-from hippoage.io.tables import listing
 from hippoage.models.age import AgeModel
+from hippoage.words import listing
 
 
 def rehearse(model: AgeModel, inputs: Tensor, *, several_ranks: bool) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from numbers import Integral, Real
 
 import numpy as np
@@ -36,17 +35,6 @@ def fixed(value: float | None, digits: int = 2, unit: str = "") -> str:
     if value is None or not math.isfinite(value):
         return "n/a"
     return f"{round(value, digits) + 0.0:.{digits}f}{unit}"
-
-
-def counted(n: int, one: str, many: str) -> str:
-    """``1 person``, or ``2 people``."""
-    return f"{n} {one if n == 1 else many}"
-
-
-def listed(items: Iterable[object]) -> str:
-    """``a, b and c``."""
-    *first, last = map(str, items)
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def format_p(p: float | None) -> str:

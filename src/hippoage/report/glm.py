@@ -12,6 +12,7 @@ from hippoage.firstlevel.contrast_maps import ContrastMaps, GlmPlan, GlmResult
 from hippoage.io.images import read_volume
 from hippoage.report.figures import COLOURS, new_figure
 from hippoage.report.page import Page
+from hippoage.words import counted
 
 _MAX_CONTRASTS = 8
 _SMALL_MASK = 0.8
@@ -84,7 +85,9 @@ def _add_mean_t(page: Page, index: int, name: str, maps: Sequence[ContrastMaps])
     if count > 1:
         caption = f"{name}: the mean of {count} t maps, where all have a value. It is not a group test."
     if count < len(maps):
-        caption += f" {len(maps) - count} maps on other grids are left out."
+        caption += (
+            f" {counted(len(maps) - count, 'map on another grid is', 'maps on other grids are')} left out."
+        )
     page.brain(total / count, first.grid, f"t_{index}", caption, signed=True, unit="t")
 
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from hippoage.errors import InputError, Problems
 from hippoage.stats.columns import Where, as_text, choose_levels, typed_columns
 from hippoage.stats.design import Design, encode
+from hippoage.words import counted
 
 log = logging.getLogger(__name__)
 
@@ -178,8 +179,9 @@ def _pairs(
     pairs = scans[is_first].merge(scans[~is_first], on=keys, suffixes=("_a", "_b"))
     if len(pairs) < 2:
         raise InputError(
-            f"test=paired: {len(pairs)} people have a complete row for both values of {name}, and at least 2 "
-            "are needed. A person's rows must share a participant_id; for separate groups use test=two_sample."
+            f"test=paired: {counted(len(pairs), 'person has', 'people have')} a complete row for both values of "
+            f"{name}, and at least 2 are needed. A person's rows must share a participant_id; "
+            "for separate groups use test=two_sample."
         )
     return pairs["_row_a"].to_numpy(), pairs["_row_b"].to_numpy()
 

@@ -13,7 +13,6 @@ from hippoage.data.cohort import Cohort
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems, RunError
 from hippoage.io.progress import track
-from hippoage.io.tables import listing
 from hippoage.models.bundle import ENSEMBLE, Bundle, load_bundle
 from hippoage.models.devices import choose_device
 from hippoage.models.likeness import unlike
@@ -24,6 +23,7 @@ from hippoage.training.channels import read_channels, require_same_input
 from hippoage.training.columns import by_row, prediction_table
 from hippoage.training.overlap import example_ids, related_rows, shared_people, shared_scans
 from hippoage.training.run import Run, read_people
+from hippoage.words import counted, listing
 
 log = logging.getLogger(__name__)
 
@@ -142,7 +142,8 @@ def _assign(
     fold = np.where(chosen.any(axis=1), chosen.argmax(axis=1), ENSEMBLE)
     if known := int((fold != ENSEMBLE).sum()):
         log.info(
-            f"{known} scans are of the training cohort's people, and get only the model that held them out."
+            f"{counted(known, 'scan is', 'scans are')} of the training cohort's people, "
+            "who get only the model that held them out."
         )
     _warn(
         cohort,

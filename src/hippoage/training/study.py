@@ -15,7 +15,6 @@ from hippoage.data.preparation import fit_preparation
 from hippoage.data.source import CohortSource
 from hippoage.data.splits import MIN_TRAINING_FAMILIES, Fold, split, warn_of_large_family
 from hippoage.errors import InputError, Problems
-from hippoage.io.tables import listing
 from hippoage.models.age import AgeModel
 from hippoage.models.bundle import Member, load_bundle
 from hippoage.models.networks import trust_network
@@ -24,6 +23,7 @@ from hippoage.training.channels import read_channels, require_same_input
 from hippoage.training.overlap import example_ids, named_alike, shared_people, shared_scans
 from hippoage.training.recipe import Recipe
 from hippoage.training.run import read_people
+from hippoage.words import counted, listing
 
 log = logging.getLogger(__name__)
 
@@ -189,7 +189,10 @@ def _check_overlap(target: Scanned, start: Start, same_study: bool, problems: Pr
             )
         return
     ids = listing(list(cohort.table["participant_id"][people]), 5)
-    shared = f"{cohort.path.name}: {people.sum()} rows ({ids}) share an id or a family with {start.name}"
+    shared = (
+        f"{cohort.path.name}: {counted(people.sum(), 'row shares', 'rows share')} an id or a family "
+        f"with {start.name} ({ids})"
+    )
     if same_study:
         problems.add(f"{shared}, and the tables are one study. Remove these families from one of them.")
     else:

@@ -19,6 +19,7 @@ from hippoage.data.source import CohortSource
 from hippoage.data.visits import first_ids
 from hippoage.errors import InputError
 from hippoage.io.mask import Mask
+from hippoage.words import counted
 
 Share = Annotated[float, Field(ge=0, le=1)]
 log = logging.getLogger(__name__)
@@ -109,8 +110,8 @@ def _from_arrays(path: Path, cohort: Cohort | None, selection: MapChoice, seed: 
     if blank.any():
         first = table.iloc[int(blank.argmax())]
         raise InputError(
-            f"{path}: {blank.sum()} maps are constant, such as {first['participant_id']}, {first['task']}. "
-            "Mark a missing task with NaN."
+            f"{path}: {counted(blank.sum(), 'map is', 'maps are')} constant; the first is "
+            f"{first['participant_id']}, {first['task']}. Mark a missing task with NaN."
         )
     table, dropped, rule = _select(table, cohort, selection, seed)
     kept = np.isfinite(arrays.values[table["row"][table["sample"] == DERIVATION]]).all(axis=0)
@@ -145,7 +146,7 @@ def _select(
         [screened[screened["reason"].notna()], table[unlisted].assign(reason="the task is given no domain")]
     )[["participant_id", "task", "reason"]]
     for reason, count in dropped["reason"].value_counts().items():
-        log.warning(f"{count} maps were left out: {reason}. See excluded.tsv.")
+        log.warning(f"{counted(count, 'map was', 'maps were')} left out: {reason}. See excluded.tsv.")
     table = screened[screened["reason"].isna()].reset_index(drop=True)
     if table["domain"].nunique() < 2:
         raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hippoage.errors import InputError
+from hippoage.words import counted
 
 DERIVATION, VALIDATION, RELATIVES = "derivation", "validation", "relatives"
 Split = Literal["auto", "age", "random", "column"]
@@ -148,6 +149,6 @@ def _check_samples(table: pd.DataFrame, sample: pd.Series, rule: str) -> None:
         )
     if n_related := table["participant_id"][sample == RELATIVES].nunique():
         log.warning(
-            f"{n_related} people have a relative in the derivation sample. They are scored, but "
-            "kept out of the validation sample."
+            f"{counted(n_related, 'person has', 'people have')} a relative in the derivation sample. "
+            "They are scored, but kept out of the validation sample."
         )

@@ -12,6 +12,7 @@ from hippoage.data.ids import related_groups
 from hippoage.data.side_tables import matching_rows
 from hippoage.errors import InputError
 from hippoage.io.tables import read_table
+from hippoage.words import counted
 
 _MEASURES = ("performance", "accuracy", "reaction_time", "chance")
 log = logging.getLogger(__name__)
@@ -139,8 +140,8 @@ def _join(table: pd.DataFrame, n_rows: int, path: Path, cohort: Cohort) -> pd.Da
         raise InputError(f"{cohort.path.name} names nobody in {path.name}. Spell the ids alike in both.")
     if len(joined) < len(table):
         log.warning(
-            f"{len(table) - len(joined)} maps of {path.name} have no row in {cohort.path.name}, and were "
-            "left out."
+            f"{path.name}: {counted(len(table) - len(joined), 'map was', 'maps were')} left out for want of "
+            f"a row in {cohort.path.name}."
         )
     return joined.drop(columns="match").reset_index(drop=True)
 

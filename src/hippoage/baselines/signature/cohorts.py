@@ -29,6 +29,7 @@ from hippoage.data.splits import split
 from hippoage.data.visits import first_scans
 from hippoage.errors import InputError, Problems
 from hippoage.io.tables import read_table
+from hippoage.words import counted
 
 _MIN_TO_HALVE = 20
 log = logging.getLogger(__name__)
@@ -80,7 +81,9 @@ def read_cohorts(source: CohortSource, selection: CohortChoice, seed: int) -> Co
         left_out = people["reason"].notna().to_numpy()
         excluded.append(people.loc[left_out, ["participant_id", "reason"]].assign(table=str(table.path)))
         for reason, count in people["reason"].value_counts().items():
-            log.warning(f"{name}: {count} rows were left out: {reason}. See excluded.tsv.")
+            log.warning(
+                f"{name}: {counted(count, 'row was', 'rows were')} left out: {reason}. See excluded.tsv."
+            )
         cohorts.append(_cohort(name, table, people, covariates, scores, source, selection))
     overlaps = _check_together(cohorts, shared_visits=visits is not None)
     if selection.halves and len(cohorts) == 1:
@@ -243,8 +246,8 @@ def _check_together(cohorts: Sequence[SignatureCohort], *, shared_visits: bool) 
             shared = cohort.people["participant_id"][np.isin(groups[: len(cohort)], groups[len(cohort) :])]
             if same := set(cohort.volumes.fingerprints) & set(other.volumes.fingerprints):
                 problems.add(
-                    f"{pair} have {len(same)} images in common. Cohorts must not share people: keep each "
-                    "in one."
+                    f"{pair} have {counted(len(same), 'image', 'images')} in common. "
+                    "Cohorts must not share people: keep each in one."
                 )
             elif ids and shared_visits:
                 problems.add(
@@ -252,9 +255,9 @@ def _check_together(cohorts: Sequence[SignatureCohort], *, shared_visits: bool) 
                 )
             elif len(shared):
                 overlaps.append(
-                    f"{len(shared)} people of {cohort.name}, such as {shared.iloc[0]}, have an id or family_id "
-                    f"that is in {other.name} too. If they are the same people or relatives, transfer between "
-                    "the two is optimistic."
+                    f"{cohort.name}: {counted(len(shared), 'person has', 'people have')} an id or family_id "
+                    f"that is in {other.name} too; the first is {shared.iloc[0]}. If they are the same people or "
+                    "relatives, transfer between the two is optimistic."
                 )
                 log.warning(overlaps[-1])
     problems.raise_if_any()

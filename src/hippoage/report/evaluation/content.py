@@ -12,7 +12,8 @@ import pandas as pd
 
 from hippoage.group.voxelwise import sex_adjustments
 from hippoage.report.anatomy import fits_template
-from hippoage.report.cells import format_cell, listed
+from hippoage.report.cells import format_cell
+from hippoage.words import listed
 
 if TYPE_CHECKING:
     from hippoage.group.analyses import GroupAnalyses
