@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from harness import record
 
-from hippoage.commands.process import tune_for_training
+from hippoage.models.devices import tune_for_training
 from hippoage.simulate import simulate_fc
 from hippoage.training import Pretraining, Recipe, cross_validate
 

@@ -11,12 +11,12 @@ from harness import measure, record
 from torch.nn import functional
 from torchcam.methods import LayerCAM
 
-from hippoage.commands.process import tune_for_training
 from hippoage.data import cache_volumes, read_cohort
 from hippoage.data.preparation import fit_preparation
 from hippoage.models import Architecture, Bundle
 from hippoage.models.age import AgeModel
 from hippoage.models.bundle import Member
+from hippoage.models.devices import tune_for_training
 from hippoage.saliency import Explainer, SaliencySettings, export_saliency
 from hippoage.simulate import simulate_fc
 

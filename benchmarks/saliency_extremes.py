@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 from harness import record
 
-from hippoage.commands.process import tune_for_training
+from hippoage.models.devices import tune_for_training
 from hippoage.saliency import Explainer, SaliencySettings, export_saliency
 from hippoage.simulate import Region, simulate_fc
 from hippoage.simulate.anatomy import load_anatomy

@@ -15,9 +15,9 @@ import torch
 from harness import record
 from sklearn.metrics import roc_auc_score
 
-from hippoage.commands.process import tune_for_training
 from hippoage.io.images import read_volume
 from hippoage.models.age import AgeModel
+from hippoage.models.devices import tune_for_training
 from hippoage.saliency import Explainer, SaliencySettings, check_saliency, mean_saliency
 from hippoage.saliency.explainer import evenly
 from hippoage.saliency.settings import CAMS, Method

@@ -2,6 +2,8 @@
 
 import difflib
 import errno
+import gc
+import importlib
 import io
 import logging
 import os
@@ -11,7 +13,6 @@ from contextlib import contextmanager
 
 from hippoage import __version__
 from hippoage.commands import catalogue
-from hippoage.commands.process import import_quickly
 from hippoage.errors import InputError, RunError
 
 _PROBLEMS_SHOWN = 100
@@ -74,12 +75,23 @@ def _dispatch(arguments: list[str], *, own_process: bool) -> int:
         return multirun(command, [word for word in rest if word not in ("-m", "--multirun")])
     else:
         if own_process:
-            import_quickly("hippoage.commands.config", f"hippoage.commands.{command}")
+            _import_quickly("hippoage.commands.config", f"hippoage.workflows.{command}")
 
         from hippoage.commands.config import run_command
 
         return run_command(command, rest)
     return 0
+
+
+def _import_quickly(*modules: str) -> None:
+    """Import without the garbage collector, which would search the libraries' objects again and again, and at exit."""
+    gc.disable()
+    try:
+        for module in modules:
+            importlib.import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _show(problems: Sequence[str]) -> None:
@@ -109,7 +121,7 @@ class _Formatter(logging.Formatter):
 
 @contextmanager
 def _logging_to_stderr() -> Iterator[None]:
-    from hippoage.commands.warnings import recording_warnings
+    from hippoage.workflows.warnings import recording_warnings
 
     log, handler = logging.getLogger("hippoage"), logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter())

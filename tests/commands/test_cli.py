@@ -12,9 +12,9 @@ import pytest
 from hippoage import __version__
 from hippoage.commands import catalogue
 from hippoage.commands.config import compose_settings
-from hippoage.commands.output import OutputSettings, open_output
 from hippoage.errors import InputError
 from hippoage.training import Recipe
+from hippoage.workflows.output import OutputSettings, open_output
 
 ROOT = Path(__file__).parents[2]
 
@@ -37,7 +37,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_predicting_needs_neither_lightning_nor_monai():
-    assert not imported_by("import hippoage.commands.predict") & {
+    assert not imported_by("import hippoage.workflows.predict") & {
         "pytorch_lightning",
         "monai",
         "matplotlib",
@@ -63,7 +63,7 @@ def test_the_scripts_are_the_commands(cli, script):
 
 @pytest.mark.parametrize("command", catalogue.COMMANDS)
 def test_the_yaml_and_the_library_have_the_same_defaults(command):
-    schema = importlib.import_module(f"hippoage.commands.{command}").Settings
+    schema = importlib.import_module(f"hippoage.workflows.{command}").Settings
     settings = compose_settings(command, ["run=x"] if command in ("predict", "evaluate") else [])
     for field in dataclasses.fields(schema):
         default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()

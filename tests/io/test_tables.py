@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from hippoage.errors import InputError
 from hippoage.io import sheet
-from hippoage.io.cells import MISSING, clean
+from hippoage.io.cell_values import MISSING, clean
 from hippoage.io.tables import read_table, write_table
 
 CLEAN = "id,age,site\n007,63.5,Zürich\n012,41.25,Köln\n113,70,Köln\n"

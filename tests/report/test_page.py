@@ -5,8 +5,8 @@ import pytest
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
 from hippoage.report.anatomy import fits_template, looks_like_mni, template_at
-from hippoage.report.cells import format_cell
 from hippoage.report.figures import new_figure
+from hippoage.report.formatting import format_cell
 from hippoage.report.page import Page
 from hippoage.report.slices import draw_slices
 from hippoage.report.surface import draw_surface, sample_cortex

@@ -10,8 +10,8 @@ from torchcam.methods import GradCAM, LayerCAM
 from hippoage.errors import InputError
 from hippoage.saliency import cams
 from hippoage.saliency.cams import MAIN, published
-from hippoage.saliency.cells import locate_cells
 from hippoage.saliency.layers import read_layers
+from hippoage.saliency.upsampling import locate_cells
 
 SHAPE = (33, 37, 34)
 

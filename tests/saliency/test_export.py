@@ -14,8 +14,8 @@ from hippoage.errors import InputError, RunError
 from hippoage.io.images import read_volume
 from hippoage.saliency import Explainer, SaliencySettings, export_saliency, mean_saliency
 from hippoage.saliency.cams import MAIN, published
-from hippoage.saliency.cells import locate_cells
 from hippoage.saliency.layers import read_layers
+from hippoage.saliency.upsampling import locate_cells
 
 ALL = ("layercam", "layercam_centred", "gradcam", "integrated_gradients", "gradient_shap", "occlusion")
 

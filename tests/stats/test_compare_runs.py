@@ -7,8 +7,8 @@ import pytest
 import yaml
 from scipy import stats
 
-from hippoage.commands import compare_runs as command
 from hippoage.io.tables import write_table
+from hippoage.workflows import compare_runs as command
 
 N, SHAPE = 16, (5, 5, 4)
 PEOPLE = pd.DataFrame({"participant_id": [f"{i:03d}" for i in range(N)], "age": np.linspace(40, 85, N)})

@@ -8,10 +8,10 @@ import pytest
 import torch
 
 from hippoage.commands.config import compose_settings
-from hippoage.commands.job import Job
-from hippoage.commands.launcher import slurm_parameters
 from hippoage.commands.multirun import expand
 from hippoage.training import open_run, predict
+from hippoage.training.job import Job
+from hippoage.training.launcher import slurm_parameters
 
 
 def free_port():

@@ -21,7 +21,7 @@ from hippoage.data.cache import Rows, Volumes
 from hippoage.data.splits import Fold
 from hippoage.errors import InputError, Problems
 from hippoage.io.grid import Box
-from hippoage.words import counted
+from hippoage.phrasing import counted
 
 Array = NDArray[np.float64]
 

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from hippoage.baselines.estimator import Estimate, Sample, predict_mean, regress_age
 from hippoage.errors import InputError
-from hippoage.io.cells import is_number, name_key, read_numbers
+from hippoage.io.cell_values import is_number, name_key, read_numbers
+from hippoage.phrasing import listing
 from hippoage.stats.columns import is_factor
-from hippoage.words import listing
 
 log = logging.getLogger(__name__)
 

@@ -27,7 +27,7 @@ _EXPERIMENT = "experiment"
 
 def run_command(command: str, words: Sequence[str]) -> int:
     """Compose the settings and run. If a key is wrong, the command's `preflight` adds the inputs' problems."""
-    module = importlib.import_module(f"hippoage.commands.{command}")
+    module = importlib.import_module(f"hippoage.workflows.{command}")
     for target in (word.removeprefix("trust=") for word in words if word.startswith("trust=")):
         from hippoage.models.networks import trust_network
 
@@ -39,16 +39,20 @@ def run_command(command: str, words: Sequence[str]) -> int:
             module.preflight(settings)
     problems.raise_if_any()
     if getattr(getattr(settings, "launcher", None), "name", "none") != "none":
-        from hippoage.commands.launcher import submit
+        from hippoage.training.launcher import submit
 
         jobs = [[command, *words, *extra] for extra in module.jobs(settings)]
         submit(settings.launcher, settings.trainer, jobs, settings.output)
         return 0
     if hasattr(module, "SHARED_AMONG_RANKS"):
-        from hippoage.commands.ranks import on_ranks
+        from hippoage.training.processes import on_ranks
 
-        return on_ranks(settings.trainer, [command, *words], lambda: module.run(settings) or 0)
-    return module.run(settings) or 0
+        return on_ranks(settings.trainer, [command, *words], lambda: _exit_code(module.run(settings)))
+    return _exit_code(module.run(settings))
+
+
+def _exit_code(result: Any) -> int:
+    return result if isinstance(result, int) else int(bool(getattr(result, "failed", False)))
 
 
 def compose_settings(command: str, words: Sequence[str], problems: Problems | None = None) -> Any:
@@ -56,7 +60,7 @@ def compose_settings(command: str, words: Sequence[str], problems: Problems | No
 
     Unknown keys go to `problems` if it is given; everything else that is wrong raises `InputError`.
     """
-    schema = importlib.import_module(f"hippoage.commands.{command}").Settings
+    schema = importlib.import_module(f"hippoage.workflows.{command}").Settings
     found = Problems() if problems is None else problems
     pairs = [_pair(word) for word in words if not word.startswith("trust=")]
     groups = catalogue.groups(command, at_least=1)

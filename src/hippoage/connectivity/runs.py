@@ -17,7 +17,7 @@ from hippoage.io.bold import RunFiles
 from hippoage.io.hcp import Variant, find_hcp_runs
 from hippoage.io.repetition import stated_trs, tr_header
 from hippoage.io.tables import Table
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from hippoage.connectivity.records import RunRecord, ScanRecord, Store
 from hippoage.connectivity.runs import Scan
 from hippoage.connectivity.seeds import Seeds, seed_keys
 from hippoage.io.tables import write_table
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 log = logging.getLogger(__name__)
 

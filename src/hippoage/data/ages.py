@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from hippoage.data.columns import JOINED_AGE, words
 from hippoage.data.sidecar import describe_column
 from hippoage.errors import InputError
-from hippoage.io.cells import UNIT_WORDS, AgeUnit, name_key, read_numbers
+from hippoage.io.cell_values import UNIT_WORDS, AgeUnit, name_key, read_numbers
 from hippoage.io.tables import Table
 
 log = logging.getLogger(__name__)

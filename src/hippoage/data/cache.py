@@ -17,7 +17,7 @@ from hippoage.io.grid import Box, Grid
 from hippoage.io.images import warn_of_orientation
 from hippoage.io.mask import Mask, read_mask
 from hippoage.io.progress import track
-from hippoage.words import counted
+from hippoage.phrasing import counted
 
 Rows = Sequence[int] | np.ndarray
 _BRAIN_SHARE = 0.05

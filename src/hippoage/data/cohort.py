@@ -25,9 +25,9 @@ from hippoage.data.people import Roster, open_table, read_people, unused_name
 from hippoage.data.repeats import merge_copies, scan_marks, settle_repeats
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
-from hippoage.io.cells import AS_GIVEN, UNKNOWN, is_number, name_key
+from hippoage.io.cell_values import AS_GIVEN, UNKNOWN, is_number, name_key
 from hippoage.io.tables import Table
-from hippoage.words import counted, listing
+from hippoage.phrasing import counted, listing
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ from dataclasses import asdict
 
 from hippoage.data.source import Columns
 from hippoage.errors import InputError, Problems
-from hippoage.io.cells import ANY_UNIT, AS_GIVEN, is_number, name_key
+from hippoage.io.cell_values import ANY_UNIT, AS_GIVEN, is_number, name_key
 from hippoage.io.tables import Table
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 log = logging.getLogger(__name__)
 

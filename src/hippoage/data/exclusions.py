@@ -13,7 +13,7 @@ from hippoage.data.image_paths import ImagePaths, image_column
 from hippoage.data.people import Roster
 from hippoage.data.repeats import sharing
 from hippoage.errors import Problems
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 
 def image_reasons(images: ImagePaths, *, skip_missing: bool) -> dict[int, str]:

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hippoage.io.atomic import distinct_names
-from hippoage.io.cells import name_key
+from hippoage.io.cell_values import name_key
 
 # HCP Aging's HCA6002236_V1_MR, OASIS's OAS1_0001_MR2 and BIDS's sub-01_ses-2.
 _VISIT = re.compile(r"(?<=.)_(?:(V\d+)_MR|(MR\d+)|ses-([^\W_]+))$", re.IGNORECASE)

@@ -8,9 +8,9 @@ from pathlib import Path
 from hippoage.data.pattern import Pattern
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
-from hippoage.io.cells import is_file_name, name_key
+from hippoage.io.cell_values import is_file_name, name_key
 from hippoage.io.tables import Table
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 _IMAGE_HEADER = re.compile(r"(image)(?:[_ .-]+(.+))?", re.IGNORECASE)
 

@@ -14,7 +14,7 @@ from hippoage.data.ids import match_people, same_visit, visit_of
 from hippoage.data.people import open_table
 from hippoage.data.source import CohortSource
 from hippoage.data.visits import visit_labels
-from hippoage.words import counted, listing
+from hippoage.phrasing import counted, listing
 
 log = logging.getLogger(__name__)
 

@@ -12,9 +12,9 @@ from pathlib import Path
 
 from hippoage.data.ids import bare_id
 from hippoage.errors import InputError
-from hippoage.io.cells import name_key
+from hippoage.io.cell_values import name_key
 from hippoage.io.tables import Table, locate
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 log = logging.getLogger(__name__)
 

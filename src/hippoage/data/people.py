@@ -12,7 +12,7 @@ from hippoage.data.columns import ROLES, is_expected, is_mistakable, match_colum
 from hippoage.data.sex import read_sex
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
-from hippoage.io.cells import AS_GIVEN, UNKNOWN, name_key
+from hippoage.io.cell_values import AS_GIVEN, UNKNOWN, name_key
 from hippoage.io.tables import Table, read_table
 
 log = logging.getLogger(__name__)

@@ -11,9 +11,9 @@ import pandas as pd
 
 from hippoage.data.ids import bare_id
 from hippoage.data.image_paths import holds_files
-from hippoage.io.cells import name_key
+from hippoage.io.cell_values import name_key
 from hippoage.io.tables import Table
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hippoage.data.cohort import Cohort
 from hippoage.data.entries import Entry
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 _FEWEST = 6
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ from hippoage.data.sidecar import describe_column
 from hippoage.data.source import SexCodes
 from hippoage.errors import InputError
 from hippoage.io.tables import Table
-from hippoage.words import counted, listing
+from hippoage.phrasing import counted, listing
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from hippoage.data.ids import match_people, person_of, same_visit
 from hippoage.data.visits import at_first_visit, first_ids, visit_labels
 from hippoage.errors import InputError
 from hippoage.io.tables import Table
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from hippoage.io.cells import AgeUnit, DecimalMark
+from hippoage.io.cell_values import AgeUnit, DecimalMark
 
 
 @dataclass(frozen=True, kw_only=True)

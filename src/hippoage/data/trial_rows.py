@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from hippoage.data.columns import candidates
 from hippoage.data.ids import bare_id, same_visit
 from hippoage.errors import InputError
-from hippoage.io.cells import name_key, read_numbers
+from hippoage.io.cell_values import name_key, read_numbers
 from hippoage.io.tables import Table
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 LABELS = ("participant_id", "session_id", "task", "run")
 # Runs may take turns among this many pooled files, and none is gone through twice.

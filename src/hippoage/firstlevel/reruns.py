@@ -10,7 +10,7 @@ from hippoage.firstlevel.evidence_store import EvidencePlan, StoredEvidence, fin
 from hippoage.firstlevel.model_evidence import EvidenceOptions
 from hippoage.firstlevel.models import ModelSpace
 from hippoage.io.atomic import safe_name
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 _REMEDY = "Give another output=, or overwrite=true to replace it."
 

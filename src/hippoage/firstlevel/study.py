@@ -17,7 +17,7 @@ from hippoage.firstlevel.models import Model
 from hippoage.firstlevel.participant import Conventions, Participant
 from hippoage.firstlevel.regressors import Floats
 from hippoage.io.progress import track
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 log = logging.getLogger(__name__)
 Contrasts = Mapping[str, str | Mapping[str, float]]

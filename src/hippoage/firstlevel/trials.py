@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from hippoage.errors import InputError
 from hippoage.firstlevel.models import Where
 from hippoage.firstlevel.regressors import Floats
-from hippoage.io.cells import MISSING, MISSING_CODE, is_number, read_numbers
+from hippoage.io.cell_values import MISSING, MISSING_CODE, is_number, read_numbers
 
 
 @dataclass(frozen=True, eq=False)

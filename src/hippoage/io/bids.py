@@ -11,8 +11,8 @@ from typing import Any
 
 from hippoage.errors import InputError
 from hippoage.io.bold import RunFiles
+from hippoage.phrasing import counted
 from hippoage.records import read_record
-from hippoage.words import counted
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hippoage.errors import InputError
-from hippoage.io.cells import clean
+from hippoage.io.cell_values import clean
 from hippoage.io.sheet import Row, Sheet, check_size, trimmed
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ from typing import Literal
 
 from hippoage.errors import InputError
 from hippoage.io.bold import RunFiles
-from hippoage.words import counted
+from hippoage.phrasing import counted
 
 log = logging.getLogger(__name__)
 

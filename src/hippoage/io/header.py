@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 
-from hippoage.io.cells import ANY_UNIT, MISSING, UNKNOWN, is_number
+from hippoage.io.cell_values import ANY_UNIT, MISSING, UNKNOWN, is_number
 from hippoage.io.sheet import Row
 
 Expected = Callable[[str], bool]

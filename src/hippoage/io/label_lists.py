@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hippoage.errors import InputError
-from hippoage.io.cells import clean, is_number, name_key
+from hippoage.io.cell_values import clean, is_number, name_key
 from hippoage.io.delimited import read_text, split_text
 from hippoage.io.tables import opening
 from hippoage.io.workbook import is_workbook, read_workbook
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hippoage.errors import InputError
-from hippoage.io.cells import MISSING, is_number, name_key, read_numbers
+from hippoage.io.cell_values import MISSING, is_number, name_key, read_numbers
 from hippoage.io.delimited import read_delimited
 from hippoage.io.tables import read_table
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from hippoage.errors import InputError
 from hippoage.io.bids import read_sidecar
 from hippoage.io.bold import Bold
-from hippoage.io.cells import name_key
+from hippoage.io.cell_values import name_key
 from hippoage.io.tables import Table
 
 _PLAUSIBLE_S = (0.05, 15.0)

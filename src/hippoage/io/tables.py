@@ -18,14 +18,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hippoage.errors import InputError
-from hippoage.io import cells as text
+from hippoage.io import cell_values as text
 from hippoage.io.access import access_fault
 from hippoage.io.atomic import write_text
 from hippoage.io.delimited import read_delimited
 from hippoage.io.header import Expected, column_names, count_expected, describes_columns, find_header
 from hippoage.io.sheet import Row, Sheet, check_size, fill_merged
 from hippoage.io.workbook import is_workbook, read_workbook
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 log = logging.getLogger(__name__)
 

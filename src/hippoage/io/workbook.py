@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hippoage.errors import InputError
-from hippoage.io.cells import clean
+from hippoage.io.cell_values import clean
 from hippoage.io.sheet import Merge, Row, Sheet, check_size, trimmed
 
 _XLSX, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"

@@ -1,7 +1,9 @@
 """Where a network runs, and how Lightning is told."""
 
+import ctypes
 import logging
 import os
+import platform
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +13,20 @@ import torch
 
 from hippoage.data import ranks
 from hippoage.errors import InputError
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+
+
+def tune_for_training() -> None:
+    """Have glibc keep freed blocks, and cuDNN pick its fastest kernels.
+
+    By default glibc hands each large activation back to the system, and the next step faults every page in again.
+    """
+    torch.backends.cudnn.benchmark = True
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
 
 
 def choose_device(accelerator: str = "auto") -> torch.device:

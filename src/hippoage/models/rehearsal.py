@@ -5,7 +5,7 @@ from torch import Tensor
 
 from hippoage.errors import InputError
 from hippoage.models.age import AgeModel
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 
 def rehearse(model: AgeModel, inputs: Tensor, *, several_ranks: bool) -> None:

@@ -13,8 +13,8 @@ import pandas as pd
 from hippoage.baselines.comparison import Comparison
 from hippoage.data.cohort import is_simulated
 from hippoage.io.grid import Grid
-from hippoage.report.cells import fixed
 from hippoage.report.figures import COLOURS, GREY, new_figure
+from hippoage.report.formatting import fixed
 from hippoage.report.page import Page
 from hippoage.stats.overlap import TOP_SHARE
 

@@ -11,11 +11,11 @@ import pandas as pd
 
 from hippoage.io.images import read_volume
 from hippoage.io.tables import read_table
-from hippoage.report.cells import format_p
+from hippoage.phrasing import listed
 from hippoage.report.figures import COLOURS, GREY, new_figure
+from hippoage.report.formatting import format_p
 from hippoage.report.page import Page
 from hippoage.stats.repeated import TrainingNoise
-from hippoage.words import listed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,10 +13,10 @@ from hippoage.baselines.fade.halves import AGE_GROUPS
 from hippoage.baselines.fade.maps import UNNAMED
 from hippoage.baselines.fade.study import ALL_YOUNG, Study
 from hippoage.data.cohort import is_simulated
-from hippoage.report.cells import fixed, format_p
+from hippoage.phrasing import counted
 from hippoage.report.figures import COLOURS, GREY, new_figure
+from hippoage.report.formatting import fixed, format_p
 from hippoage.report.page import Page
-from hippoage.words import counted
 
 _TABLES = {
     "group_means": ("Young against older", "Pooled-variance t and Cohen's d, young minus older."),

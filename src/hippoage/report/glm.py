@@ -10,9 +10,9 @@ import pandas as pd
 
 from hippoage.firstlevel.contrast_maps import ContrastMaps, GlmPlan, GlmResult
 from hippoage.io.images import read_volume
+from hippoage.phrasing import counted
 from hippoage.report.figures import COLOURS, new_figure
 from hippoage.report.page import Page
-from hippoage.words import counted
 
 _MAX_CONTRASTS = 8
 _SMALL_MASK = 0.8

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from hippoage.io.atomic import write_text
-from hippoage.report.cells import format_cell
 from hippoage.report.figures import save_figure
+from hippoage.report.formatting import format_cell
 from hippoage.report.slices import draw_slices
 from hippoage.report.viewer import Layer, pack_layers
 

@@ -13,8 +13,8 @@ from hippoage.baselines.rann.scores import ACCURACY
 from hippoage.baselines.rann.screening import DERIVATION, VALIDATION
 from hippoage.baselines.rann.study import RannStudy
 from hippoage.data.cohort import is_simulated
-from hippoage.report.cells import fixed, format_p
 from hippoage.report.figures import GREY, new_figure
+from hippoage.report.formatting import fixed, format_p
 from hippoage.report.page import Page
 
 if TYPE_CHECKING:

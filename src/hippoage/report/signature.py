@@ -9,8 +9,8 @@ import pandas as pd
 from hippoage.baselines.signature.cohorts import Cohorts
 from hippoage.baselines.signature.regions import ClusterTest
 from hippoage.baselines.signature.study import SignatureStudy
-from hippoage.report.cells import fixed
 from hippoage.report.figures import COLOURS, new_figure
+from hippoage.report.formatting import fixed
 from hippoage.report.page import Page
 
 _KINDS = {"signature": "signature of {}", "atlas": "atlas: {}", "atlas_regions": "atlas: {}, by region"}

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from hippoage.models.age import AgeModel
-from hippoage.saliency.cells import Cells
 from hippoage.saliency.layers import Reading, read_activations, read_layers
+from hippoage.saliency.upsampling import Cells
 
 MAIN = ""
 

@@ -16,11 +16,11 @@ from hippoage.data.cohort import carry_covariates
 from hippoage.errors import InputError, RunError
 from hippoage.io.images import write_volume
 from hippoage.io.tables import write_table
+from hippoage.phrasing import listing
 from hippoage.saliency.cams import MAIN
 from hippoage.saliency.explainer import ENSEMBLE, Explainer
 from hippoage.saliency.mapper import Maps
 from hippoage.saliency.settings import CAMS, DESCRIPTIONS, Method
-from hippoage.words import listing
 
 # Fewer than gzip has been seen to leave of a map's float32, so that only a hopeless export is refused.
 _BYTES_PER_VOXEL = 1.5

@@ -15,9 +15,9 @@ from hippoage.io.progress import track
 from hippoage.models.age import AgeModel
 from hippoage.saliency import cams
 from hippoage.saliency.attribution import attribute
-from hippoage.saliency.cells import Cells, locate_cells
 from hippoage.saliency.layers import read_layers
 from hippoage.saliency.settings import CAMS, SaliencySettings
+from hippoage.saliency.upsampling import Cells, locate_cells
 
 Maps = dict[tuple[str, str], np.ndarray]
 """(method, kind) to (batch, x, y, z), on the full grid."""

@@ -12,9 +12,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hippoage.errors import InputError, Problems
+from hippoage.phrasing import counted
 from hippoage.stats.columns import Where, as_text, choose_levels, typed_columns
 from hippoage.stats.design import Design, encode
-from hippoage.words import counted
 
 log = logging.getLogger(__name__)
 

@@ -13,12 +13,12 @@ from hippoage.data.cohort import Cohort
 from hippoage.data.splits import Fold
 from hippoage.errors import InputError
 from hippoage.models.bundle import Bundle, Member
+from hippoage.phrasing import listing
 from hippoage.saliency import Explainer, mean_saliency
 from hippoage.saliency.explainer import evenly
 from hippoage.training.crossval import train_stages
 from hippoage.training.run import Run
 from hippoage.training.study import Scanned, Study
-from hippoage.words import listing
 
 _SALIENCY_SCANS = 40
 _OPTIMISTIC = "stopped early on the reported folds, so its error is optimistic"

@@ -16,6 +16,7 @@ from hippoage.io.progress import track
 from hippoage.models.bundle import ENSEMBLE, Bundle, load_bundle
 from hippoage.models.devices import choose_device
 from hippoage.models.likeness import unlike
+from hippoage.phrasing import counted, listing
 from hippoage.records import optional_record
 from hippoage.stats.metrics import score
 from hippoage.training.assembly import OPTIMISTIC, result_cautions
@@ -23,7 +24,6 @@ from hippoage.training.channels import read_channels, require_same_input
 from hippoage.training.columns import by_row, prediction_table
 from hippoage.training.overlap import example_ids, related_rows, shared_people, shared_scans
 from hippoage.training.run import Run, read_people
-from hippoage.words import counted, listing
 
 log = logging.getLogger(__name__)
 

@@ -19,11 +19,11 @@ from hippoage.models.age import AgeModel
 from hippoage.models.bundle import Member, load_bundle
 from hippoage.models.networks import trust_network
 from hippoage.models.rehearsal import rehearse
+from hippoage.phrasing import counted, listing
 from hippoage.training.channels import read_channels, require_same_input
 from hippoage.training.overlap import example_ids, named_alike, shared_people, shared_scans
 from hippoage.training.recipe import Recipe
 from hippoage.training.run import read_people
-from hippoage.words import counted, listing
 
 log = logging.getLogger(__name__)
 

@@ -13,10 +13,10 @@ from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
 from hippoage.io.atomic import plain, remove, write_json
 from hippoage.io.locks import locked
+from hippoage.phrasing import listing
 from hippoage.records import check_version, optional_record, read_record
 from hippoage.training.recipe import Hardware, Recipe
 from hippoage.training.study import Scanned, Study
-from hippoage.words import listing
 
 FORMAT_VERSION = 1
 # The tables are compared by what is in them, and a requeued job may land on other hardware.

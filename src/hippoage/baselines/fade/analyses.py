@@ -15,7 +15,7 @@ from hippoage.baselines.fade.memory import COUNT_COLUMNS
 from hippoage.baselines.fade.people import SCORE_COLUMN, score_column
 from hippoage.baselines.fade.study import ALL_YOUNG
 from hippoage.errors import InputError
-from hippoage.io.cells import name_key
+from hippoage.io.cell_values import name_key
 
 log = logging.getLogger(__name__)
 

@@ -18,7 +18,7 @@ from hippoage.errors import InputError, Problems
 from hippoage.io.atomic import file_digest
 from hippoage.io.mask import Mask
 from hippoage.io.progress import track
-from hippoage.words import listing
+from hippoage.phrasing import listing
 
 log = logging.getLogger(__name__)
 

@@ -19,7 +19,7 @@ from hippoage.data.source import CohortSource
 from hippoage.data.visits import first_ids
 from hippoage.errors import InputError
 from hippoage.io.mask import Mask
-from hippoage.words import counted
+from hippoage.phrasing import counted
 
 Share = Annotated[float, Field(ge=0, le=1)]
 log = logging.getLogger(__name__)

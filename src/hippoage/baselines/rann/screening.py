@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hippoage.errors import InputError
-from hippoage.words import counted
+from hippoage.phrasing import counted
 
 DERIVATION, VALIDATION, RELATIVES = "derivation", "validation", "relatives"
 Split = Literal["auto", "age", "random", "column"]

@@ -12,7 +12,7 @@ from hippoage.data.ids import related_groups
 from hippoage.data.side_tables import matching_rows
 from hippoage.errors import InputError
 from hippoage.io.tables import read_table
-from hippoage.words import counted
+from hippoage.phrasing import counted
 
 _MEASURES = ("performance", "accuracy", "reaction_time", "chance")
 log = logging.getLogger(__name__)

@@ -29,7 +29,7 @@ from hippoage.data.splits import split
 from hippoage.data.visits import first_scans
 from hippoage.errors import InputError, Problems
 from hippoage.io.tables import read_table
-from hippoage.words import counted
+from hippoage.phrasing import counted
 
 _MIN_TO_HALVE = 20
 log = logging.getLogger(__name__)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hippoage.report.cells import fixed, format_p
+from hippoage.phrasing import listed
 from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped
 from hippoage.report.figures import COLOURS, GREY, new_figure
-from hippoage.words import listed
+from hippoage.report.formatting import fixed, format_p
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from hippoage.group.voxelwise import sex_adjustments
+from hippoage.phrasing import listed
 from hippoage.report.anatomy import fits_template
-from hippoage.report.cells import format_cell
-from hippoage.words import listed
+from hippoage.report.formatting import format_cell
 
 if TYPE_CHECKING:
     from hippoage.group.analyses import GroupAnalyses

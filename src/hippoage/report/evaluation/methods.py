@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from hippoage import __version__
 from hippoage.data.cohort import is_simulated
+from hippoage.phrasing import counted, listed
 from hippoage.report.evaluation.content import Evaluation
-from hippoage.words import counted, listed
 
 if TYPE_CHECKING:
     from hippoage.training.run import Run

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hippoage.io.atlas import UNLABELLED
-from hippoage.report.cells import fixed
+from hippoage.phrasing import listed
 from hippoage.report.evaluation.content import Evaluation, note_skipped
 from hippoage.report.evaluation.statistics import MAX_INPUTS_SHOWN
+from hippoage.report.formatting import fixed
 from hippoage.report.slices import draw_gallery
 from hippoage.report.surface import draw_surface
 from hippoage.report.viewer import Layer
 from hippoage.stats.overlap import TOP_SHARE, top_share
-from hippoage.words import listed
 
 if TYPE_CHECKING:
     from hippoage.group.saliency import SaliencyAnalyses

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hippoage.report.cells import fixed, format_cell, format_p
+from hippoage.phrasing import listed
 from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped
 from hippoage.report.figures import COLOURS, GREY, new_figure
+from hippoage.report.formatting import fixed, format_cell, format_p
 from hippoage.report.surface import draw_surface
-from hippoage.words import listed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

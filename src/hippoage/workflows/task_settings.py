@@ -5,10 +5,10 @@ from typing import Annotated, TypeVar
 
 from pydantic import Field
 
-from hippoage.commands.output import OutputSettings
 from hippoage.data.source import CohortSource
 from hippoage.data.task_runs import TaskCohort, read_task_runs
 from hippoage.firstlevel.participant import Conventions
+from hippoage.workflows.output import OutputSettings
 
 Options = TypeVar("Options", bound=Conventions)
 

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from hippoage.commands.output import OutputSettings, check_output, open_output
-from hippoage.commands.results import show_metrics
 from hippoage.data.source import CohortSource
 from hippoage.io.atomic import write_json
 from hippoage.io.progress import show_table
@@ -12,6 +10,8 @@ from hippoage.io.tables import write_table
 from hippoage.models.bundle import bundle_files
 from hippoage.training.prediction import load_inputs, predict
 from hippoage.training.recipe import Accelerator
+from hippoage.workflows.output import OutputSettings, check_output, open_output
+from hippoage.workflows.results import show_metrics
 
 _WRITES = ("predictions.tsv", "excluded.tsv", "metrics.json")
 

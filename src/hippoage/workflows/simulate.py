@@ -10,11 +10,11 @@ import pandas as pd
 from pydantic import Field
 
 from hippoage import simulate
-from hippoage.commands.output import OutputSettings, open_output
 from hippoage.errors import Problems
 from hippoage.io.progress import show_table
 from hippoage.io.tables import read_table
 from hippoage.simulate.layouts import Layout, top_level_names
+from hippoage.workflows.output import OutputSettings, open_output
 
 
 @dataclass(frozen=True, kw_only=True)

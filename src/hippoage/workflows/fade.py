@@ -24,7 +24,6 @@ from hippoage.baselines.fade.people import (
 from hippoage.baselines.fade.reference import Reference
 from hippoage.baselines.fade.storage import find_references, read_references, write_references
 from hippoage.baselines.fade.study import Rules, Study, match_contrasts, score_against, score_within
-from hippoage.commands.output import OutputSettings, open_output
 from hippoage.data.cohort import Cohort, read_cohort
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
@@ -32,6 +31,7 @@ from hippoage.io.mask import Mask, read_mask
 from hippoage.io.progress import show_table
 from hippoage.io.tables import read_table, write_table
 from hippoage.report.fade import describe_references, write_fade_report
+from hippoage.workflows.output import OutputSettings, open_output
 
 _WRITES = "scores.tsv people.tsv references.tsv excluded.tsv reference statistics report.html figures"
 

@@ -6,24 +6,23 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from hippoage.commands.launcher import Launcher
-from hippoage.commands.output import OutputSettings, check_output, config_of, open_output, written_by
-from hippoage.commands.process import tune_for_training
-from hippoage.commands.results import show_metrics
-from hippoage.commands.warnings import recording_warnings
 from hippoage.data import ranks
 from hippoage.data.source import CohortSource
 from hippoage.errors import Problems
 from hippoage.io.atomic import safe_name
 from hippoage.io.locks import locked
 from hippoage.models.bundle import MANIFEST, bundle_folder
-from hippoage.models.devices import choose_device
+from hippoage.models.devices import choose_device, tune_for_training
 from hippoage.training.crossval import collect, train_stages
+from hippoage.training.launcher import Launcher
 from hippoage.training.recipe import Recipe
 from hippoage.training.run import RUN_FILES, Run
 from hippoage.training.study import Study, load_study
 from hippoage.training.tracking import Logger, Tracker, check_logs
 from hippoage.training.workspace import check_workspace, discard_other_plan, remove_workspace
+from hippoage.workflows.output import OutputSettings, check_output, config_of, open_output, written_by
+from hippoage.workflows.results import show_metrics
+from hippoage.workflows.warnings import recording_warnings
 
 SHARED_AMONG_RANKS = True
 log = logging.getLogger(__name__)

@@ -7,8 +7,6 @@ from typing import Literal
 
 import pandas as pd
 
-from hippoage.commands.output import open_output
-from hippoage.commands.task_settings import TaskSettings
 from hippoage.data.cohort import is_simulated
 from hippoage.data.task_runs import IDENTITY
 from hippoage.errors import InputError
@@ -22,6 +20,8 @@ from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
 from hippoage.io.workers import attempt_all
 from hippoage.report.glm import summarise_contrasts, write_glm_report
+from hippoage.workflows.output import open_output
+from hippoage.workflows.task_settings import TaskSettings
 
 _WRITES = ["participants.tsv", "qc.tsv", "excluded.tsv", "notes.tsv", "maps", "report.html", "figures"]
 

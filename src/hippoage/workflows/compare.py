@@ -18,9 +18,6 @@ from hippoage.baselines.fade.age import FadeAge
 from hippoage.baselines.rann.age import RannAge
 from hippoage.baselines.ridge import Ridge
 from hippoage.baselines.signature.age import SignatureAge
-from hippoage.commands.atlas import AtlasSettings
-from hippoage.commands.output import OutputSettings, check_output, open_output
-from hippoage.commands.process import tune_for_training
 from hippoage.data.cache import Volumes, cache_volumes
 from hippoage.data.cohort import Cohort, carry_covariates, read_cohort
 from hippoage.data.source import CohortSource
@@ -29,10 +26,13 @@ from hippoage.errors import Problems
 from hippoage.io.images import write_volume
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
+from hippoage.models.devices import tune_for_training
 from hippoage.report.compare import Setup, findings, write_compare_report
 from hippoage.training import Recipe, Run, competitor, crossval, open_run
 from hippoage.training.study import Scanned, Study, make_study
 from hippoage.training.workspace import check_workspace, discard_other_plan, remove_workspace
+from hippoage.workflows.atlas import AtlasSettings
+from hippoage.workflows.output import OutputSettings, check_output, open_output
 
 log = logging.getLogger(__name__)
 
@@ -76,7 +76,7 @@ class _Inputs:
 
 def run(settings: Settings) -> None:
     if settings.runs and not (settings.data.table or settings.methods or settings.harmonise != "none"):
-        from hippoage.commands.compare_runs import compare_runs
+        from hippoage.workflows.compare_runs import compare_runs
 
         compare_runs(
             settings.runs, settings, arms=settings.arms, atlas=settings.read_atlas(), alpha=settings.alpha

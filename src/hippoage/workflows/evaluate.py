@@ -10,11 +10,6 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from hippoage.commands.atlas import AtlasSettings
-from hippoage.commands.output import OutputSettings, check_output, open_output
-from hippoage.commands.process import tune_for_training
-from hippoage.commands.results import show_metrics
-from hippoage.commands.warnings import recording_warnings
 from hippoage.data import ranks
 from hippoage.data.cache import Volumes
 from hippoage.data.cohort import Cohort
@@ -29,7 +24,8 @@ from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
 from hippoage.io.tables import write_table
 from hippoage.models.bundle import MANIFEST, Bundle, bundle_files, bundle_folder
-from hippoage.models.devices import choose_device
+from hippoage.models.devices import choose_device, tune_for_training
+from hippoage.phrasing import counted, listing
 from hippoage.report.evaluation.content import Evaluation
 from hippoage.report.evaluation.writer import write_evaluation
 from hippoage.saliency import SaliencySettings, check_saliency, export_saliency
@@ -41,7 +37,10 @@ from hippoage.training.explanation import explain
 from hippoage.training.prediction import Prediction, load_inputs, predict
 from hippoage.training.recipe import Hardware
 from hippoage.training.run import Run, open_run
-from hippoage.words import counted, listing
+from hippoage.workflows.atlas import AtlasSettings
+from hippoage.workflows.output import OutputSettings, check_output, open_output
+from hippoage.workflows.results import show_metrics
+from hippoage.workflows.warnings import recording_warnings
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hippoage.commands.output import OutputSettings, open_output
-from hippoage.commands.run_folders import RunFolder, differing_keys, read_runs
 from hippoage.data.cohort import is_simulated
 from hippoage.data.ids import related_groups
 from hippoage.io.atlas import Atlas
@@ -22,6 +20,8 @@ from hippoage.io.tables import write_table
 from hippoage.report.compare_runs import RunComparison, SaliencyTest, findings, write_runs_page
 from hippoage.stats.paired_maps import compare_maps
 from hippoage.stats.repeated import compare_arms, compare_trainings, repeated_measures_anova, training_noise
+from hippoage.workflows.output import OutputSettings, open_output
+from hippoage.workflows.run_folders import RunFolder, differing_keys, read_runs
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,6 @@ from typing import Annotated
 import pandas as pd
 from pydantic import Field
 
-from hippoage.commands.output import open_output
-from hippoage.commands.task_settings import TaskSettings
 from hippoage.data.cohort import is_simulated
 from hippoage.errors import InputError
 from hippoage.firstlevel.comparisons import ComparisonResult, ComparisonTask, summarise, write_comparison
@@ -34,6 +32,8 @@ from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
 from hippoage.io.workers import attempt_all, run_all
 from hippoage.report.bms import write_bms_report
+from hippoage.workflows.output import open_output
+from hippoage.workflows.task_settings import TaskSettings
 
 log = logging.getLogger(__name__)
 _TABLES = ["comparisons.tsv", "tests.tsv", "evidence.tsv", "not_estimable.tsv", "excluded.tsv", "notes.tsv"]

@@ -14,10 +14,10 @@ from typing import Any
 import yaml
 
 from hippoage import __version__
-from hippoage.commands.warnings import recording_warnings
 from hippoage.errors import InputError
 from hippoage.io.atomic import file_digest, plain, remove, write_json, write_text
 from hippoage.io.locks import locked
+from hippoage.workflows.warnings import recording_warnings
 
 FORMAT_VERSION = 1
 _LIBRARIES = (

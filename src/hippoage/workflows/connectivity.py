@@ -10,7 +10,6 @@ from typing import Annotated, Literal
 import pandas as pd
 from pydantic import Field
 
-from hippoage.commands.output import OutputSettings, open_output
 from hippoage.connectivity.cohort import Connectivity, Job
 from hippoage.connectivity.method import Method
 from hippoage.connectivity.records import fingerprint
@@ -21,6 +20,7 @@ from hippoage.data.runs import RunSource, read_runs
 from hippoage.errors import InputError, Problems
 from hippoage.io.motion import MotionFormat
 from hippoage.io.progress import show_table
+from hippoage.workflows.output import OutputSettings, open_output
 
 log = logging.getLogger(__name__)
 

@@ -9,9 +9,6 @@ import numpy as np
 import yaml
 from pydantic import Field
 
-from hippoage.commands.launcher import Launcher
-from hippoage.commands.output import OutputSettings, check_output, config_of, open_output
-from hippoage.commands.process import tune_for_training
 from hippoage.data import ranks
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems, RunError
@@ -19,6 +16,8 @@ from hippoage.io.atomic import write_text
 from hippoage.io.locks import is_locked
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
+from hippoage.models.devices import tune_for_training
+from hippoage.training.launcher import Launcher
 from hippoage.training.recipe import Recipe
 from hippoage.training.space import Search, check_space, with_values
 from hippoage.training.study import Study, load_study, make_study
@@ -26,6 +25,7 @@ from hippoage.training.sweep import lock_away, search_settings
 from hippoage.training.tracking import Logger, Tracker, check_logs
 from hippoage.training.trials import Trials
 from hippoage.training.workspace import check_workspace, claim_plan, remove_workspace
+from hippoage.workflows.output import OutputSettings, check_output, config_of, open_output
 
 _WRITES = ("trials.tsv", "best.yaml", "development.tsv", "locked_test.tsv")
 SHARED_AMONG_RANKS = True

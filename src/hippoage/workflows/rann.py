@@ -14,8 +14,6 @@ from hippoage.baselines.rann.inputs import MapChoice, TaskMaps, read_task_maps
 from hippoage.baselines.rann.robust import feature_table, network_peaks, robust_clusters
 from hippoage.baselines.rann.scores import accuracy_table, confusion_table
 from hippoage.baselines.rann.study import RannOptions, RannStudy, cross_validate, study_networks
-from hippoage.commands.atlas import AtlasSettings
-from hippoage.commands.output import OutputSettings, open_output
 from hippoage.data.source import CohortSource
 from hippoage.io.atlas import Atlas
 from hippoage.io.atomic import safe_name, write_json
@@ -24,6 +22,8 @@ from hippoage.io.mask import Mask
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
 from hippoage.report.rann import write_rann_report
+from hippoage.workflows.atlas import AtlasSettings
+from hippoage.workflows.output import OutputSettings, open_output
 
 _TABLES = (
     "accuracy accuracy_by_decade aic classification confusion correlations decade_similarity decade_tests "

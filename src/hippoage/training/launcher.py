@@ -36,7 +36,7 @@ def submit(launcher: Launcher, hardware: Hardware, commands: Sequence[Sequence[s
     import submitit
     from submitit.core.utils import FailedJobError, UncompletedJobError
 
-    from hippoage.commands.job import Job
+    from hippoage.training.job import Job
 
     on_slurm = launcher.name == "slurm"
     folder = str(output.absolute() / "jobs").replace("%", "%%") + "/%j"

@@ -1,18 +1,20 @@
 """`hippoage demo`."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
 from pydantic import Field
 
-from hippoage.commands.config import run_command
-from hippoage.commands.output import OutputSettings, open_output
 from hippoage.connectivity import connect
 from hippoage.data.runs import read_runs
+from hippoage.data.source import CohortSource
 from hippoage.io.atomic import remove, write_text
 from hippoage.simulate import simulate_bold
+from hippoage.training import Pretraining, Trainer
+from hippoage.workflows import evaluate, train
+from hippoage.workflows.output import OutputSettings, open_output
 
 log = logging.getLogger(__name__)
 
@@ -35,15 +37,24 @@ def run(settings: Settings) -> None:
             "1/3  Simulating resting-state runs, and computing hippocampal connectivity. Nobody here is real."
         )
         young, ageing = (_connectivity(settings, folder, cohort) for cohort in ("young", "ageing"))
-        both = [f"seed={settings.seed}", f"data.cache={folder / 'cache'}"]
+        cache = CohortSource(cache=folder / "cache")
         log.info("2/3  Pretraining on the young cohort, then fine-tuning on the ageing one.")
-        sizes = [f"folds={settings.folds}", f"trainer.max_epochs={settings.epochs}"]
-        run_command(
-            "train",
-            [f"data.table={ageing}", f"pretrain.table={young}", f"output={folder / 'run'}", *sizes, *both],
+        train.run(
+            train.Settings(
+                data=replace(cache, table=ageing),
+                pretrain=Pretraining(table=young),
+                folds=settings.folds,
+                trainer=Trainer(max_epochs=settings.epochs),
+                seed=settings.seed,
+                output=folder / "run",
+            )
         )
         log.info("3/3  Explaining the predictions, and checking the explanations.")
-        run_command("evaluate", [f"run={folder / 'run'}", f"output={folder / 'evaluation'}", *both])
+        evaluate.run(
+            evaluate.Settings(
+                run=folder / "run", output=folder / "evaluation", data=cache, seed=settings.seed
+            )
+        )
         write_text(
             folder / "report.html", (folder / "evaluation" / "report.html").read_text(encoding="utf-8")
         )

@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from hippoage.commands.atlas import AtlasSettings
-from hippoage.commands.output import OutputSettings, open_output
 from hippoage.data.cache import Volumes, cache_volumes
 from hippoage.data.cohort import Cohort, is_simulated, read_cohort
 from hippoage.data.source import CohortSource
@@ -29,6 +27,8 @@ from hippoage.stats.linear import Tail
 from hippoage.stats.null_maps import Shuffled
 from hippoage.stats.results import FILES, MapResult
 from hippoage.stats.scratch import spooled
+from hippoage.workflows.atlas import AtlasSettings
+from hippoage.workflows.output import OutputSettings, open_output
 
 log = logging.getLogger(__name__)
 

@@ -14,8 +14,8 @@ import pandas as pd
 
 from hippoage.errors import InputError, Problems
 from hippoage.io.tables import Table, read_table
+from hippoage.phrasing import counted
 from hippoage.records import flatten, optional_record
-from hippoage.words import counted
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from hippoage.commands.output import OutputSettings, open_output
 from hippoage.data.cache import Volumes, cache_volumes
 from hippoage.data.cohort import Cohort, read_cohort
 from hippoage.data.image_paths import holds_files
@@ -12,6 +11,7 @@ from hippoage.data.source import CohortSource
 from hippoage.errors import Problems
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
+from hippoage.workflows.output import OutputSettings, open_output
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,8 +13,6 @@ from hippoage.baselines.signature.cohorts import CohortChoice, Cohorts, read_coh
 from hippoage.baselines.signature.demographics import compare_cohorts, describe_cohorts
 from hippoage.baselines.signature.regions import ClusterTest, Sign, Signature
 from hippoage.baselines.signature.study import SignatureStudy, study_signatures
-from hippoage.commands.atlas import AtlasSettings
-from hippoage.commands.output import OutputSettings, open_output
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
 from hippoage.io.atlas import Atlas
@@ -25,6 +23,8 @@ from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
 from hippoage.report.signature import write_signature_report
 from hippoage.stats import cluster_table, label_clusters
+from hippoage.workflows.atlas import AtlasSettings
+from hippoage.workflows.output import OutputSettings, open_output
 
 _TABLES = (
     "transfer adjusted_r2 levels clusters similarity atlas_overlap outcomes demographics differences excluded"
