@@ -87,15 +87,34 @@ def test_a_hook_sees_the_unpooled_activation():
     assert seen == [(1, 16, *SHAPE)]
 
 
-@pytest.mark.parametrize("symmetric", [True, False])
-def test_only_symmetric_pooling_treats_a_mirror_image_alike(symmetric):
-    """With mirror-symmetric kernels, the pooling grid is all that can tell left from right."""
+@pytest.mark.parametrize(
+    ("keys", "alike"),
+    [
+        ({}, False),
+        ({"symmetric": True}, True),
+        ({"centred_pooling": True}, True),
+        ({"centred_pooling": True, "ceil_mode": False}, True),
+    ],
+)
+@pytest.mark.parametrize("axis", [2, 3, 4])
+def test_which_poolings_treat_a_mirror_image_alike(keys, alike, axis):
+    """With mirror-symmetric kernels, the pooling grid is all that can tell one side from the other."""
     torch.manual_seed(0)
-    network, x = (
-        BrainAgeCNN(1, (38, 8, 8), widths=(4,) * 5, symmetric=symmetric).eval(),
-        torch.randn(1, 1, 38, 8, 8),
-    )
+    shape = (38, 34, 36) if keys.get("symmetric") else SHAPE
+    network, x = BrainAgeCNN(1, shape, widths=(4,) * 5, **keys).eval(), torch.randn(1, 1, *shape)
     for block in network.blocks:
-        block.conv.weight.data += block.conv.weight.data.flip(2)
-    ours, mirrored = (network.blocks(network.pad(each)) for each in (x, x.flip(2)))
-    assert torch.allclose(ours, mirrored.flip(2), atol=1e-5) == symmetric
+        block.conv.weight.data += block.conv.weight.data.flip(axis)
+    ours, mirrored = (network.blocks(network.pad(each)) for each in (x, x.flip(axis)))
+    assert ours.any() and torch.allclose(ours, mirrored.flip(axis), atol=1e-4) == alike
+
+
+def test_overlapping_windows_give_the_same_gradients_on_the_fast_path():
+    torch.manual_seed(0)
+    plain = BrainAgeCNN(1, (13, 10, 11), widths=(3,) * 5, dropout=0, centred_pooling=True).double()
+    fast, x = copy.deepcopy(plain), torch.randn(4, 1, 13, 10, 11).double()
+    for block in fast.blocks:
+        block.fast = True
+    for each in (fast, plain):
+        each(x).square().mean().backward()
+    for ours, theirs in zip(fast.parameters(), plain.parameters(), strict=True):
+        torch.testing.assert_close(ours.grad, theirs.grad)

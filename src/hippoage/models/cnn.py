@@ -16,16 +16,26 @@ _KERNELS = (3, 5, 3, 5, 3)
 class Block(nn.Module):
     """Convolution, batch norm, ReLU, max pooling.
 
+    Along each axis, a pooling window shares `overlap` (0 or 1) voxels with the next.
     With `fast`, the same function is computed with less work on the unpooled volume. A hook on any
     of its layers turns that off, so that the hook sees what it expects.
     """
 
-    def __init__(self, in_channels: int, out_channels: int, kernel: int, *, ceil_mode: bool) -> None:
+    def __init__(
+        self,
+        in_channels: int,
+        out_channels: int,
+        kernel: int,
+        *,
+        ceil_mode: bool,
+        overlap: Sequence[int] = (0, 0, 0),
+    ) -> None:
         super().__init__()
         self.conv = nn.Conv3d(in_channels, out_channels, kernel, padding=kernel // 2)
         self.norm = nn.BatchNorm3d(out_channels)
         self.relu = nn.ReLU()
-        self.pool = nn.MaxPool3d(2, stride=2, ceil_mode=ceil_mode)
+        x, y, z = overlap
+        self.pool = nn.MaxPool3d((2 + x, 2 + y, 2 + z), 2, (x, y, z) if ceil_mode else 0, ceil_mode=ceil_mode)
         self.fast = False
 
     def forward(self, x: Tensor) -> Tensor:
@@ -37,14 +47,25 @@ class Block(nn.Module):
             return self.pool(self.relu(self.norm(self.conv(x))))
         if self.norm.training and x.device.type != "cpu":
             return self.relu(self.pool(self.norm(self.conv(x))))
-        return fused_block(x, self.conv, self.norm, ceil_mode=self.pool.ceil_mode)
+        return fused_block(x, self.conv, self.norm, self.pool)
 
 
 class BrainAgeCNN(nn.Module):
     """Five blocks, then flatten, dropout and one linear output: (batch, channels, *shape) to (batch, 1).
 
-    As published, pooling rounds down (`ceil_mode=False`), which drops the far edge at every odd size.
-    Rounding up gives that edge cells of its own instead. `symmetric` pads both sides so that neither happens.
+    Args:
+        in_channels: Images a scan.
+        shape: The input's size in voxels, with left to right first.
+        widths: Output channels of the five blocks.
+        dropout: The share of features dropped before the output, in training.
+        ceil_mode: Halving an odd size rounds up. As published it rounds down.
+        symmetric: Pad the input to a multiple of 32, so that no size is odd. Up to twice as slow.
+        centred_pooling: Pool an odd size with overlapping windows of three voxels, which lie alike about the
+            middle. Otherwise windows of two start from the left, back and bottom, so that the opposite edges are
+            dropped or get cells of their own, and saliency leans to one side.
+
+    Raises:
+        InputError: If rounding down would leave no cell.
     """
 
     def __init__(
@@ -56,6 +77,7 @@ class BrainAgeCNN(nn.Module):
         dropout: float = 0.2,
         ceil_mode: bool = True,
         symmetric: bool = False,
+        centred_pooling: bool = False,
     ) -> None:
         super().__init__()
         spare = [-size % 2 ** len(widths) if symmetric else 0 for size in shape]
@@ -69,12 +91,11 @@ class BrainAgeCNN(nn.Module):
                 f"The network's input, {'x'.join(map(str, shape))} voxels, is too small for five poolings that round "
                 "down, which need 32 along each axis. Use finer voxels, or model.ceil_mode=true."
             )
-        self.blocks = nn.Sequential(
-            *(
-                Block(before, after, kernel, ceil_mode=ceil_mode)
-                for before, after, kernel in zip((in_channels, *widths), widths, _KERNELS, strict=False)
-            )
-        )
+        self.blocks = nn.Sequential()
+        for before, after, kernel in zip((in_channels, *widths), widths, _KERNELS, strict=False):
+            overlap = [size % 2 if centred_pooling else 0 for size in shape]
+            self.blocks.append(Block(before, after, kernel, ceil_mode=ceil_mode, overlap=overlap))
+            shape = [rounded(size / 2) for size in shape]
         self.dropout = nn.Dropout(dropout)
         self.head = nn.Linear(widths[-1] * cells, 1)
         self.saliency_layers = tuple(f"blocks.{index}.relu" for index in range(len(widths)))

@@ -13,18 +13,15 @@ from torch.nn import functional
 from hippoage.models.precision import conv3d, fast_conv3d
 
 
-def fused_block(x: Tensor, conv: nn.Conv3d, norm: nn.BatchNorm3d, *, ceil_mode: bool) -> Tensor:
-    """`max_pool3d(relu(norm(conv(x))), 2)`, with its gradients and its update of the running statistics."""
+def fused_block(x: Tensor, conv: nn.Conv3d, norm: nn.BatchNorm3d, pool: nn.MaxPool3d) -> Tensor:
+    """`pool(relu(norm(conv(x))))`, with its gradients and its update of the running statistics."""
     assert conv.bias is not None and norm.running_mean is not None and norm.running_var is not None
     if not norm.training:
-        folded = folded_convolution(x, conv, norm)
-        return functional.max_pool3d(folded, 2, ceil_mode=ceil_mode).relu()
+        return pool(folded_convolution(x, conv, norm)).relu()
     sign = torch.where(norm.weight.detach() < 0, -1.0, 1.0)
     y = conv3d(x, conv.weight * sign.view(-1, 1, 1, 1, 1), None, conv)
     # The convolution's bias cancels in the norm. It stays in the graph, as DDP expects of every parameter.
-    pooled, mean, variance = _NormPool.apply(
-        y, norm.weight * sign, norm.bias + 0 * conv.bias, norm.eps, ceil_mode
-    )
+    pooled, mean, variance = _NormPool.apply(y, norm.weight * sign, norm.bias + 0 * conv.bias, norm.eps, pool)
     with torch.no_grad():
         assert norm.momentum is not None and norm.num_batches_tracked is not None
         count = y.numel() / y.shape[1]
@@ -42,6 +39,13 @@ def folded_convolution(x: Tensor, conv: nn.Conv3d, norm: nn.BatchNorm3d) -> Tens
     return fast_conv3d(x, conv.weight * gain.view(-1, 1, 1, 1, 1), bias, conv)
 
 
+def maxima(x: Tensor, pool: nn.MaxPool3d) -> tuple[Tensor, Tensor]:
+    """`pool(x)`, and the number of the voxel that each maximum came from."""
+    return functional.max_pool3d(
+        x, pool.kernel_size, pool.stride, pool.padding, ceil_mode=pool.ceil_mode, return_indices=True
+    )
+
+
 def _affine(x: Tensor, gain: Tensor, shift: Tensor) -> Tensor:
     """`x * gain + shift` by channel. The batch-norm kernel does it ten times faster than broadcasting."""
     return functional.batch_norm(x, torch.zeros_like(gain), torch.full_like(gain, 0.5), gain, shift, eps=0.5)
@@ -50,14 +54,14 @@ def _affine(x: Tensor, gain: Tensor, shift: Tensor) -> Tensor:
 class _NormPool(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, y: Tensor, weight: Tensor, bias: Tensor, eps: float, ceil_mode: bool
+        ctx: Any, y: Tensor, weight: Tensor, bias: Tensor, eps: float, pool: nn.MaxPool3d
     ) -> tuple[Tensor, ...]:
         y = y.contiguous(memory_format=torch.channels_last_3d)
         mean, variance = torch.batch_norm_update_stats(
             y, torch.zeros_like(weight), torch.ones_like(weight), 0.0
         )
         inverse = torch.rsqrt(variance + eps)
-        peaks, where = functional.max_pool3d(y, 2, ceil_mode=ceil_mode, return_indices=True)
+        peaks, where = maxima(y, pool)
         ctx.save_for_backward(y, peaks, where, weight, mean, inverse)
         ctx.mark_non_differentiable(mean, variance)
         return _affine(peaks, weight * inverse, bias - mean * weight * inverse), mean, variance

@@ -26,7 +26,7 @@ class Centre:
 
 def published(readings: Sequence[Reading], cells: Sequence[Cells], *, layers: bool) -> dict[str, Tensor]:
     """`M = relu(sum_k relu(g_k) A_k)`; the last layer's is added to `tanh(2 M / max M)` of the others."""
-    raw = [each.over_channels(each.gradient.relu() * each.values).relu_() for each in readings]
+    raw = [each.over_channels(each.positive_gradient() * each.values).relu_() for each in readings]
     fused = cells[-1].upsample(raw[-1])
     for layer, place in zip(raw[:-1], cells, strict=False):
         fused = fused + place.upsample(torch.tanh(2 * _to_unit_peak(layer)))

@@ -7,12 +7,11 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from hippoage.errors import InputError
 from hippoage.models.age import AgeModel
 from hippoage.models.cnn import Block
-from hippoage.models.fused import folded_convolution
+from hippoage.models.fused import folded_convolution, maxima
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +27,14 @@ class Reading:
     values: Tensor
     gradient: Tensor
     where: Tensor | None = None
+    overlapping: bool = False
+
+    def positive_gradient(self) -> Tensor:
+        """`gradient` where a voxel's is positive. The maximum of several windows has the sum of their gradients."""
+        if self.where is None or not self.overlapping:
+            return self.gradient.relu()
+        total = torch.zeros_like(self.activation).scatter_add_(1, self.where, self.gradient)
+        return self.gradient * (total.gather(1, self.where) > 0)
 
     def over_channels(self, terms: Tensor) -> Tensor:
         """The sum at each voxel of `terms`, which are laid out like `gradient`: (batch, *shape)."""
@@ -53,6 +60,7 @@ class _Tap:
     activation: Tensor
     values: Tensor
     where: Tensor | None = None
+    overlapping: bool = False
 
 
 @contextmanager
@@ -81,6 +89,7 @@ def read_layers(model: AgeModel, inputs: Tensor) -> list[Reading]:
             _flat(tap.values),
             _flat(gradient),
             None if tap.where is None else _flat(tap.where),
+            tap.overlapping,
         )
         for tap, gradient in zip(read, gradients, strict=True)
     ]
@@ -132,8 +141,8 @@ def _tapped_layer(keep: Callable[[_Tap], None], _: nn.Module, __: object, output
 
 def _tapped_block(block: Block, keep: Callable[[_Tap], None], x: Tensor) -> Tensor:
     activation = folded_convolution(x, block.conv, block.norm).relu_()
-    peaks, where = functional.max_pool3d(activation, 2, ceil_mode=block.pool.ceil_mode, return_indices=True)
-    keep(_Tap(activation, peaks, where))
+    peaks, where = maxima(activation, block.pool)
+    keep(_Tap(activation, peaks, where, block.pool.kernel_size != (2, 2, 2)))
     return peaks
 
 
