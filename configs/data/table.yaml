@@ -4,6 +4,7 @@ encoding: null  # such as cp1251; null reads UTF-8, UTF-16 and Windows-1252
 decimal: null  # point or comma, for numbers such as 1,234 that nothing else settles
 images: null  # a pattern in place of image columns, relative to the table: 'fc/{participant_id}_{channel}.nii.gz'
 channels: null  # the channels to use, in order, such as [left,right]; null takes them all
+where: null  # use only the rows that meet a condition, as in data.where='age >= 40 and site != "B"'
 skip_missing: false  # leave out rows whose image does not exist, in place of stopping
 columns:  # headers, where they are not the usual ones; none says that there is no such column
   participant_id: null  # the person

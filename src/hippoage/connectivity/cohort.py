@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -45,6 +46,7 @@ class Job:
     """The work to do. `shard=(i, n)` takes every n-th scan; i may run from 1 to n or from 0 to n - 1."""
 
     scans: Sequence[Scan]
+    excluded: Sequence[dict[str, Any]] = ()
     folder: Path
     seeds: Sequence[Seeds] = _HIPPOCAMPUS
     method: Method = _PUBLISHED
@@ -109,7 +111,7 @@ class Job:
                 Outcome.judge(s, records.get(s.name) or self.store.read(s), self.min_runs, self.min_minutes)
                 for s in self.scans
             ]
-            qc = write_tables(outcomes, self.store, self.folder)
+            qc = write_tables(outcomes, self.excluded, self.store, self.folder)
         failures = [
             f"{run.where}: {result.reason}"
             for outcome in outcomes
@@ -145,6 +147,7 @@ def connect(
         raise InputError(f"{runs.table}: is the input, and the output would replace it. Give another folder.")
     job = Job(
         scans=runs.scans,
+        excluded=runs.excluded,
         folder=Path(folder),
         seeds=(seeds,) if isinstance(seeds, Seeds) else tuple(seeds),
         method=method,

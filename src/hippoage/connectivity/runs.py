@@ -48,10 +48,11 @@ class Scan:
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """A cohort's runs as scans, and the table that was read for them, if one was."""
+    """A cohort's runs as scans, the table that was read for them if one was, and the runs left out of it."""
 
     scans: tuple[Scan, ...]
     table: Path | None
+    excluded: Sequence[dict[str, Any]] = ()
 
 
 def find_runs(

@@ -76,7 +76,9 @@ def table_names(sets: Sequence[Seeds]) -> list[str]:
     return ["participants.tsv"] + [f"participants_{seeds.name}.tsv" for seeds in sets if len(sets) > 1]
 
 
-def write_tables(outcomes: Sequence[Outcome], store: Store, folder: Path) -> pd.DataFrame:
+def write_tables(
+    outcomes: Sequence[Outcome], excluded: Sequence[dict[str, Any]], store: Store, folder: Path
+) -> pd.DataFrame:
     """Write every table and warn of what the user should know; return the quality table."""
     kept = [outcome for outcome in outcomes if outcome.exclusion is None]
     people = _people(kept)
@@ -89,7 +91,7 @@ def write_tables(outcomes: Sequence[Outcome], store: Store, folder: Path) -> pd.
             write_table(folder / name, people.assign(**images))
         else:
             (folder / name).unlink(missing_ok=True)
-    left_out = [{**_identity(o.scan), "reason": o.exclusion} for o in outcomes if o.exclusion]
+    left_out = [{**_identity(o.scan), "reason": o.exclusion} for o in outcomes if o.exclusion] + [*excluded]
     write_table(
         folder / "excluded.tsv", pd.DataFrame(left_out, columns=["participant_id", "session_id", "reason"])
     )

@@ -24,6 +24,7 @@ from hippoage.data.image_paths import ImagePaths, find_images, image_column, req
 from hippoage.data.people import Roster, open_table, read_people, unused_name
 from hippoage.data.repeats import merge_copies, scan_marks, settle_repeats
 from hippoage.data.source import CohortSource
+from hippoage.data.where import UNMET, unmet_rows
 from hippoage.errors import InputError, Problems
 from hippoage.io.cell_values import AS_GIVEN, UNKNOWN, is_number, name_key
 from hippoage.io.tables import Table
@@ -181,7 +182,10 @@ def read_cohort(
     table, faults = people.table, Problems() if problems is None else problems
     files = [tuple(paths[row] for paths in images.files.values()) for row in range(len(table))]
     reasons = image_reasons(images, skip_missing=source.skip_missing) if need_images else {}
-    reasons |= (people.age_reasons if need_age else {}) | people.id_reasons
+    reasons |= people.age_reasons if need_age else {}
+    if source.where is not None:
+        reasons |= unmet_rows(source.where, people.named_columns(), name=table.path.name, key=key)
+    reasons |= people.id_reasons
     rows = [row for row in range(len(table)) if row not in reasons]
     frame = people.frame.drop(columns=list(images.columns), errors="ignore")
     # Phenotype tables are published with repeats. In a table that lists images, one is a mistake.
@@ -245,10 +249,10 @@ def _read(source: CohortSource, *, need_age: bool, need_images: bool, key: str) 
 
 def _report(cohort: Cohort, people: Roster, source: CohortSource, *, need_images: bool, key: str) -> None:
     name = cohort.path.name
-    if len(cohort.excluded):
+    if faults := [reason for reason in cohort.excluded["reason"] if not reason.startswith(UNMET)]:
         log.warning(
-            f"{name}: excluded {len(cohort.excluded)} of {len(cohort.raw)} rows: "
-            f"{summarise(list(cohort.excluded['reason']))}. `hippoage check` lists them in excluded.tsv."
+            f"{name}: excluded {len(faults)} of {len(cohort.raw)} rows: "
+            f"{summarise(faults)}. `hippoage check` lists them in excluded.tsv."
         )
     if unread := [people.age_reasons[row] for row in cohort.rows if row in people.age_reasons]:
         (log.warning if "age_as_given" in cohort.table else log.info)(

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import pandas as pd
+
 from hippoage.data.pattern import Pattern
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
@@ -57,6 +59,27 @@ def require_images(table: Table, images: ImagePaths, source: CohortSource, *, ke
             f"{table.path.name}: has both an image column and columns for channels. "
             f"Set {key}.channels to those you mean, from {listing(list(images.files))}."
         )
+
+
+def with_absolute_paths(frame: pd.DataFrame) -> pd.DataFrame:
+    """Make a DataFrame's file paths absolute, so that it can be saved as a table in any folder.
+
+    Args:
+        frame: A table whose paths, as text or `Path`, are relative to the working directory.
+
+    Returns:
+        A copy with a plain index. Its image columns, and others that mostly hold file names, are changed.
+    """
+    frame = frame.reset_index(drop=True).rename(columns=str)
+    if not frame.columns.is_unique:
+        raise InputError(f"The DataFrame repeats the column {frame.columns[frame.columns.duplicated()][0]}.")
+    cells = frame.map(lambda cell: str(cell) if isinstance(cell, str | Path) else None).astype("str")
+    table = Table(Path.cwd() / "DataFrame", cells.mask(cells.isin(["", "n/a"])), tuple(range(len(frame))))
+    images = image_columns(table).values()
+    for column in frame:
+        if table.frame[column].count() and (column in images or holds_files(table, column)):
+            frame[column] = [path and str(path) for path in table.paths(column)]
+    return frame
 
 
 def holds_files(table: Table, column: str) -> bool:

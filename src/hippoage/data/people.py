@@ -34,6 +34,12 @@ class Roster:
     def ids(self) -> list[str | None]:
         return [name if isinstance(name, str) else None for name in self.frame["participant_id"]]
 
+    def named_columns(self) -> pd.DataFrame:
+        """`frame`, and under the file's own headers its own values: ``interview_age`` stays in months."""
+        headers = [h for h in self.roles.values() if h not in self.frame and name_key(h) != "age"]
+        given = replace(self.table, frame=self.table.frame[headers]).typed()
+        return pd.concat([self.frame.drop(columns=[] if "age" in self.roles else "age"), given], axis=1)
+
 
 def open_table(source: CohortSource, *, key: str) -> Table:
     if source.table is None:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from hippoage.data.cohort import Cohort, read_cohort
 from hippoage.data.ids import bare_id
 from hippoage.data.participants import join_participants
 from hippoage.data.source import CohortSource
+from hippoage.data.where import unmet_rows
 from hippoage.errors import InputError
 from hippoage.io.bold import RunFiles
 from hippoage.io.hcp import Variant
@@ -42,10 +44,11 @@ def read_runs(source: RunSource | Path | str, *, tr_s: float | None = None) -> R
     if not isinstance(source, RunSource):
         source = RunSource(root=Path(source)) if Path(source).is_dir() else RunSource(table=Path(source))
     if source.root:
-        scans, table = _under_root(source, full_path(source.root))
+        scans, table, excluded = _under_root(source, full_path(source.root))
     elif source.table:
         cohort = read_run_table(source)
         scans, table = scans_of_table(cohort.raw, list(cohort.rows), cohort.table), cohort.path
+        excluded = excluded_runs(cohort)
     else:
         raise InputError("No runs were given. Set data.table to a table of them, or data.root to a folder.")
     if source.mask:
@@ -56,7 +59,7 @@ def read_runs(source: RunSource | Path | str, *, tr_s: float | None = None) -> R
         runs = (replace(r, mask=mask or r.mask, tr_s=tr_s if r.tr_s is None else r.tr_s) for r in scan.runs)
         return replace(scan, runs=tuple(runs))
 
-    return Runs(tuple(map(completed, scans)), table)
+    return Runs(tuple(map(completed, scans)), table, excluded)
 
 
 def read_run_table(source: CohortSource) -> Cohort:
@@ -67,18 +70,36 @@ def read_run_table(source: CohortSource) -> Cohort:
     return replace(cohort, table=cohort.table.assign(participant_id=first))
 
 
-def _under_root(source: RunSource, root: Path) -> tuple[list[Scan], Path | None]:
+def excluded_runs(cohort: Cohort) -> list[dict[str, Any]]:
+    """The rows that a table of runs leaves out, as rows of an ``excluded.tsv`` that lists people and visits."""
+    header = cohort.headers.get("session_id")
+    sessions = dict(zip(cohort.raw.row_numbers, cohort.raw.cells(header), strict=True)) if header else {}
+    return [
+        {"participant_id": person, "session_id": sessions.get(row), "reason": f"row {row}: {reason}"}
+        for person, row, reason in cohort.excluded.itertuples(index=False)
+    ]
+
+
+def _under_root(source: RunSource, root: Path) -> tuple[list[Scan], Path | None, list[dict[str, Any]]]:
     files = find_runs(root, task=source.task, space=source.space, res=source.res, variant=source.variant)
     table = source.table or _participants_table(root, files[0].bold)
     ages = np.full(len(files), np.nan) if source.table else _visit_ages(files, table, source)
-    people = pd.DataFrame({"age": ages})
+    people, ids = pd.DataFrame({"age": ages}), [run.participant_id for run in files]
     if table:
         visits = [run.session_id if np.isnan(age) else None for run, age in zip(files, ages, strict=True)]
-        people = join_participants(replace(source, table=table), [r.participant_id for r in files], visits)
+        people = join_participants(replace(source, table=table, where=None), ids, visits)
         people["age"] = np.where(np.isnan(ages), people["age"], ages)
     elif np.isnan(ages).all():
         log.warning(f"{root}: has no participants.tsv, so the maps get no ages. data.table names one.")
-    return scans_of_files(files, people), table
+    people = people.assign(participant_id=ids, session_id=[run.session_id for run in files])
+    unmet = pd.Series(unmet_rows(source.where, people, name=(table or root).name), dtype="str")
+    excluded = people.filter(["participant_id", "session_id"]).assign(reason=unmet).dropna(subset="reason")
+    kept = [run for place, run in enumerate(files) if place not in unmet]
+    return (
+        scans_of_files(kept, people.drop(unmet.index)),
+        table,
+        excluded.drop_duplicates().to_dict("records"),
+    )
 
 
 def _participants_table(root: Path, bold: Path) -> Path | None:

@@ -40,6 +40,7 @@ class CohortSource:
     decimal: DecimalMark | None = None
     images: str | None = None
     channels: tuple[str, ...] | None = None
+    where: str | None = None
     skip_missing: bool = False
     columns: Columns = field(default_factory=Columns)
     age_unit: AgeUnit | None = None

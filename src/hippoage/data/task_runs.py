@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from hippoage.data.cohort import Cohort
-from hippoage.data.runs import read_run_table
+from hippoage.data.runs import excluded_runs, read_run_table
 from hippoage.data.source import CohortSource
 from hippoage.data.trial_rows import KEPT_TABLES, LABELS, label_header, own_rows
 from hippoage.errors import InputError, Problems
@@ -55,6 +55,8 @@ class TaskCohort:
     notes: tuple[Note, ...]
     column: Callable[[str], str]
     """Finds the column that a user means by a name."""
+    left_out: pd.DataFrame
+    """The rows of the table of runs that were not read."""
 
     def excluded(self, outcomes: Mapping[int, object], reasons: Mapping[int, str]) -> pd.DataFrame:
         """Those rows of `table` that have one of `reasons`, or whose outcome is an error. Not all may fail."""
@@ -66,7 +68,8 @@ class TaskCohort:
         for row, reason in failures.items():
             log.warning(f"{self.participants[row].name} failed, and is listed in excluded.tsv. {reason}")
         said = pd.Series({**reasons, **failures}, dtype="str")
-        return self.table.filter(IDENTITY).assign(reason=said).dropna(subset="reason")
+        people = self.table.filter(IDENTITY).assign(reason=said).dropna(subset="reason")
+        return pd.concat([people, self.left_out]).filter(list(people))
 
 
 def read_task_runs(
@@ -98,7 +101,12 @@ def read_task_runs(
     warn_of_orientation({run.bold: run.grid for participant in participants for run in participant.runs})
     table = _with_counts(table, participants)
     return TaskCohort(
-        tuple(participants), table, tuple(filter(None, files)), tuple(reader.notes), cohort.column
+        tuple(participants),
+        table,
+        tuple(filter(None, files)),
+        tuple(reader.notes),
+        cohort.column,
+        pd.DataFrame(excluded_runs(cohort)),
     )
 
 

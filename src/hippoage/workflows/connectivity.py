@@ -96,6 +96,7 @@ def _job(settings: Settings) -> tuple[Job, Path | None]:
     assert shard
     job = Job(
         scans=runs.scans,
+        excluded=runs.excluded,
         folder=settings.output,
         seeds=settings.seeds.sets(),
         method=method,
