@@ -1,6 +1,7 @@
 # Make a simulated cohort with planted truth.
 #
 #   hippoage simulate kind=fc n=150 voxel_mm=4 output=simulated
+#   hippoage simulate patients=0.4 excess_years=5 site_years=3 visits=2 output=clinic
 defaults: [output, _self_]
 
 kind: fc  # fc (connectivity maps), bold (resting-state runs), task (contrast maps) or encoding (task runs)
@@ -16,3 +17,13 @@ layout: null  # bold: table (the default; for data.table), hcp or fmriprep (for 
 runs: null  # bold: runs a person; null is 1
 frames: null  # bold: frames a run; null is 150
 tr: null  # bold: seconds between frames; null is 2
+patients: null  # fc: the share of people who are patients; adds the columns group (control, patient) and severity
+excess_years: null  # fc: how much older the patients' brains are, on average; null is 5, and 0 is a null cohort
+excess_per_year: null  # fc: years that their excess grows in each year of follow-up; null is 0
+age_imbalance: null  # fc: the log-odds of being a patient for each SD of age; null is 0
+site_imbalance: null  # fc: the log-odds of being a patient at the last site, and less that at the first; null is 0
+site_years: null  # fc: brains look this much older at the last site, and younger at the first; null is 0
+site_offset: null  # fc: the SD of each site's smooth offset, in Fisher z; null is 0.01
+visits: null  # fc: scans a person; more than 1 adds the column session_id
+interval_years: null  # fc: the time between visits; null is 2
+memory: null  # fc: true adds a memory score that follows the decoy region and falls with brain age

@@ -110,3 +110,34 @@ def test_the_command_refuses_keys_of_another_kind_and_replaces_a_cohort_only_if_
     assert cli(*words, "n=3", "overwrite=true").code == 0
     assert len(load(tmp_path / "participants.tsv")[0]) == 3
     assert not list(tmp_path.glob("sub-*"))
+
+
+def test_patients_sites_and_visits_add_the_years_that_they_promise(tmp_path):
+    keys = {"patients": 0.5, "site_years": 4, "visits": 2, "interval_years": 3, "excess_per_year": 1}
+    scans, _ = load(simulate_fc(tmp_path, n=150, voxel_mm=16, twins=0, memory=True, site_offset=0, **keys))
+    planted, years = (
+        pd.read_csv(tmp_path / f"truth/{name}.tsv", sep="\t") for name in ("strengths", "years")
+    )
+    ill, first = scans["group"] == "patient", scans["session_id"] == "ses-1"
+    assert ill.sum() == 150 and years["excess_years"][ill & first].mean() == pytest.approx(5)
+    looks = 55 + 35 * (planted["rises"] - planted["falls"] + 0.25) / 0.36
+    gap = looks - scans["age"]
+    terms = [np.ones(300), ill, ill & ~first, scans["site"] == "site2", scans["site"] == "site3"]
+    fitted = np.linalg.lstsq(np.column_stack(terms), gap)[0]
+    np.testing.assert_allclose(fitted, [-4, 5, 3, 4, 8], atol=1.2)
+    assert np.allclose(scans["age"][~first].to_numpy() - scans["age"][first], 3)
+    assert r(scans["severity"][ill & first], years["excess_years"][ill & first]) == pytest.approx(
+        0.8, abs=0.1
+    )
+    assert r(scans["memory"], planted["decoy"]) > 0.6 and r(scans["memory"], scans["age"]) < -0.3
+    assert scans["image_left"].is_unique
+
+
+def test_patients_without_an_excess_have_the_default_maps_however_unlike_the_groups(tmp_path):
+    keys = {"patients": 0.4, "excess_years": 0, "age_imbalance": 2, "site_imbalance": 2}
+    people, maps = load(simulate_fc(tmp_path / "null", n=60, voxel_mm=16, **keys))
+    np.testing.assert_array_equal(maps, load(simulate_fc(tmp_path / "plain", n=60, voxel_mm=16))[1])
+    ill = people["group"] == "patient"
+    assert r(ill, people["age"]) > 0.3 and r(ill, people["site"] == "site3") > 0.2
+    with pytest.raises(InputError, match="excess_years does not apply without patients"):
+        simulate_fc(tmp_path, excess_years=3)

@@ -23,7 +23,7 @@ from hippoage.simulate.anatomy import Anatomy, Orientation, load_anatomy
 from hippoage.simulate.fc import true_maps
 from hippoage.simulate.layouts import Layout, id_format, run_files
 from hippoage.simulate.motion import Nuisances
-from hippoage.simulate.people import AgeGroup, Population
+from hippoage.simulate.people import AgeGroup, Clinic, Population
 from hippoage.simulate.regions import DEFAULT_REGIONS, Region, plant
 
 _BAND_HZ = (0.01, 0.1)
@@ -50,31 +50,37 @@ def simulate_bold(
     regions: Sequence[Region] = DEFAULT_REGIONS,
     orientation: Orientation | None = None,
 ) -> Path:
-    """Write runs with segmentations, masks and confounds, and `truth/`; return `participants.tsv`.
+    """Write resting-state runs with segmentations, masks and confounds, and ``truth/``.
 
-    With `layout="table"` that table has a row a run; otherwise a row a person, and `folder` is the root.
-    `tr` is in seconds. As in the HCP, `layout="hcp"` stores float32 and, by default, LAS.
+    Args:
+        folder, n, cohort, voxel_mm, seed, effect, twins, sites, regions: As in `simulate_fc`.
+        layout: ``table`` gives a table with a row a run. With ``hcp`` or ``fmriprep`` it has a row a person,
+            and ``folder`` is the root in which to find the runs.
+        runs: Runs a person, 1 to 16.
+        frames: Frames a run.
+        tr: Seconds between frames.
+        orientation: The order of voxels in the files; by default RAS, but LAS for ``hcp``.
+
+    Returns:
+        The path of ``participants.tsv``.
+
+    Raises:
+        InputError: If an argument is out of its range.
     """
     _check(layout, runs, frames, tr)
     folder, ids = Path(folder), id_format(layout, cohort)
     population = Population(n=n, cohort=cohort, seed=seed, twins=twins, sites=sites, id_format=ids)
     anatomy = load_anatomy(voxel_mm, orientation or ("LAS" if layout == "hcp" else "RAS"))
-    truth, people, rows, written = (
-        plant(anatomy, population, regions, effect),
-        population.table(),
-        [],
-        set[Path](),
-    )
+    truth = plant(anatomy, population, regions, effect, Clinic())
+    people, rows, written = truth.table, [], set[Path]()
     for i, z in enumerate(track(true_maps(truth), "Simulating people", total=n)):
         person = people.iloc[i].to_dict()
         # Older people move more; each also has their own restlessness.
         mean_fd_mm = 0.12 * np.exp(effect * (person["age"] - 55) / 100)
         mean_fd_mm *= population.rng("person", i, 1).lognormal(0, 0.2)
         for run in range(runs):
-            files, rng = (
-                run_files(layout, cohort, person["participant_id"], run),
-                population.rng("run", i, run),
-            )
+            files = run_files(layout, cohort, person["participant_id"], run)
+            rng = population.rng("run", i, run)
             _write_run(folder, files, layout, anatomy, z, Nuisances.draw(rng, frames, mean_fd_mm), tr, rng)
             _write_anatomy(folder, files, anatomy, written)
             rows.append(person | {name: getattr(files, name).as_posix() for name in _FILES} | {"tr": tr})

@@ -55,8 +55,17 @@ def simulate_encoding(
 ) -> Path:
     """Write a table for ``glm`` and ``bms``, with its runs, events, motion files and ``truth/``.
 
-    Every second person is older, and their responses are weaker by 40% for ``effect=1``.
-    ``events`` and ``counts`` (``old_1`` to ``new_5``), one a person, replace the invented ones.
+    Args:
+        folder, n, voxel_mm, seed: As in `simulate_fc`.
+        effect: Every second person is older, and their responses are weaker by 40% for ``effect=1``.
+        events: A table of trials for each person, in place of the invented ones.
+        counts: Each person's recognition counts, ``old_1`` to ``new_5``, in place of the invented ones.
+
+    Returns:
+        The path of ``participants.tsv``.
+
+    Raises:
+        InputError: If ``voxel_mm`` is not from 1 to 16.
     """
     folder, anatomy, space = Path(folder), load_anatomy(voxel_mm), read_models("fade")
     regions = {model: anatomy.blob(centre, _RADIUS_MM) >= 0.5 for model, (centre, _) in _REGIONS.items()}

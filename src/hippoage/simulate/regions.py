@@ -14,13 +14,13 @@ from hippoage.io.atomic import safe_name, write_json
 from hippoage.io.images import write_volume
 from hippoage.io.tables import write_table
 from hippoage.simulate.anatomy import Anatomy, Point
-from hippoage.simulate.people import Population
+from hippoage.simulate.people import Clinic, Population
 
 Trend = Literal["rises", "falls", "bends", "decoy"]
 
 # Fisher z at a region's centre: at age 55, linear and quadratic terms in (age - 55) / 35,
 # and the standard deviation between people of one age.
-_CURVES = {
+CURVES = {
     "rises": (0.20, 0.18, 0.0, 0.02),
     "falls": (0.45, -0.18, 0.0, 0.02),
     "bends": (0.35, 0.0, -0.22, 0.02),
@@ -32,7 +32,14 @@ TWIN_LIKENESS = 0.8
 
 @dataclass(frozen=True)
 class Region:
-    """A Gaussian patch of connectivity, at half strength at ``radius_mm`` from its MNI centre."""
+    """A Gaussian patch of connectivity.
+
+    Args:
+        name: Names its mask in ``truth/`` and its column in ``strengths.tsv``.
+        trend: How its strength follows age: ``rises``, ``falls``, ``bends``, or not at all (``decoy``).
+        centre_mm: MNI coordinates.
+        radius_mm: The distance at which it has fallen to half strength.
+    """
 
     name: str
     trend: Trend
@@ -50,10 +57,16 @@ DEFAULT_REGIONS = (
 
 @dataclass(frozen=True)
 class Truth:
-    """What was planted: ``profiles`` is (regions, voxels), ``strengths`` (people, regions)."""
+    """What was planted: ``profiles`` is (regions, voxels), ``strengths`` (scans, regions).
+
+    ``table`` and ``hidden`` are those of `Clinic.scans`.
+    """
 
     anatomy: Anatomy
     population: Population
+    clinic: Clinic
+    table: pd.DataFrame
+    hidden: pd.DataFrame
     regions: tuple[Region, ...]
     effect: float
     profiles: NDArray[np.float32]
@@ -73,24 +86,34 @@ class Truth:
             volume = self.anatomy.unmask(mask.astype(np.uint8))
             write_volume(folder / f"{name}.nii.gz", volume, self.anatomy.grid)
         regions = [{**asdict(r), "mask": f"{safe_name(r.name)}.nii.gz"} for r in self.regions]
-        recipe = {**asdict(self.population), "effect": self.effect, "regions": regions}
+        recipe = {**asdict(self.population), **asdict(self.clinic), "effect": self.effect, "regions": regions}
         write_json(folder / "truth.json", {"format_version": 1, **recipe})
         strengths = pd.DataFrame(self.strengths, columns=[r.name for r in self.regions])
-        people = self.population.table()[["participant_id", "age"]]
-        write_table(folder / "strengths.tsv", pd.concat([people, strengths], axis=1))
+        scans = self.table.filter(["participant_id", "session_id", "age"])
+        write_table(folder / "strengths.tsv", pd.concat([scans, strengths], axis=1))
+        if self.clinic != Clinic():
+            added = self.hidden[["excess_years", "site_years"]]
+            write_table(
+                folder / "years.tsv", scans.join(added).assign(brain_age=scans["age"] + added.sum(axis=1))
+            )
 
 
-def plant(anatomy: Anatomy, population: Population, regions: Sequence[Region], effect: float) -> Truth:
+def plant(
+    anatomy: Anatomy, population: Population, regions: Sequence[Region], effect: float, clinic: Clinic
+) -> Truth:
     """Draw each person's strength in each region. ``effect`` scales all that age does."""
     _check(anatomy, regions, effect)
-    level, slope, bend, spread = np.array([_CURVES[r.trend] for r in regions]).reshape(-1, 4).T
-    age = (population.table()["age"].to_numpy()[:, None] - 55) / 35
+    level, slope, bend, spread = np.array([CURVES[r.trend] for r in regions]).reshape(-1, 4).T
+    table, hidden = clinic.scans(population)
+    age = ((table["age"] + hidden["excess_years"] + hidden["site_years"]).to_numpy()[:, None] - 55) / 35
     shared, own = population.rng("table", 2).standard_normal((2, population.n, len(regions)))
-    scatter = alike(shared[population.families()], own)
+    scatter = alike(shared[population.families()], own)[hidden["person"]]
     strengths = level + effect * (slope * age + bend * age**2) + spread * scatter
     profiles = np.array([anatomy.blob(r.centre_mm, r.radius_mm) for r in regions], np.float32)
     profiles = profiles.reshape(len(regions), len(anatomy.grey))
-    return Truth(anatomy, population, tuple(regions), effect, profiles, strengths.astype("f4"))
+    return Truth(
+        anatomy, population, clinic, table, hidden, tuple(regions), effect, profiles, strengths.astype("f4")
+    )
 
 
 def alike(shared: NDArray[np.floating], own: NDArray[np.floating]) -> NDArray[np.floating]:
@@ -102,14 +125,14 @@ def _check(anatomy: Anatomy, regions: Sequence[Region], effect: float) -> None:
     problems = Problems()
     if not 0 <= effect <= 5:
         problems.add(f"effect is {effect:g}. Give 0 (nothing depends on age) to 5.")
-    taken = {"brain", "background", "seed_left", "seed_right", "participant_id", "age"}
+    taken = {"brain", "background", "seed_left", "seed_right", "participant_id", "session_id", "age"}
     for region in regions:
         where = f'Region "{region.name}"'
         if region.name in taken:
             problems.add(f"{where}: the name is taken. Choose another.")
         taken.add(region.name)
-        if region.trend not in _CURVES:
-            problems.add(f'{where}: the trend "{region.trend}" is not one of {list(_CURVES)}.')
+        if region.trend not in CURVES:
+            problems.add(f'{where}: the trend "{region.trend}" is not one of {list(CURVES)}.')
         if region.radius_mm <= 0 or anatomy.blob(region.centre_mm, region.radius_mm).max() < 0.5:
             problems.add(f"{where} holds no brain voxel. Move it inwards or widen it.")
     problems.raise_if_any()

@@ -39,11 +39,19 @@ def simulate_task(
     effect: float = 1.0,
     orientation: Orientation = "RAS",
 ) -> Path:
-    """Write ``participants.tsv``, ``images/`` and ``truth/``; return the table's path.
+    """Write contrast and t maps of four tasks in two domains, and ``truth/``.
 
-    A row is a person's contrast and t map for one of four tasks. All tasks share an activation
-    and a deactivation that fade with age. Each domain adds a network that is stronger in able
-    people, and one more region follows ``memory`` beyond age. ``effect`` scales all that age does.
+    All tasks share an activation and a deactivation that fade with age. Each domain adds a network that is
+    stronger in able people, and one more region follows ``memory`` beyond age.
+
+    Args:
+        folder, n, voxel_mm, seed, effect, orientation: As in `simulate_fc`.
+
+    Returns:
+        The path of ``participants.tsv``, which has a row for each person and task.
+
+    Raises:
+        InputError: If an argument is out of its range.
     """
     if n < 1 or seed < 0 or not 0 <= effect <= 5:
         raise InputError(

@@ -34,9 +34,35 @@ class Settings(OutputSettings):
     runs: int | None = None
     frames: int | None = None
     tr: float | None = None
+    patients: float | None = None
+    excess_years: float | None = None
+    excess_per_year: float | None = None
+    age_imbalance: float | None = None
+    site_imbalance: float | None = None
+    site_years: float | None = None
+    site_offset: float | None = None
+    visits: int | None = None
+    interval_years: float | None = None
+    memory: bool | None = None
 
 
-def run(settings: Settings) -> None:
+@dataclass(frozen=True)
+class Result:
+    """What `simulate` wrote.
+
+    Attributes:
+        output: The folder, whose ``truth/`` holds what was planted.
+        table: The path of ``participants.tsv``, for ``data.table``.
+        participants: That table; its paths are relative to the folder.
+    """
+
+    output: Path
+    table: Path
+    participants: pd.DataFrame
+
+
+def run(settings: Settings) -> Result:
+    """Simulate a cohort of the given kind into `settings.output`."""
     make = getattr(simulate, f"simulate_{settings.kind}")
     arguments = _arguments(settings, make)
     writes = ["images"]
@@ -45,9 +71,10 @@ def run(settings: Settings) -> None:
         writes = top_level_names(values["layout"], values["cohort"], values["n"])
     with open_output(settings, writes=["participants.tsv", "truth", *writes]) as output:
         table = make(output.path, **arguments)
-    people = len(set(read_table(table).cells("participant_id")))
-    summary = {"kind": settings.kind, "people": people, "table": str(table)}
+    rows = read_table(table).typed()
+    summary = {"kind": settings.kind, "people": rows["participant_id"].nunique(), "table": str(table)}
     show_table("Simulated cohort", pd.DataFrame([summary]))
+    return Result(output.path, table, rows)
 
 
 def _arguments(settings: Settings, make: Callable[..., Path]) -> dict[str, Any]:
