@@ -37,6 +37,7 @@ class Architecture:
     dropout: Annotated[float, Field(ge=0, lt=1)] = 0.2
     ceil_mode: bool = True
     symmetric: bool = False
+    centred_pooling: bool = False
     target: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -65,6 +66,7 @@ def build_network(architecture: Architecture, in_channels: int, shape: Sequence[
             dropout=dropout,
             ceil_mode=architecture.ceil_mode,
             symmetric=architecture.symmetric,
+            centred_pooling=architecture.centred_pooling,
         )
     if name in compared.RESNETS:
         return compared.resnet(name, in_channels, widths, dropout)
