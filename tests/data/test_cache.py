@@ -127,3 +127,10 @@ def test_a_row_whose_channels_are_one_image_is_named(table, caplog):
 def test_an_entry_knows_its_scale(table):
     values = nib.load(table.parent / "0_left.nii").get_fdata()
     assert load(table).entries[0][0].rms == pytest.approx([np.sqrt(np.mean(values[values != 0] ** 2))])
+
+
+def test_each_scan_keeps_its_site_in_a_subset(table):
+    assert load(table).subset([1]).sites == ()
+    rows = pd.read_csv(table, sep="\t").assign(site=["A", "B", None, "A", "C", "B"])
+    rows.to_csv(table, sep="\t", index=False)
+    assert load(table).subset([4, 2, 0]).sites == ("C", None, "A")

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from hippoage.data.cohort import Cohort
 from hippoage.data.entries import Entry, cache_entry, cache_folder
@@ -26,12 +27,17 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Volumes:
-    """The scans of a cohort, row for row, on one RAS grid. `mask` is the user's, if they gave one."""
+    """The scans of a cohort, row for row, on one RAS grid.
+
+    `mask` is the user's, if they gave one. `sites` has each scan's site, with None where it is unknown, and
+    is empty if the cohort has no sites.
+    """
 
     grid: Grid
     channels: tuple[str, ...]
     entries: tuple[tuple[Entry, ...], ...]
     mask: Mask | None = None
+    sites: tuple[str | None, ...] = ()
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -47,7 +53,8 @@ class Volumes:
         return [tuple(mark for entry in scan for mark in entry.fingerprints) for scan in self.entries]
 
     def subset(self, rows: Rows) -> "Volumes":
-        return replace(self, entries=tuple(self.entries[row] for row in rows))
+        sites = tuple(self.sites[row] for row in rows) if self.sites else ()
+        return replace(self, entries=tuple(self.entries[row] for row in rows), sites=sites)
 
     def scan(self, row: int, box: Box | None = None) -> np.ndarray:
         """A fresh (channels, x, y, z) array with 0 for NaN: the whole grid, or the part in `box`."""
@@ -129,7 +136,8 @@ def cache_volumes(
     warn_of_scale(cohort, channels, list(scans.values()), least_ratio=1.5 if strict else 10)
     if strict:
         warn_of_equal_channels(cohort, list(scans.values()))
-    return Volumes(grid, channels, tuple(scans.values()), brain)
+    sites = tuple(None if pd.isna(site) else str(site) for site in cohort.table.get("site", ()))
+    return Volumes(grid, channels, tuple(scans.values()), brain, sites)
 
 
 def _read_all(cohort: Cohort, folder: Path, problems: Problems) -> dict[Path, Entry]:
