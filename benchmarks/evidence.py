@@ -16,7 +16,7 @@ from hippoage.firstlevel.evidence_store import StoredEvidence, plan_evidence, wr
 from hippoage.firstlevel.model_evidence import EvidenceOptions
 from hippoage.firstlevel.model_files import choose_comparisons, read_models
 from hippoage.firstlevel.modulators import RecognitionCounts
-from hippoage.firstlevel.participant import Participant, Run
+from hippoage.firstlevel.participant import Participant, TaskRun
 from hippoage.firstlevel.trials import Trials
 from hippoage.io.grid import Grid
 from hippoage.io.images import write_volume
@@ -40,7 +40,7 @@ def time_evidence(folder):
     events, answers = invent_trials(rng)
     counts = RecognitionCounts(*({x: answers[f"{k}_{x}"] for x in range(1, 6)} for k in ("old", "new")))
     motion = rng.normal(0, 0.02, (N_VOLUMES, 6)).cumsum(axis=0)
-    run = Run(folder / "bold.nii.gz", "run", GRID, TR_S, Trials.from_frame(events), motion)
+    run = TaskRun(folder / "bold.nii.gz", "run", GRID, TR_S, Trials.from_frame(events), motion)
     person = Participant("1", "1", (run,), counts)
     designs = [runs[0].matrix for runs in plan_evidence(person, SPACE.models, options).designs.values()]
     assert len(designs) == 19

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from hippoage.connectivity import connect
-from hippoage.connectivity.quality import outlier_reasons
-from hippoage.connectivity.records import RunRecord
+from hippoage.connectivity.store import RunRecord
+from hippoage.connectivity.tables import outlier_reasons
 from hippoage.data import read_runs
 from hippoage.data.cohort import read_cohort
 from hippoage.errors import InputError

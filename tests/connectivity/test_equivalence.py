@@ -12,8 +12,8 @@ from nilearn.signal import clean
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
-from hippoage.connectivity import Method, Seeds, connect, projection, smoothing
-from hippoage.connectivity.butterworth import filter_matrix
+from hippoage.connectivity import Method, Seeds, connect, correlation, smoothing
+from hippoage.connectivity.cleaning import filter_matrix
 from hippoage.connectivity.nuisance import choose_nuisance
 from hippoage.data import read_runs
 from hippoage.io.motion import MOTION, read_confounds
@@ -92,8 +92,8 @@ def test_a_voxel_that_is_zero_in_the_first_frame_is_not_lost(study):
 
 
 def test_a_run_too_big_for_one_pass_takes_several(study, monkeypatch):
-    monkeypatch.setattr(projection, "_COMPONENT_BYTES", 4 * 20 * study.brain.sum())
-    monkeypatch.setattr(projection, "_BUFFER_BYTES", 1)
+    monkeypatch.setattr(correlation, "_COMPONENT_BYTES", 4 * 20 * study.brain.sum())
+    monkeypatch.setattr(correlation, "_BUFFER_BYTES", 1)
     connect(read_runs(study.table({"bold": study.run()})), study.out)
     assert difference(study.map(), study.nilearn(study.folder / "run.nii.gz")) < CLOSE
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from hippoage.data.cohort import carry_covariates, read_cohort
 from hippoage.data.ids import name_scans, related_groups
-from hippoage.data.participants import join_participants
+from hippoage.data.side_tables import join_participants
 from hippoage.data.source import CohortSource, Columns, SexCodes
 from hippoage.errors import InputError, Problems
 from hippoage.io.tables import write_table

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import signal
 
 from hippoage.errors import InputError
-from hippoage.firstlevel import cv_log_evidence, group_evidence, participant, select_models
+from hippoage.firstlevel import comparisons, cv_log_evidence, participant, select_models
 from hippoage.firstlevel.evidence_store import open_evidence
 from hippoage.firstlevel.regressors import task_regressor
 from hippoage.report.page import Page
@@ -174,8 +174,8 @@ def test_bms_equals_the_library_calls_with_a_users_models_and_unequal_masks(stud
     (study.folder / "m.yaml").write_text(
         "models:\n  one: {regressors: {a: {where: {trial_type: a}}}}\n  none: {regressors: {}}"
     )
-    monkeypatch.setattr(group_evidence, "_CHUNK_VALUES", 1)
-    monkeypatch.setattr(group_evidence, "_MIN_VOXELS", 7)
+    monkeypatch.setattr(comparisons, "_CHUNK_VALUES", 1)
+    monkeypatch.setattr(comparisons, "_MIN_VOXELS", 7)
     study.add("1").add("2", change=dim).add("3")
     plain = "scale=false", "high_pass_s=null", "serial_correlation=false", "strict=true", "discard=4"
     study.run("bms", f"models={study.folder / 'm.yaml'}", *plain)

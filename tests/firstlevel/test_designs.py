@@ -10,10 +10,9 @@ from hippoage.firstlevel.design import build_design, why_not_estimable
 from hippoage.firstlevel.model_files import choose_comparisons, read_models
 from hippoage.firstlevel.models import Model
 from hippoage.firstlevel.modulators import RecognitionCounts, empirical_modulator
-from hippoage.firstlevel.participant import Conventions, Participant, Run
+from hippoage.firstlevel.participant import Conventions, Participant, TaskRun, warn_of_absent_values
 from hippoage.firstlevel.regressors import drift_basis, task_regressor
 from hippoage.firstlevel.run_files import read_counts, read_trials
-from hippoage.firstlevel.study import warn_of_absent_values
 from hippoage.firstlevel.trials import Trials
 from hippoage.io.tables import read_table
 
@@ -42,7 +41,7 @@ def test_all_designs_of_the_real_study_build_and_the_published_people_are_not_es
     people = pd.read_csv(folder / "participants.tsv", sep="\t", index_col=0).query("cohort == 'main'")
     failed, participants = {name: set() for name in FADE.models}, []
     for person in people.index:
-        run = Run(
+        run = TaskRun(
             None, person, None, 2.58, read_trials(encoding, rows_of(encoding, person)), np.empty((206, 0))
         )
         participant = Participant(person, person, (run,), read_counts(retrieval, rows_of(retrieval, person)))
@@ -129,7 +128,7 @@ def test_a_diverging_logistic_fit_takes_its_limit(new, expected):
 
 def test_coin_tosses_are_fair_and_follow_the_person_and_the_seed():
     frame = pd.DataFrame({"onset": np.arange(400.0), "trial_type": "novel", "rating": 3})
-    run = Run(None, "run", None, 2.0, Trials.from_frame(frame), np.empty((206, 0)))
+    run = TaskRun(None, "run", None, 2.0, Trials.from_frame(frame), np.empty((206, 0)))
 
     def task(person, seed):
         return (

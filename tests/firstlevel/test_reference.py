@@ -8,7 +8,14 @@ from scipy import linalg, special
 
 from hippoage.firstlevel import cv_log_evidence, family_evidence, select_models
 from hippoage.firstlevel.design import build_design
-from hippoage.firstlevel.evidence import out_of_sample_evidence, split_run
+from hippoage.firstlevel.evidence import (
+    NormalGamma,
+    likelihood,
+    log_evidence,
+    out_of_sample_evidence,
+    split_run,
+    update,
+)
 from hippoage.firstlevel.fit import fit_glm, whitener
 from hippoage.firstlevel.model_files import read_models
 from hippoage.firstlevel.modulators import (
@@ -17,10 +24,9 @@ from hippoage.firstlevel.modulators import (
     logistic_coefficients,
     theoretical_modulator,
 )
-from hippoage.firstlevel.normal_gamma import NormalGamma, likelihood, log_evidence, update
+from hippoage.firstlevel.participant import mask_run
 from hippoage.firstlevel.regressors import drift_basis, haemodynamic_response, high_pass
-from hippoage.firstlevel.scaling import mask_run
-from hippoage.firstlevel.selected_maps import selected_models
+from hippoage.firstlevel.selection import selected_models
 from hippoage.firstlevel.trials import Trials
 from hippoage.stats.random_field import count_resels, estimate_fwhm, smoothness_images
 

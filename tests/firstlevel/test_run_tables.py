@@ -7,13 +7,13 @@ import pytest
 
 from hippoage.data import trial_rows
 from hippoage.data.source import CohortSource
-from hippoage.data.task_runs import read_task_runs
 from hippoage.errors import InputError
 from hippoage.firstlevel.design import expand
 from hippoage.firstlevel.model_files import read_models
+from hippoage.firstlevel.participant import warn_of_absent_values
 from hippoage.firstlevel.run_files import find_events
-from hippoage.firstlevel.study import warn_of_absent_values
 from hippoage.io.motion import MOTION
+from hippoage.workflows.task_runs import read_task_runs
 
 
 @pytest.fixture

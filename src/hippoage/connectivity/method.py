@@ -8,9 +8,23 @@ from hippoage.io.motion import MotionFormat
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """The defaults are the published method; `configs/connectivity.yaml` explains each field.
+    """How a run is cleaned before it is correlated. The defaults are the published method.
 
-    `confounds` holds one strategy's name, or names and patterns of columns.
+    Attributes:
+        fwhm_mm: The width of the Gaussian smoothing; 0 for none.
+        band_hz: The edges of the band-pass; None for an open edge.
+        detrend: Remove each voxel's linear trend.
+        confounds: A strategy's name, such as ``simple``, or names and patterns of columns to regress.
+        global_signal: Also regress the confounds' ``global_signal`` column.
+        motion_format: The order and units of a motion file, where its header does not tell.
+        censor_fd_mm: Leave out the frames whose framewise displacement is above this.
+        strict_censoring: Interpolate every censored frame before filtering. False follows nilearn, which lets
+            some of them into the maps.
+        drop_frames: Leave out this many frames from the start of each run.
+        fisher_z: Average and write Fisher z in place of r.
+
+    Raises:
+        InputError: If a value is out of range.
     """
 
     fwhm_mm: float = 6.0

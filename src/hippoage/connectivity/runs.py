@@ -4,7 +4,7 @@ import logging
 import os
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 from hippoage.errors import InputError, Problems
 from hippoage.io.atomic import distinct_names
 from hippoage.io.bids import find_bids_runs
-from hippoage.io.bold import RunFiles
+from hippoage.io.bold import FILE_COLUMNS, RunFiles
 from hippoage.io.hcp import Variant, find_hcp_runs
 from hippoage.io.repetition import stated_trs, tr_header
 from hippoage.io.tables import Table
@@ -21,20 +21,7 @@ from hippoage.phrasing import listing
 
 log = logging.getLogger(__name__)
 
-FILE_COLUMNS = ("bold", "segmentation", "mask", "confounds")
 _ONE_VISIT_YEARS = 0.5
-
-
-@dataclass(frozen=True, kw_only=True)
-class Run(RunFiles):
-    """`where` names the run in messages; `tr_s` is the user's own value, if any."""
-
-    where: str
-    tr_s: float | None = None
-
-    @property
-    def files(self) -> list[Path]:
-        return [path for name in FILE_COLUMNS if (path := getattr(self, name))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +29,7 @@ class Scan:
     """Runs that are averaged. `name` is a safe file stem; `columns` go into the output table."""
 
     name: str
-    runs: tuple[Run, ...]
+    runs: tuple[RunFiles, ...]
     columns: dict[str, Any]
 
 
@@ -86,12 +73,6 @@ def full_path(folder: Path) -> Path:
     return folder.resolve() if ".." in folder.parts else folder.absolute()
 
 
-def scans_of_files(files: Sequence[RunFiles], people: pd.DataFrame) -> list[Scan]:
-    """Group runs into scans. `people` has a row of ages and covariates for each run."""
-    runs = [Run(**asdict(run), where=run.participant_id) for run in files]
-    return _group(runs, people)
-
-
 def scans_of_table(table: Table, rows: Sequence[int], people: pd.DataFrame) -> list[Scan]:
     """Group some `rows` of a table into scans. `people` has those rows, under the usual column names."""
     if not table.find("bold"):
@@ -115,21 +96,24 @@ def scans_of_table(table: Table, rows: Sequence[int], people: pd.DataFrame) -> l
             if path and not os.path.lexists(path):
                 problems.add(f"{where}: {name} is {path}, which does not exist. Correct the path.")
         visit = None if pd.isna(session) else str(session)
-        runs.append(Run(participant_id=person, session_id=visit, where=where, tr_s=trs[row], **files))
+        runs.append(
+            RunFiles(participant_id=person, session_id=visit, row=table.where(row), tr_s=trs[row], **files)
+        )
         used.append(place)
     if not runs:
         problems.add(f"{table.path.name}: lists no run. Give a participant_id and a bold file in each row.")
     scans = []
     with problems.collect():
-        scans = _group(
+        scans = group_runs(
             runs, people.iloc[used].drop(columns=[*headers.values(), tr_header(table)], errors="ignore")
         )
     problems.raise_if_any()
     return scans
 
 
-def _group(runs: Sequence[Run], people: pd.DataFrame) -> list[Scan]:
-    problems, members, seen = Problems(), defaultdict(list), dict[str, Run]()
+def group_runs(runs: Sequence[RunFiles], people: pd.DataFrame) -> list[Scan]:
+    """Group runs into scans. `people` has a row of ages and covariates for each run."""
+    problems, members, seen = Problems(), defaultdict(list), dict[str, RunFiles]()
     for place, run in enumerate(runs):
         members[run.participant_id, run.session_id].append(place)
         if (first := seen.setdefault(os.path.realpath(run.bold), run)) is not run:

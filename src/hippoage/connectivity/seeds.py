@@ -34,9 +34,16 @@ _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,59}")
 class Seeds:
     """A set of seeds, which become the channels of one table. By default, the two hippocampi.
 
-    `name` goes into file names; left empty, it is the part, or hippocampus, or seed.
-    `labels` are looked up in `atlas`, or else in each run's own segmentation. `part` cuts every seed at
-    MNI y = `split_y_mm`, or by the image `split`, in which 1 is anterior and 2 posterior.
+    Attributes:
+        name: Goes into file names. Left empty, it is the part, or ``hippocampus``, or ``seed``.
+        labels: Each seed's labels, by number or name, in `atlas` or else in each run's own segmentation.
+        atlas: One label image for everyone.
+        masks: Each seed's mask file.
+        spheres: Each seed's centre, in MNI millimetres.
+        radius_mm: The radius of the spheres.
+        part: Keep the whole of every seed, or its anterior or posterior part.
+        split_y_mm: The MNI y at which the anterior part starts.
+        split: A label image to cut by instead, in which 1 is anterior and 2 posterior.
     """
 
     name: str = ""

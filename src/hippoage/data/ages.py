@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hippoage.data.columns import JOINED_AGE, words
-from hippoage.data.sidecar import describe_column
+from hippoage.data.columns import JOINED_AGE, describe_column, words
 from hippoage.errors import InputError
 from hippoage.io.cell_values import UNIT_WORDS, AgeUnit, name_key, read_numbers
 from hippoage.io.tables import Table

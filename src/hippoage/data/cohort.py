@@ -2,6 +2,8 @@
 
 import logging
 import os
+import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,17 +14,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from hippoage.data.exclusions import (
-    excluded_rows,
-    image_reasons,
-    nobody_left,
-    summarise,
-    without_shared_images,
-)
+from hippoage.data.columns import age_like
 from hippoage.data.ids import name_scans, near_duplicates, person_of, related_groups
 from hippoage.data.image_paths import ImagePaths, find_images, image_column, require_images
 from hippoage.data.people import Roster, open_table, read_people, unused_name
-from hippoage.data.repeats import merge_copies, scan_marks, settle_repeats
+from hippoage.data.repeats import merge_copies, scan_marks, settle_repeats, sharing
 from hippoage.data.source import CohortSource
 from hippoage.data.where import UNMET, unmet_rows
 from hippoage.errors import InputError, Problems
@@ -35,12 +31,17 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """One row a scan.
+    """A table as understood: one row a scan, with its person, age, covariates and image paths.
 
-    `table` has ``participant_id`` and ``age`` in years, then ``sex`` (F or M), ``site``, ``family_id`` and
-    ``session_id`` where any row has them, then the covariates. `images` has, for each row, a path for each of
-    `channels`. `excluded` has ``participant_id``, ``row`` and ``reason``. `raw` is the file as read, `rows`
-    this cohort's positions in it, and `headers` maps our column names to its own.
+    Attributes:
+        table: ``participant_id`` and ``age`` in years; then ``sex`` (F or M), ``site``, ``family_id`` and
+            ``session_id`` where any row has them; then the covariates.
+        channels: The names of a scan's images, such as ``("left", "right")``.
+        images: For each row, an absolute path for each channel.
+        excluded: ``participant_id``, ``row`` and ``reason`` for each row of the file that was left out.
+        raw: The file as it was read, with every cell as text.
+        rows: The position in `raw` of each row of `table`.
+        headers: The file's own header for each of our column names.
     """
 
     table: pd.DataFrame
@@ -170,12 +171,29 @@ def read_cohort(
     problems: Problems | None = None,
     key: str = "data",
 ) -> Cohort:
-    """Read and check a cohort table. No image is opened.
+    """Read and check a cohort table, without opening any image.
 
-    Rows without a needed age or image are excluded, with a warning. Without `need_age` such an age is NaN;
-    without `need_images` such a row has ``()`` for its images. `distinct_by` names further columns that tell
-    a person's scans apart. Faults of single rows go to `problems`, if given, and the other rows are returned.
-    `key` is the config group that messages name.
+    Rows that lack a needed age or image, or do not meet `source.where`, go to `Cohort.excluded`.
+
+    Args:
+        source: The table's path, or a `CohortSource` that also says how to read it.
+        need_age: If false, a row without a usable age is kept with NaN, and no age column is needed.
+        need_images: If false, a row without images is kept with ``()`` for them.
+        distinct_by: Further columns that tell one person's scans apart.
+        problems: If given, collects the faults of single rows, and the other rows are returned.
+        key: The config group that messages name.
+
+    Returns:
+        The usable rows, in the file's order.
+
+    Raises:
+        InputError: If the table cannot be read, a column is missing or ambiguous, or no row is usable.
+
+    Example:
+        >>> _ = Path("people.csv").write_text("Subject,Age\\n01,63.5\\n02,24\\n")
+        >>> source = CohortSource(table=Path("people.csv"), where="age >= 40")
+        >>> read_cohort(source, need_images=False).table["age"].tolist()
+        [63.5]
     """
     source = CohortSource.of(source)
     people, images = _read(source, need_age=need_age, need_images=need_images, key=key)
@@ -283,3 +301,67 @@ def _report(cohort: Cohort, people: Roster, source: CohortSource, *, need_images
             log.warning(
                 f"{name}: {counted(absent, 'row has', 'rows have')} no image. {key}.skip_missing=true leaves them out."
             )
+
+
+def image_reasons(images: ImagePaths, *, skip_missing: bool) -> dict[int, str]:
+    reasons = {}
+    for channel, paths in images.files.items():
+        label = image_column(channel)
+        for row, path in enumerate(paths):
+            if path is None:
+                reasons[row] = f"{label} is missing (n/a)"
+            elif skip_missing and not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on long names)
+                reasons[row] = f'{label} is "{path}", which does not exist'
+    return reasons
+
+
+def without_shared_images(
+    people: Roster,
+    files: list[tuple[Path | None, ...]],
+    rows: list[int],
+    problems: Problems,
+    *,
+    within_person: bool,
+) -> list[int]:
+    ids, table, repeated = people.ids, people.table, set()
+    for first, *others in sharing(files, (row for row in rows if files[row] and None not in files[row])):
+        for row in (row for row in others if within_person or ids[row] != ids[first]):
+            fault = (
+                "is a repeated row, with the same id and image as"
+                if ids[row] == ids[first]
+                else "has the same image as"
+            )
+            problems.add(
+                f"{table.where(row)} ({ids[row]}): {fault} row {table.row_numbers[first]} ({ids[first]}), "
+                f"{files[row][0]}. Delete one of the rows, or correct the path."
+            )
+            repeated.add(row)
+    return [row for row in rows if row not in repeated]
+
+
+def excluded_rows(people: Roster, reasons: dict[int, str]) -> pd.DataFrame:
+    ids = people.ids
+    records = [(ids[row], people.table.row_numbers[row], reasons[row]) for row in sorted(reasons)]
+    return pd.DataFrame(records, columns=["participant_id", "row", "reason"])
+
+
+def summarise(reasons: Sequence[str]) -> str:
+    """How often each kind of reason occurs, with its first instance."""
+    kinds = [re.sub(r'".*"|[\d.]+', "", reason) for reason in reasons]
+    counts = Counter(kinds).most_common(4)
+    return "; ".join(
+        reasons[kinds.index(kind)] + f" ({count} such rows)" * (count > 1) for kind, count in counts
+    )
+
+
+def nobody_left(people: Roster, reasons: dict[int, str], key: str) -> str:
+    table = people.table
+    summary = summarise([reasons[row] for row in sorted(reasons)])
+    if len(people.age_reasons) < len(table):
+        return f"{table.path.name}: no row is usable: {summary}. Correct these rows, or the {key} keys."
+    others = [column for column in age_like(table) if column != people.roles.get("age")]
+    remedy = f", or set {key}.columns.age to one of {listing(others)}" if others else ""
+    return (
+        f'{table.path.name}: no row has a usable age in "{people.roles.get("age")}": {summary}. '
+        f"Give each person's exact age in years{remedy}."
+    )

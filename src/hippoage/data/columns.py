@@ -1,18 +1,20 @@
 """Which header means what: the usual names, and the order that settles between them."""
 
+import json
 import logging
 import re
 from collections.abc import Collection
 from dataclasses import asdict
+from typing import Any
 
 from hippoage.data.source import Columns
 from hippoage.errors import InputError, Problems
 from hippoage.io.cell_values import ANY_UNIT, AS_GIVEN, is_number, name_key
+from hippoage.io.sheet import MAX_BYTES
 from hippoage.io.tables import Table
 from hippoage.phrasing import listing
 
 log = logging.getLogger(__name__)
-
 # An earlier line wins. Names on one line are equals, between which the user must choose.
 # "SES" is left out on purpose: it is as often socioeconomic status as a session.
 _NAMES = {
@@ -146,3 +148,13 @@ def _could_be_id(table: Table, column: str) -> bool:
     cells = [cell for cell in table.cells(column) if cell]
     is_measure = all(map(is_number, cells)) and not all(map(str.isdigit, cells))
     return len(set(cells)) > 2 and not is_measure and words(column)[:1] != ["image"] and "." not in cells[0]
+
+
+def describe_column(table: Table, column: str) -> dict[str, Any]:
+    """A column's entry in the BIDS data dictionary beside the table, such as ``participants.json``."""
+    path = table.path.with_suffix(".json")
+    try:
+        entry = json.loads(path.read_text("utf-8-sig"))[column] if path.stat().st_size < MAX_BYTES else {}
+    except (OSError, ValueError, LookupError, TypeError, RecursionError):
+        return {}
+    return entry if isinstance(entry, dict) else {}

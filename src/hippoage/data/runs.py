@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hippoage.connectivity.runs import Runs, Scan, find_runs, full_path, scans_of_files, scans_of_table
+from hippoage.connectivity.runs import Runs, Scan, find_runs, full_path, group_runs, scans_of_table
 from hippoage.data.ages import read_ages
 from hippoage.data.cohort import Cohort, read_cohort
 from hippoage.data.ids import bare_id
-from hippoage.data.participants import join_participants
+from hippoage.data.side_tables import join_participants
 from hippoage.data.source import CohortSource
 from hippoage.data.where import unmet_rows
 from hippoage.errors import InputError
@@ -27,7 +27,15 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class RunSource(CohortSource):
-    """A table of runs; or an fMRIPrep or HCP folder as `root`, and then `table` lists people."""
+    """Where resting-state runs are: in a table with one row a run, or under a folder.
+
+    Attributes:
+        root: An fMRIPrep, XCP-D or HCP folder. With it, `table` lists people and not runs.
+        task: The BIDS task; None takes those named as rest.
+        space: The BIDS space; None takes the MNI space that most runs have.
+        res: The BIDS ``res-`` label, or ``native`` for none; None takes the commonest.
+        variant: Which of the HCP's versions of a run to read; None takes the ICA-FIX one if it is there.
+    """
 
     root: Path | None = None
     task: str | None = None
@@ -37,9 +45,17 @@ class RunSource(CohortSource):
 
 
 def read_runs(source: RunSource | Path | str, *, tr_s: float | None = None) -> Runs:
-    """What `hippoage.connectivity.connect` takes. A path is a table of runs, or else an fMRIPrep or HCP folder.
+    """Find a cohort's resting-state runs, for `hippoage.connectivity.connect`.
 
-    `tr_s` serves the runs that the table gives no TR.
+    Args:
+        source: A table of runs, an fMRIPrep, XCP-D or HCP folder, or a `RunSource`.
+        tr_s: The repetition time in seconds, for the runs that the table gives none.
+
+    Returns:
+        The runs, grouped by person and visit, with each visit's age and covariates.
+
+    Raises:
+        InputError: If no run is found, a listed file does not exist, or a visit's runs contradict each other.
     """
     if not isinstance(source, RunSource):
         source = RunSource(root=Path(source)) if Path(source).is_dir() else RunSource(table=Path(source))
@@ -96,7 +112,7 @@ def _under_root(source: RunSource, root: Path) -> tuple[list[Scan], Path | None,
     excluded = people.filter(["participant_id", "session_id"]).assign(reason=unmet).dropna(subset="reason")
     kept = [run for place, run in enumerate(files) if place not in unmet]
     return (
-        scans_of_files(kept, people.drop(unmet.index)),
+        group_runs(kept, people.drop(unmet.index)),
         table,
         excluded.drop_duplicates().to_dict("records"),
     )

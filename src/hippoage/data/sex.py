@@ -4,7 +4,7 @@ import logging
 import re
 from dataclasses import dataclass
 
-from hippoage.data.sidecar import describe_column
+from hippoage.data.columns import describe_column
 from hippoage.data.source import SexCodes
 from hippoage.errors import InputError
 from hippoage.io.tables import Table

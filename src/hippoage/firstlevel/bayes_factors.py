@@ -1,7 +1,5 @@
 """Tests of several log Bayes factors a person: do they differ, and do they fall in order?"""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 

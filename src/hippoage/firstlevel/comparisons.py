@@ -1,8 +1,9 @@
-"""One comparison in one group of people: from stored evidences to maps."""
+"""Model comparisons in groups of people: who enters each, and its maps from their stored evidences."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,17 +13,21 @@ from numpy.typing import NDArray
 
 from hippoage.errors import InputError
 from hippoage.firstlevel.bayes_factors import BayesFactorTests, bayes_factor_tests
-from hippoage.firstlevel.evidence_store import StoredEvidence
-from hippoage.firstlevel.group_evidence import GroupEvidence
+from hippoage.firstlevel.evidence_store import EvidencePlan, StoredEvidence
 from hippoage.firstlevel.models import Comparison, ModelSpace
-from hippoage.firstlevel.selected_maps import selected_models
-from hippoage.firstlevel.selection import Selection, select_models
+from hippoage.firstlevel.regressors import Floats
+from hippoage.firstlevel.selection import Selection, select_models, selected_models
 from hippoage.io.atomic import safe_name
 from hippoage.io.images import write_volume
 from hippoage.io.mask import Mask
 from hippoage.stats import Design
 
 DECISIVE = 0.95
+_CHUNK_VALUES = 1 << 23
+_MIN_VOXELS = 64
+log = logging.getLogger(__name__)
+# In a run of 200 volumes, this much costs about as much evidence as a needless regressor.
+_NOTABLE_LAG_ONE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,3 +147,108 @@ def _summarise_tests(comparison: Comparison, tests: BayesFactorTests) -> pd.Data
             "significant_voxels": np.sum(passed, axis=1),
         }
     )
+
+
+@dataclass(frozen=True, eq=False)
+class GroupEvidence:
+    """``mask`` holds the voxels that everyone has."""
+
+    people: Sequence[StoredEvidence]
+    mask: Mask
+    _own_voxels: list[NDArray[np.uint8]]
+    """For each person, one bit for each of their own voxels: whether it is in ``mask``."""
+
+    @classmethod
+    def of(cls, people: Sequence[StoredEvidence]) -> GroupEvidence:
+        """The people must be on one grid."""
+        grid = people[0].mask().grid
+        packed = [np.packbits(person.mask().inside) for person in people]
+
+        def unpack(bits: NDArray[np.uint8]) -> NDArray[np.bool_]:
+            return np.unpackbits(bits, count=int(np.prod(grid.shape))).view(bool)
+
+        shared = unpack(np.bitwise_and.reduce(packed))
+        own = [np.packbits(shared[unpack(bits)]) for bits in packed]
+        return cls(people, Mask(grid, shared.reshape(grid.shape)), own)
+
+    def chunks(self, space: ModelSpace, sides: Sequence[str]) -> Iterator[Floats]:
+        """The log evidence (people, sides, some voxels) of models or families, in the mask's order."""
+        models, total = space.needed_by(*sides), self.mask.n_voxels
+        step = max(_MIN_VOXELS, _CHUNK_VALUES // (len(self.people) * len(sides)))
+        for start in range(0, total, step):
+            chunk = np.empty((len(self.people), len(sides), min(step, total - start)))
+            for values, person, bits in zip(chunk, self.people, self._own_voxels, strict=True):
+                voxels = np.flatnonzero(np.unpackbits(bits).view(bool))[start : start + step]
+                evidence = dict(zip(models, person.read(models, voxels), strict=True))
+                values[:] = [space.evidence_of(side, evidence) for side in sides]
+            yield chunk
+
+
+def assign_groups(
+    people: pd.DataFrame, column: str | None = None, split_age: float | None = None
+) -> pd.Series:
+    """Each row's group: a column's value, young or older by age, or ``all``."""
+    if column is not None and split_age is not None:
+        raise InputError("Both group and split_age are given. Give one of them.")
+    source = column or ("age" if split_age is not None else None)
+    if source is not None and source not in people:
+        raise InputError(f"The table has no person-level column {source}. It has {', '.join(people)}.")
+    if source is not None and (missing := people["participant_id"][people[source].isna()]).size:
+        raise InputError(f"{source} is missing for {', '.join(missing)}. Fill it in, or leave them out.")
+    if split_age is not None:
+        groups = pd.Series(np.where(people["age"] < split_age, "young", "older"))
+    else:
+        groups = people[column].astype(str) if column else pd.Series("all", people.index)
+    repeated = people["participant_id"][people.assign(group=groups).duplicated(["participant_id", "group"])]
+    if repeated.size:
+        raise InputError(
+            f"{', '.join(repeated.unique())}: several sessions or tasks in one group would count as several "
+            "people. Keep one of them, or keep them apart with group=session_id or group=task."
+        )
+    return groups
+
+
+def comparison_tasks(
+    space: ModelSpace,
+    people: pd.DataFrame,
+    groups: pd.Series,
+    plans: Sequence[EvidencePlan],
+    stored: Mapping[int, StoredEvidence],
+) -> list[ComparisonTask]:
+    """Each comparison in each group, among those who have the evidence of all its models."""
+    tasks = []
+    for name, comparison in space.comparisons.items():
+        needed = set(space.needed_by(*comparison.sides))
+        covariates = people.filter(comparison.covariates).dropna(axis=1, how="all")
+        if absent := [column for column in comparison.covariates if column not in covariates]:
+            log.warning("Comparison %s goes without %s, which the table lacks.", name, ", ".join(absent))
+        complete = covariates.notna().all(axis=1)
+        if not complete.all():
+            lacking = ", ".join(people["participant_id"][~complete])
+            log.warning("Comparison %s leaves out %s, for want of a covariate.", name, lacking)
+        usable = {row for row in stored if complete[row] and needed <= plans[row].designs.keys()}
+        for group, members in groups.groupby(groups, sort=True):
+            rows = [row for row in members.index if row in usable]
+            evidence = [stored[row] for row in rows]
+            tasks.append(
+                ComparisonTask(name, str(group), evidence, covariates.loc[rows], len(members) - len(rows))
+            )
+    return tasks
+
+
+def warn_of_unequal_noise(space: ModelSpace, tasks: Sequence[ComparisonTask]) -> None:
+    """A model that misses a strong response takes it for serial correlation, and pays in every voxel."""
+    gaps: dict[str, float] = {}
+    for task in (task for task in tasks if task.people):
+        lag_one = [
+            sum(share * person.lag_one[model] for person in task.people for model, share in weights.items())
+            for weights in map(space.weights, space.comparisons[task.name].sides)
+        ]
+        if (gap := float(np.ptp(lag_one)) / len(task.people)) > _NOTABLE_LAG_ONE:
+            gaps[task.name] = max(gap, gaps.get(task.name, 0))
+    if gaps:
+        log.warning(
+            "In comparison %s the models' serial correlations differ, by up to %.2f at lag 1. That can select "
+            "a model in voxels with no response at all. Check the maps against shared_noise=true.",
+            *(", ".join(gaps), max(gaps.values())),
+        )

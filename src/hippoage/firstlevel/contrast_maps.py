@@ -1,8 +1,6 @@
 """A person's contrast and t maps: planned from the headers, then fitted."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,16 +8,24 @@ import numpy as np
 import pandas as pd
 
 from hippoage.errors import InputError, Problems
-from hippoage.firstlevel.contrasts import over_all_columns, why_no_contrast
+from hippoage.firstlevel.contrasts import contrast_weights, over_all_columns, why_no_contrast
 from hippoage.firstlevel.design import NotEstimableError, RunDesign
 from hippoage.firstlevel.fit import fit_glm, residual_df
 from hippoage.firstlevel.models import Model
-from hippoage.firstlevel.notes import Note
-from hippoage.firstlevel.participant import Conventions, Participant
+from hippoage.firstlevel.participant import (
+    Conventions,
+    Note,
+    Participant,
+    for_each_task,
+    warn_of_absent_values,
+)
 from hippoage.firstlevel.regressors import Floats
 from hippoage.io.atomic import safe_name
 from hippoage.io.images import write_volume
+from hippoage.io.progress import track
 from hippoage.io.tables import write_table
+
+Contrasts = Mapping[str, str | Mapping[str, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,3 +136,53 @@ def write_contrast_maps(
     notes = [Note(participant.participant_id, participant.name, text) for text in fit.correlation.warnings]
     noise = fit.correlation.lag_one, float(np.sqrt(np.median(fit.res_ms)))
     return GlmResult(maps, len(series), fit.df, mask.n_voxels, *noise, notes)
+
+
+def plan_contrasts(
+    participants: Sequence[Participant],
+    model: Model,
+    contrasts: Contrasts | None,
+    conventions: Conventions,
+    *,
+    skip: bool = False,
+) -> list[GlmPlan]:
+    """Without ``contrasts``, the model's own; failing those, each column in the runs that have it."""
+    warn_of_absent_values(participants, [model])
+    models = for_each_task(participants, model)
+    contrasts = contrasts or model.contrasts
+    weights = _weights_by_task(contrasts, models)
+    plans, problems = [], Problems()
+    for participant in track(participants, "Building designs"):
+        with problems.collect():
+            task = participant.task
+            plans.append(
+                plan_glm(participant, models[task], weights[task], conventions, skip=skip or not contrasts)
+            )
+    problems.raise_if_any()
+    if not any(plan.contrasts for plan in plans):
+        reasons = [f"{note.where}: {note.text}." for plan in plans for note in plan.notes]
+        raise InputError(
+            "No contrast can be estimated for anyone. Check the model against the events.", *reasons[:5]
+        )
+    return plans
+
+
+def _weights_by_task(
+    contrasts: Contrasts, models: Mapping[str | None, Model]
+) -> dict[str | None, dict[str, Floats]]:
+    """A contrast applies to the tasks that have its columns, and each task needs one."""
+    if not contrasts:
+        return {task: dict(zip(m.columns, np.eye(len(m.columns)), strict=True)) for task, m in models.items()}
+    weights: dict[str | None, dict[str, Floats]] = {task: {} for task in models}
+    problems = Problems()
+    for name, contrast in contrasts.items():
+        failures = Problems()
+        for task, model in models.items():
+            with failures.collect(f"Contrast {name}"):
+                weights[task][name] = contrast_weights(contrast, model.columns)
+        if len(failures.found) == len(models):
+            problems.add(" ".join(failures.found))
+    problems.raise_if_any()
+    if bare := [str(task) for task, found in weights.items() if not found]:
+        raise InputError(f"No contrast fits the task {', '.join(bare)}. Add one, or leave those runs out.")
+    return weights

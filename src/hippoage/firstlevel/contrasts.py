@@ -1,7 +1,5 @@
 """Contrasts, written as arithmetic on a model's column names."""
 
-from __future__ import annotations
-
 import ast
 import operator
 import re

@@ -1,7 +1,5 @@
 """From a model and a run's trials to a design matrix."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,21 +1,21 @@
-"""Cross-validated log model evidence (Soch, Haynes and Allefeld, 2016)."""
+"""Cross-validated log evidence of a linear model with a normal-gamma prior (Soch, Haynes and Allefeld, 2016)."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import linalg
 
 from hippoage.errors import InputError
-from hippoage.firstlevel.normal_gamma import (
-    Likelihood,
-    NormalGamma,
-    likelihood,
-    log_evidence,
-    update,
-)
 from hippoage.firstlevel.regressors import Floats
+from hippoage.stats.linear import sum_squares
+
+_FLAT_LOG_PRECISION = -23.0
+_CHUNK_VOXELS = 1024
 
 
 def cv_log_evidence(
@@ -41,6 +41,18 @@ def cv_log_evidence(
             in MACS, also lets the discarded volumes into the final posterior. Never compare
             values of the two kinds.
         discard: for one run, the volumes left out between the halves; 10-19 by default.
+
+    Returns:
+        The natural log of the evidence, shape (voxels,). Higher is better.
+
+    Raises:
+        InputError: If the shapes disagree, `precision` is not positive definite, or a run is too short.
+
+    Example:
+        >>> design = np.column_stack([np.sin(np.arange(60)), np.ones(60)])
+        >>> y = design[:, 0] + np.random.default_rng(0).normal(0, 0.3, 60)
+        >>> (cv_log_evidence(y, design) > cv_log_evidence(y, design[:, 1:])).tolist()
+        [True]
     """
     series, columns = _as_matrix(y, "y"), _as_matrix(design, "design")
     weights = None if precision is None else np.asarray(precision, dtype=np.float64)
@@ -136,3 +148,81 @@ def _rows_of_runs(runs: ArrayLike | None, precision: Floats | None, n_volumes: i
         if links.max(initial=0) > 1e-10 * np.abs(precision).max():
             raise InputError("precision links different runs. Give one block a run, 0 elsewhere.")
     return [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
+
+
+@dataclass(frozen=True)
+class NormalGamma:
+    """``beta | tau ~ Normal(mean, 1 / (tau precision))`` and ``tau ~ Gamma(shape, rate)``, for all voxels.
+
+    Precisions are kept as triangular roots and updated by QR. A flat prior beside an empty
+    regressor spans twelve orders of magnitude, which normal equations would not survive.
+    """
+
+    root: Floats
+    """(columns, columns), upper triangular: ``precision = root' root``."""
+    rooted_mean: Floats
+    """(columns, voxels): ``root @ mean``."""
+    shape: float
+    rate: Floats
+    """(voxels,)"""
+
+    @classmethod
+    def flat(cls, n_columns: int, n_voxels: int) -> NormalGamma:
+        root = math.exp(_FLAT_LOG_PRECISION / 2) * np.eye(n_columns)
+        return cls(root, np.zeros((n_columns, n_voxels)), 0.0, np.zeros(n_voxels))
+
+    def log_normaliser(self) -> Floats:
+        """The part of the log normalising constant that changes when data are seen."""
+        log_volume = -np.log(np.abs(np.diag(self.root))).sum()
+        return np.asarray(log_volume + math.lgamma(self.shape) - self.shape * np.log(self.rate))
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """All that some volumes say about the model: the whitened data, rotated onto the design."""
+
+    root: Floats
+    """(at most columns, columns): ``root' root = X' P X``."""
+    explained: Floats
+    """(at most columns, voxels)"""
+    residual_squares: Floats
+    """(voxels,)"""
+    n_volumes: int
+    log_det_precision: float
+
+    @property
+    def log_constant(self) -> float:
+        return (self.log_det_precision - self.n_volumes * math.log(2 * math.pi)) / 2
+
+
+def likelihood(y: Floats, design: Floats, precision: Floats | None = None) -> Likelihood:
+    """Summarise ``y`` (volumes, voxels) under a design and a noise precision (volumes, volumes)."""
+    n_volumes, n_voxels = y.shape
+    whitener = np.eye(n_volumes) if precision is None else linalg.cholesky(precision)
+    basis, root = np.linalg.qr(whitener @ design, mode="complete")
+    rotation = basis.T @ whitener
+    n_fitted = min(design.shape)
+    explained, squares = np.empty((n_fitted, n_voxels)), np.empty(n_voxels)
+    for start in range(0, n_voxels, _CHUNK_VOXELS):
+        chunk = slice(start, start + _CHUNK_VOXELS)
+        rotated = rotation @ y[:, chunk]
+        explained[:, chunk] = rotated[:n_fitted]
+        squares[chunk] = sum_squares(rotated[n_fitted:])
+    log_det = 2 * float(np.log(np.diag(whitener)).sum())
+    return Likelihood(root[:n_fitted], explained, squares, n_volumes, log_det)
+
+
+def update(prior: NormalGamma, *seen: Likelihood) -> NormalGamma:
+    """The posterior after independent sets of volumes."""
+    basis, root = np.linalg.qr(np.vstack([prior.root, *(part.root for part in seen)]))
+    targets = np.vstack([prior.rooted_mean, *(part.explained for part in seen)])
+    rooted_mean = basis.T @ targets
+    targets -= basis @ rooted_mean
+    squares = sum_squares(targets) + sum(part.residual_squares for part in seen)
+    shape = prior.shape + sum(part.n_volumes for part in seen) / 2
+    return NormalGamma(root, rooted_mean, shape, prior.rate + squares / 2)
+
+
+def log_evidence(prior: NormalGamma, posterior: NormalGamma, seen: Likelihood) -> Floats:
+    """The log model evidence of ``seen`` under a proper prior, one value a voxel."""
+    return seen.log_constant + posterior.log_normaliser() - prior.log_normaliser()

@@ -1,9 +1,7 @@
 """Each person's model evidences: computed from one reading of the runs, kept, and not computed twice."""
 
-from __future__ import annotations
-
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -16,13 +14,13 @@ from hippoage.firstlevel.design import NotEstimableError, RunDesign, why_not_est
 from hippoage.firstlevel.evidence import split_run
 from hippoage.firstlevel.fit import residual_df
 from hippoage.firstlevel.model_evidence import EvidenceOptions, compare_models, filter_runs
-from hippoage.firstlevel.models import Model
-from hippoage.firstlevel.notes import Note
-from hippoage.firstlevel.participant import Participant
+from hippoage.firstlevel.models import Model, ModelSpace
+from hippoage.firstlevel.participant import Note, Participant, for_each_task, warn_of_absent_values
 from hippoage.firstlevel.regressors import Floats
-from hippoage.io.atomic import atomic_path, write_json
+from hippoage.io.atomic import atomic_path, safe_name, write_json, write_text
 from hippoage.io.images import image_files, read_volume, write_volume
 from hippoage.io.mask import Mask
+from hippoage.io.progress import track
 from hippoage.records import check_version, read_record
 
 FORMAT_VERSION = 1
@@ -192,3 +190,72 @@ def _fingerprints(plan: EvidencePlan, options: EvidenceOptions) -> dict[str, str
             fingerprints, hashlib.sha256(repr(sorted(fingerprints.items())).encode()).hexdigest()
         )
     return fingerprints
+
+
+def plan_evidences(
+    participants: Sequence[Participant], models: Mapping[str, Model], options: EvidenceOptions
+) -> list[EvidencePlan]:
+    """One plan a participant. All must be on one grid, as voxels are compared between people."""
+    warn_of_absent_values(participants, models.values())
+    by_task = {name: for_each_task(participants, model) for name, model in models.items()}
+    plans, problems, first = [], Problems(), participants[0].runs[0]
+    for participant in track(participants, "Building designs"):
+        if not (run := participant.runs[0]).grid.matches(first.grid):
+            problems.add(
+                f"{run.label}: its grid ({run.grid.describe()}) is not that of {first.bold.name} "
+                f"({first.grid.describe()}). Bring everyone to one space and grid."
+            )
+        with problems.collect():
+            plans.append(
+                plan_evidence(participant, {n: m[participant.task] for n, m in by_task.items()}, options)
+            )
+    problems.raise_if_any()
+    if not any(plan.designs for plan in plans):
+        reasons = [
+            f"{first.label}: {model}: {why.rstrip('.')}." for model, why in plans[0].not_estimable.items()
+        ]
+        raise InputError(
+            "No model is estimable for anyone. Check the models against the events.", *reasons[:5]
+        )
+    return plans
+
+
+@dataclass(frozen=True)
+class EvidenceMap:
+    kind: str
+    """``model``, ``family`` or ``bayes_factor``."""
+    name: str
+    image: Path
+
+
+def write_evidence_maps(person: tuple[StoredEvidence, list[str]], space: ModelSpace) -> list[EvidenceMap]:
+    """Write every map that a person's evidence and estimable models allow, unless they are already there."""
+    stored, models = person
+    folder = stored.folder / "maps"
+    sides = {}
+    for kind, prefix, names in _wanted(space):
+        if set(space.needed_by(*names)) <= set(models):
+            name = "_vs_".join(names)
+            sides[EvidenceMap(kind, name, folder / f"{prefix}_{safe_name(name)}.nii.gz")] = names
+    recipe = [(entry.image.name, list(map(space.weights, names))) for entry, names in sides.items()]
+    stamp = f".{hashlib.sha256(repr(recipe).encode()).hexdigest()[:16]}"
+    if not (folder / stamp).exists() or not all(entry.image.exists() for entry in sides):
+        mask, evidence = stored.mask(), dict(zip(models, stored.read(models), strict=True))
+        with atomic_path(folder) as partial:
+            for entry, (first, *against) in sides.items():
+                values = space.evidence_of(first, evidence) - sum(
+                    space.evidence_of(a, evidence) for a in against
+                )
+                write_volume(partial / entry.image.name, mask.unmask(values, np.nan), mask.grid)
+            write_text(partial / stamp, "")
+    return list(sides)
+
+
+def _wanted(space: ModelSpace) -> Iterator[tuple[str, str, tuple[str, ...]]]:
+    yield from (("model", "cvlme", (name,)) for name in space.models)
+    yield from (("family", "lfe", (name,)) for name in space.families)
+    for comparison in space.comparisons.values():
+        if comparison.against is not None:
+            yield from (("bayes_factor", "lbf", (side, comparison.against)) for side in comparison.between)
+        elif len(comparison.between) == 2:
+            yield "bayes_factor", "lbf", comparison.between

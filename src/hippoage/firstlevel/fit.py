@@ -1,7 +1,5 @@
 """The first-level general linear model, as SPM estimates it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

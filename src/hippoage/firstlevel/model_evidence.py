@@ -1,7 +1,5 @@
 """The evidence of several models for one person's filtered runs."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 

@@ -1,27 +1,34 @@
-"""One person's runs, and the steps that contrasts and model evidence share."""
+"""One person's task runs, scaled and masked as in SPM, and the steps that contrasts and evidence share."""
 
 from __future__ import annotations
 
 import hashlib
-from dataclasses import dataclass
+import logging
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 from pydantic import Field
 
 from hippoage.errors import InputError, Problems
-from hippoage.firstlevel.design import NotEstimableError, RunDesign, build_design
+from hippoage.firstlevel.design import NotEstimableError, RunDesign, build_design, expand
 from hippoage.firstlevel.models import Model
 from hippoage.firstlevel.modulators import RecognitionCounts
 from hippoage.firstlevel.regressors import BINS_PER_VOLUME, MIDDLE_BIN, Floats, drift_basis
-from hippoage.firstlevel.scaling import GRAND_MEAN, MaskedRun, mask_run
 from hippoage.firstlevel.trials import Trials
 from hippoage.io.bold import open_bold
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask, read_mask
+from hippoage.phrasing import listing
 
 _NOT_RAW = "If the run is already centred or cleaned, set scale=false mask_threshold=null and give a mask."
+GRAND_MEAN = 100.0
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +44,7 @@ class Conventions:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class TaskRun:
     """A run whose header, events and confounds (volumes, confounds) have been read."""
 
     bold: Path
@@ -64,7 +71,7 @@ class Participant:
     participant_id: str
     name: str
     """A unique file name."""
-    runs: tuple[Run, ...]
+    runs: tuple[TaskRun, ...]
     counts: RecognitionCounts | None = None
     task: str | None = None
 
@@ -110,7 +117,7 @@ class Participant:
         return Mask(self.runs[0].grid, inside), series
 
 
-def _read_masked(run: Run, conventions: Conventions) -> tuple[MaskedRun, np.ndarray]:
+def _read_masked(run: TaskRun, conventions: Conventions) -> tuple[MaskedRun, np.ndarray]:
     """A run under its own mask, and a RAS volume of each voxel's column in it (-1 outside)."""
     bold, within = open_bold(run.bold), np.ones(run.grid.shape, dtype=bool)
     for path in run.masks:
@@ -128,3 +135,86 @@ def _read_masked(run: Run, conventions: Conventions) -> tuple[MaskedRun, np.ndar
     columns = np.full(within.size, -1)
     columns[masked.voxels] = np.arange(masked.voxels.size)
     return masked, bold.unflatten(columns)
+
+
+def warn_of_absent_values(participants: Sequence[Participant], models: Iterable[Model]) -> None:
+    """A misspelt value in a list, or under ``not``, leaves a regressor that looks sound."""
+    listed = dict.fromkeys(
+        (column, value)
+        for model in models
+        for where in model.selections
+        for column, rule in where.items()
+        for value in (*(rule.any or ()), *rule.none_of)
+        if value not in (None, "n/a")
+    )
+    for column, value in listed:
+        runs = [run.trials for one in participants for run in one.runs if column in run.trials.cells]
+        if runs and not any(trials.is_one_of(column, [value]).any() for trials in runs):
+            found = listing(sorted({cell for trials in runs for cell in trials.text(column) if cell}))
+            log.warning(
+                f'A model lists {column} "{value}", which no trial of any run has. The events have '
+                f"{found or 'only n/a'}. Check the model's where."
+            )
+
+
+def for_each_task(participants: Sequence[Participant], model: Model) -> dict[str | None, Model]:
+    """Everyone who did a task gets the same columns, also for trial types that they lack."""
+    return {
+        task: expand(model, [run.trials for one in participants if one.task == task for run in one.runs])
+        for task in dict.fromkeys(participant.task for participant in participants)
+    }
+
+
+@dataclass(frozen=True)
+class MaskedRun:
+    voxels: NDArray[np.intp]
+    """Where the mask's voxels are in a flat volume, ascending."""
+    values: NDArray[Any]
+    """(volumes, voxels), unscaled."""
+    global_signal: Floats
+    """(volumes,)"""
+
+
+def global_signal(volume: NDArray[Any]) -> float:
+    """The mean of the voxels above an eighth of the volume's mean; NaN if there are none."""
+    values = volume[np.isfinite(volume)].astype(np.float64)
+    bright = values[values > values.sum() / max(values.size, 1) / 8]
+    return float(bright.mean()) if bright.size else np.nan
+
+
+def mask_run(
+    volumes: Iterable[NDArray[Any]], threshold: float | None = 0.8, within: NDArray[np.bool_] | None = None
+) -> MaskedRun:
+    """Keep the voxels that vary and exceed ``threshold`` times the global signal in every flat volume."""
+
+    def usable(values: NDArray[Any], signal: Any) -> NDArray[np.bool_]:
+        return np.isfinite(values) & (threshold is None or values > np.float64(threshold) * signal)
+
+    signals, rows, voxels = [], [], None
+    for volume in volumes:
+        signals.append(global_signal(volume))
+        if voxels is None:
+            voxels = np.flatnonzero(usable(volume, signals[0]) & (within is None or within))
+        rows.append(volume[voxels])
+    values, signal = np.array(rows), np.array(signals)
+    kept = usable(values, signal[:, None]).all(axis=0) & (values != values[0]).any(axis=0)
+    return MaskedRun(np.asarray(voxels)[kept], values.compress(kept, axis=1), signal)
+
+
+@dataclass(frozen=True)
+class Note:
+    participant_id: str
+    where: str
+    text: str
+
+
+def report_notes(notes: Iterable[Note]) -> pd.DataFrame:
+    """Warn once of each kind of note, and return them all."""
+    distinct = list(dict.fromkeys(notes))
+    kinds: dict[str, list[Note]] = {}
+    for note in distinct:
+        kinds.setdefault(re.sub(r"^\d+( of \d+)?", "", note.text), []).append(note)
+    for first, *others in kinds.values():
+        more = f" (and {len(others)} more like it; see notes.tsv)" if others else ""
+        log.warning("%s: %s%s.", first.where, first.text.rstrip("."), more)
+    return pd.DataFrame(list(map(astuple, distinct)), columns=["participant_id", "where", "note"])

@@ -1,7 +1,5 @@
 """SPM's response function, task regressors and high-pass filter."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 

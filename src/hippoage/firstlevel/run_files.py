@@ -1,7 +1,5 @@
 """The text files beside a task run: events, motion and confounds, and the recognition test."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path

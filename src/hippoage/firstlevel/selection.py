@@ -1,15 +1,14 @@
 """Family evidence and random-effects Bayesian model selection (Stephan et al., 2009)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from hippoage.errors import InputError
 from hippoage.firstlevel.regressors import Floats
+from hippoage.stats import label_clusters
 
 _TOLERANCE = 1e-4
 _CHUNK_VALUES = 1 << 19
@@ -19,12 +18,15 @@ _NEGLIGIBLE_TAIL = 1e-10
 
 @dataclass(frozen=True)
 class Selection:
-    """How frequent each model is among people. Every array is (models, voxels)."""
+    """How frequent each model is among people.
+
+    Attributes:
+        alpha: (models, voxels), the Dirichlet posterior over the models' frequencies.
+        exceedance: (models, voxels), the probability that each model is the most frequent.
+    """
 
     alpha: Floats
-    """The Dirichlet posterior over the models' frequencies."""
     exceedance: Floats
-    """The probability that each model is the most frequent."""
 
     @property
     def expected_freq(self) -> Floats:
@@ -38,7 +40,18 @@ class Selection:
 
 
 def family_evidence(log_evidence: ArrayLike, weights: ArrayLike | None = None) -> Floats:
-    """The log of the weighted mean evidence of (..., models, voxels), giving (..., voxels)."""
+    """Combine models' evidences into their family's: the log of the weighted mean evidence.
+
+    Args:
+        log_evidence: Natural logs, shape (..., models, voxels).
+        weights: Each model's prior weight within the family; equal by default.
+
+    Returns:
+        The family's log evidence, shape (..., voxels).
+
+    Raises:
+        InputError: If there is not one weight a model, or one is negative.
+    """
     values = np.asarray(log_evidence, dtype=np.float64)
     n_models = values.shape[-2]
     prior = np.ones(n_models) if weights is None else np.asarray(weights, dtype=np.float64)
@@ -51,10 +64,22 @@ def family_evidence(log_evidence: ArrayLike, weights: ArrayLike | None = None) -
 
 
 def select_models(log_evidence: ArrayLike) -> Selection:
-    """Estimate each model's frequency from log evidences of shape (people, models, voxels).
+    """Estimate how frequent each model is among people, by random-effects Bayesian model selection.
 
-    The input may be memory-mapped: it is read a few voxels at a time. A voxel is NaN unless
-    every person has a finite value there for every model.
+    Args:
+        log_evidence: Natural logs, shape (people, models, voxels). It may be memory-mapped, as it is read a few
+            voxels at a time.
+
+    Returns:
+        The posterior in each voxel, which is NaN unless everyone has a finite value there for every model.
+
+    Raises:
+        InputError: If the shape is wrong, or there are fewer than two models.
+
+    Example:
+        >>> eight_prefer_the_first = np.tile([[50.0], [0.0]], (8, 1, 1))
+        >>> select_models(eight_prefer_the_first).alpha.round().ravel().tolist()
+        [9.0, 1.0]
     """
     values = np.asarray(log_evidence)
     if values.ndim != 3 or values.shape[0] < 1 or values.shape[1] < 2:
@@ -117,3 +142,35 @@ def _dirichlet_counts(log_evidence: Floats) -> Floats:
             evidence, alpha, voxels = evidence[running], alpha[running], voxels[running]
             running = running[running]
     return result
+
+
+@dataclass(frozen=True)
+class SelectedModels:
+    """Volumes that are -1 outside the mask, and where no model forms a large enough cluster."""
+
+    index: NDArray[np.intp]
+    rank: NDArray[np.intp]
+    """0 where the selected model is the most frequent one, 1 where it is the next, and so on."""
+
+
+def selected_models(frequency: Floats, extent: int = 10) -> SelectedModels:
+    """Select from (models, x, y, z), which is NaN outside the mask.
+
+    Voxels in clusters (18-connected) below ``extent`` move on to their next model, all
+    together, until no small cluster is left.
+    """
+    inside = np.isfinite(frequency).all(axis=0)
+    ranking = np.argsort(-frequency[:, inside], axis=0, kind="stable")
+    ranking = np.vstack([ranking, np.full(ranking.shape[1], -1)])
+    voxels = np.arange(ranking.shape[1])
+    place = np.zeros_like(voxels)
+    index, rank = np.full((2, *inside.shape), -1)
+    while True:
+        index[inside] = ranking[place, voxels]
+        large = label_clusters(index + 1, connectivity=18, min_size=extent) > 0
+        small = (~large & (index >= 0))[inside]
+        if not small.any():
+            break
+        place += small
+    rank[inside] = np.where(place < len(frequency), place, -1)
+    return SelectedModels(index, rank)

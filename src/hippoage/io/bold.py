@@ -10,7 +10,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip
 from nibabel.openers import ImageOpener
 
 from hippoage.errors import InputError
@@ -18,16 +18,16 @@ from hippoage.io.grid import Grid
 from hippoage.io.image_faults import is_gzipped
 from hippoage.io.images import grid_of, open_image, reading
 
+FILE_COLUMNS = ("bold", "segmentation", "mask", "confounds")
 _BLOCK_BYTES = 4 * 2**20
 # Enough to keep inflating while the caller stops for a large matrix product.
 _BYTES_AHEAD = 84 * 2**20
-_BAD_GZIP: Any = (isal_zlib.error, igzip.BadGzipFile)
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6, "unknown": 1.0}
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunFiles:
-    """A run and the files that go with it."""
+    """A run and the files that go with it. `row` is its place in a table, and `tr_s` the user's own value."""
 
     participant_id: str
     bold: Path
@@ -35,6 +35,16 @@ class RunFiles:
     segmentation: Path | None = None
     mask: Path | None = None
     confounds: Path | None = None
+    row: str | None = None
+    tr_s: float | None = None
+
+    @property
+    def where(self) -> str:
+        return f"{self.row} ({self.participant_id})" if self.row else self.participant_id
+
+    @property
+    def files(self) -> list[Path]:
+        return [path for name in FILE_COLUMNS if (path := getattr(self, name))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +108,6 @@ class Bold:
             raise InputError(
                 f"{self.path}: is truncated: it ends before its {self.n_frames} frames do. Copy it again."
             ) from None
-        except _BAD_GZIP as error:
-            raise InputError(f"{self.path}: is corrupt ({error}). Copy it again.") from None
 
 
 def open_bold(path: Path) -> Bold:

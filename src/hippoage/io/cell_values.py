@@ -20,24 +20,8 @@ ANY_UNIT = "|".join([*UNIT_WORDS.values(), "m"])
 # Ends the name of a user's column that would otherwise be taken for one of ours.
 AS_GIVEN = "_as_given"
 
-MISSING = frozenset(
-    {
-        "",
-        ".",
-        "n/a",
-        "na",
-        "n.a.",
-        "nan",
-        "null",
-        "<na>",
-        "#n/a",
-        "#div/0!",
-        "#value!",
-        "#ref!",
-        "#num!",
-        "#name?",
-    }
-)
+_SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?")
+MISSING = frozenset({"", ".", "n/a", "na", "n.a.", "nan", "null", "<na>", *_SPREADSHEET_ERRORS})
 # Categories in a column of text ("medication: none"), but gaps wherever a value is needed.
 UNKNOWN = frozenset({"none", "unknown", "missing", "nk", "nd", "-", "--", "–", "—", "?"})
 # As a score or a covariate, -9999 would decide every regression.

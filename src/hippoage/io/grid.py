@@ -15,7 +15,15 @@ _TOLERANCE_MM = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`shape` and `affine` describe the array in RAS order; `stored_*` describe it as its file has it."""
+    """Where the voxels of an image are. Arrays are RAS in memory, whatever their order on disk.
+
+    Attributes:
+        shape: The (x, y, z) size of the array in RAS order.
+        affine: (4, 4), from that array's indices to millimetres.
+        stored_shape: The size as the file has it.
+        stored_affine: The file's own affine.
+        space_code: NIfTI's code: 2 aligned, 4 MNI, and 0 if the file leaves its orientation in doubt.
+    """
 
     shape: tuple[int, int, int]
     affine: np.ndarray

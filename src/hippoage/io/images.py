@@ -26,12 +26,18 @@ from hippoage.io.grid import Grid
 MAX_STACK_VALUES = 2**29
 _CHUNK_BYTES = 2**20
 _UNSTATED, _ALIGNED = 0, 2
+_BAD_GZIP: Any = (isal_zlib.error, igzip.BadGzipFile)
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """Voxel values in RAS order: (x, y, z), or (channels, x, y, z) for a stack."""
+    """An image in memory.
+
+    Attributes:
+        data: The voxel values in RAS order: (x, y, z), or (channels, x, y, z) for a stack.
+        grid: Where the voxels are.
+    """
 
     data: np.ndarray
     grid: Grid
@@ -59,14 +65,9 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        zlib.error,
-        ImageFileError,
-        HeaderDataError,
-    ) as error:
+    except _BAD_GZIP as error:
+        raise InputError(f"{path}: is corrupt ({error}). Copy or make it again.") from None
+    except (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError) as error:
         raise InputError(f"{path}: {faults.damage(error)}") from error
 
 
@@ -116,7 +117,18 @@ def _read(path: Path, image: Any, dtype: DTypeLike) -> Volume:
 
 
 def read_volume(path: Path, dtype: DTypeLike = np.float32) -> Volume:
-    """A 3D image as (x, y, z). NaNs are kept."""
+    """Read a 3D image in any format that NiBabel knows, with its scaling applied.
+
+    Args:
+        path: The image file.
+        dtype: The type of the values that are returned.
+
+    Returns:
+        The (x, y, z) values in RAS order, with NaNs kept, and their grid.
+
+    Raises:
+        InputError: If the file is missing, damaged, over the size limit, or holds several volumes.
+    """
     image = open_image(path)
     count = math.prod(map(int, image.shape[3:]))
     if count != 1:
@@ -126,7 +138,21 @@ def read_volume(path: Path, dtype: DTypeLike = np.float32) -> Volume:
 
 
 def write_volume(path: Path, data: np.ndarray, grid: Grid) -> None:
-    """Write RAS `data`, (x, y, z) or (channels, x, y, z), as NIfTI with the affine of the grid's own file."""
+    """Write an image as NIfTI, whole or not at all, in the orientation of the file that `grid` came from.
+
+    Args:
+        path: The file, which is compressed if its name ends in ``.gz``.
+        data: RAS values, (x, y, z) or (channels, x, y, z). Fractions are stored as float32.
+        grid: Where the voxels are.
+
+    Raises:
+        ValueError: If `data` does not have the grid's shape.
+
+    Example:
+        >>> write_volume(Path("ones.nii.gz"), np.ones((2, 3, 4)), Grid.from_affine((2, 3, 4), np.eye(4)))
+        >>> read_volume(Path("ones.nii.gz")).data.shape
+        (2, 3, 4)
+    """
     if data.shape[-3:] != grid.shape:
         raise ValueError(f"data of shape {data.shape} is not on the grid {grid.describe()}")
     stored = np.moveaxis(grid.to_stored(data), (-3, -2, -1), (0, 1, 2))
@@ -187,8 +213,6 @@ def _unpacked(path: Path, proxy: Any) -> io.BytesIO:
                 content.write(chunk)
     except EOFError:
         raise InputError(f"{path}: {faults.truncation(needed)}") from None
-    except (isal_zlib.error, igzip.BadGzipFile) as error:  # type: ignore[misc]  # isal's stub lacks the class
-        raise InputError(f"{path}: is corrupt ({error}). Copy or make it again.") from None
     if content.tell() < needed:
         raise InputError(f"{path}: {faults.truncation(needed)}")
     return content

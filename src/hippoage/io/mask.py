@@ -12,7 +12,17 @@ from hippoage.io.images import read_volume, resample
 
 @dataclass(frozen=True, eq=False)
 class Mask:
-    """The voxels of `grid` where the boolean (x, y, z) array `inside` is true."""
+    """A set of voxels, which turns volumes into vectors and back.
+
+    Attributes:
+        grid: The grid of the volumes.
+        inside: Boolean (x, y, z), true for the mask's voxels.
+
+    Example:
+        >>> mask = Mask(Grid.from_affine((2, 1, 1), np.eye(4)), np.array([[[True]], [[False]]]))
+        >>> mask.unmask(mask.apply(np.full((2, 1, 1), 7))).ravel().tolist()
+        [7, 0]
+    """
 
     grid: Grid
     inside: np.ndarray

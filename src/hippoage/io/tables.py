@@ -22,8 +22,17 @@ from hippoage.io import cell_values as text
 from hippoage.io.access import access_fault
 from hippoage.io.atomic import write_text
 from hippoage.io.delimited import read_delimited
-from hippoage.io.header import Expected, column_names, count_expected, describes_columns, find_header
-from hippoage.io.sheet import Row, Sheet, check_size, fill_merged
+from hippoage.io.sheet import (
+    Expected,
+    Row,
+    Sheet,
+    check_size,
+    column_names,
+    count_expected,
+    describes_columns,
+    fill_merged,
+    find_header,
+)
 from hippoage.io.workbook import is_workbook, read_workbook
 from hippoage.phrasing import listing
 

@@ -41,25 +41,27 @@ def read_workbook(path: Path) -> list[Sheet]:
 
 
 def _xlsx(path: Path, content: bytes) -> Iterator[Sheet]:
-    import openpyxl
+    from openpyxl.reader.excel import ExcelReader
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         check_size(path, size_bytes=sum(member.file_size for member in archive.infolist()))
-    for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
+    reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=True)
+    reader.read()
+    members = {entry.name: link.target for entry, link in reader.parser.find_sheets()}
+    for sheet in reader.wb.worksheets:
         if sheet.sheet_state == "visible":
             # The declared size is often wrong, in either direction.
             sheet.reset_dimensions()
             rows = ([_text(cell.value, cell.number_format) for cell in row] for row in sheet.iter_rows())
-            yield _sheet(path, sheet.title, rows, _xlsx_merges(sheet))
+            yield _sheet(path, sheet.title, rows, _xlsx_merges(reader.archive, members[sheet.title]))
 
 
-def _xlsx_merges(sheet: Any) -> Iterator[Merge]:
+def _xlsx_merges(archive: zipfile.ZipFile, member: str) -> Iterator[Merge]:
     """From the XML, as openpyxl tells of merged cells only when it holds every cell in memory."""
     from openpyxl.utils import column_index_from_string
 
-    with sheet._get_source() as source:
-        for match in _MERGE.finditer(source.read()):
-            yield Merge(int(match[2]), int(match[3]), column_index_from_string(match[1].decode()) - 1)
+    for match in _MERGE.finditer(archive.read(member)):
+        yield Merge(int(match[2]), int(match[3]), column_index_from_string(match[1].decode()) - 1)
 
 
 def _xls(path: Path, content: bytes) -> Iterator[Sheet]:

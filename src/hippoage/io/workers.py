@@ -1,7 +1,5 @@
 """Work on several people at once, without one person's bad file stopping the others."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from typing import TypeVar

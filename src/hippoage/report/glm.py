@@ -1,7 +1,5 @@
 """The page of `hippoage glm`: the maps, a design, and the quality of each fit."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 

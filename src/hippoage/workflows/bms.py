@@ -11,21 +11,28 @@ from pydantic import Field
 
 from hippoage.data.cohort import is_simulated
 from hippoage.errors import InputError
-from hippoage.firstlevel.comparisons import ComparisonResult, ComparisonTask, summarise, write_comparison
-from hippoage.firstlevel.evidence_maps import write_evidence_maps
+from hippoage.firstlevel.comparisons import (
+    ComparisonResult,
+    ComparisonTask,
+    assign_groups,
+    comparison_tasks,
+    summarise,
+    warn_of_unequal_noise,
+    write_comparison,
+)
 from hippoage.firstlevel.evidence_store import (
     EvidencePlan,
     StoredEvidence,
     finished_evidence,
+    plan_evidences,
     write_evidence,
+    write_evidence_maps,
 )
-from hippoage.firstlevel.groups import assign_groups, comparison_tasks, warn_of_unequal_noise
 from hippoage.firstlevel.model_evidence import EvidenceOptions
 from hippoage.firstlevel.model_files import SHIPPED, choose_comparisons, model_file, read_models
 from hippoage.firstlevel.models import ModelSpace
-from hippoage.firstlevel.notes import Note, report_notes
+from hippoage.firstlevel.participant import Note, report_notes
 from hippoage.firstlevel.reruns import refuse_other_work
-from hippoage.firstlevel.study import plan_evidences
 from hippoage.firstlevel.trials import Trials
 from hippoage.io.atomic import atomic_path
 from hippoage.io.progress import show_table
@@ -33,7 +40,7 @@ from hippoage.io.tables import write_table
 from hippoage.io.workers import attempt_all, run_all
 from hippoage.report.bms import write_bms_report
 from hippoage.workflows.output import open_output
-from hippoage.workflows.task_settings import TaskSettings
+from hippoage.workflows.task_runs import TaskSettings, read_task_runs
 
 log = logging.getLogger(__name__)
 _TABLES = ["comparisons.tsv", "tests.tsv", "evidence.tsv", "not_estimable.tsv", "excluded.tsv", "notes.tsv"]
@@ -56,16 +63,39 @@ class Settings(TaskSettings):
     person_maps: bool = True
 
 
-def run(settings: Settings) -> int:
-    cohort, options = settings.read_runs(), settings.options(EvidenceOptions)
-    source = settings.models or _shipped_models_for(cohort.participants[0].runs[0].trials)
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What `bms` wrote.
+
+    Attributes:
+        output: The output folder.
+        comparisons: One row for each comparison, group and model, with the voxels in which it is selected.
+        tests: The thresholds and voxel counts of the tests of log Bayes factors.
+        excluded: Who has no evidence, and why.
+        failed: Whether anyone's images could not be read.
+    """
+
+    output: Path
+    comparisons: pd.DataFrame
+    tests: pd.DataFrame
+    excluded: pd.DataFrame
+    failed: bool
+
+
+def run(settings: Settings) -> Result:
+    """Score first-level models for each person, and select among them in each group."""
+    runs, options = (
+        read_task_runs(settings.data, tr_s=settings.tr, confounds=settings.confounds),
+        settings.options(EvidenceOptions),
+    )
+    source = settings.models or _shipped_models_for(runs.participants[0].runs[0].trials)
     if options.shared_noise is None and model_file(source).samefile(SHIPPED["fade"]):
         options = replace(options, shared_noise=False)  # as in MACS, which gave the published results
     log.info("Scoring the models with %s.", options.noise)
     space = choose_comparisons(read_models(source), settings.comparisons, settings.between)
-    groups = assign_groups(cohort.table, settings.group and cohort.column(settings.group), settings.split_age)
-    plans = plan_evidences(cohort.participants, space.models, options)
-    inputs = [model_file(source), *cohort.files]
+    groups = assign_groups(runs.table, settings.group and runs.column(settings.group), settings.split_age)
+    plans = plan_evidences(runs.participants, space.models, options)
+    inputs = [model_file(source), *runs.files]
     if not settings.overwrite:
         # Before the folder is claimed, so that a refusal leaves the finished run's record as it was.
         refuse_other_work(settings.output, plans, space, groups, options)
@@ -77,25 +107,25 @@ def run(settings: Settings) -> int:
         outcomes = _evidences(plans, folder / "people", options, settings.jobs)
         stored = {row: one for row, one in outcomes.items() if isinstance(one, StoredEvidence)}
         reasons = {row: "no model is estimable" for row, plan in enumerate(plans) if not plan.designs}
-        write_table(folder / "excluded.tsv", cohort.excluded(outcomes, reasons))
-        write_table(folder / "notes.tsv", report_notes([*cohort.notes, *_notes(plans, stored)]))
+        write_table(folder / "excluded.tsv", excluded := runs.excluded(outcomes, reasons))
+        write_table(folder / "notes.tsv", report_notes([*runs.notes, *_notes(plans, stored)]))
         wanted = stored if settings.person_maps else {}
         write_table(
-            folder / "evidence.tsv", _person_maps(plans, wanted, space, cohort.table, folder, settings.jobs)
+            folder / "evidence.tsv", _person_maps(plans, wanted, space, runs.table, folder, settings.jobs)
         )
         results = _compare(
-            comparison_tasks(space, cohort.table, groups, plans, stored), space, folder, settings
+            comparison_tasks(space, runs.table, groups, plans, stored), space, folder, settings
         )
         selections, tests = summarise(results)
         write_table(folder / "comparisons.tsv", selections)
         write_table(folder / "tests.tsv", tests)
-        simulated = is_simulated(cohort.table)
+        simulated = is_simulated(runs.table)
         write_bms_report(folder, space, results, not_estimable, options, output.warnings, simulated)
     shown = selections.filter(
         ["comparison", "group", "n_people", "model", "selected_voxels", "selected_share"]
     )
     show_table(f"Selected models, mapped in {output.path / 'report.html'}", shown)
-    return 1 if len(stored) < len(outcomes) else 0
+    return Result(output.path, selections, tests, excluded, failed=len(stored) < len(outcomes))
 
 
 def _shipped_models_for(trials: Trials) -> str:

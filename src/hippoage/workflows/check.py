@@ -1,6 +1,7 @@
 """`hippoage check`: the cohort as understood, and all that is wrong with it."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import pandas as pd
 
@@ -21,7 +22,23 @@ class Settings(OutputSettings):
     ages: bool = True
 
 
-def run(settings: Settings) -> None:
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What `check` wrote.
+
+    Attributes:
+        output: The output folder.
+        cohort: The table as understood, with ages in years and absolute paths.
+        excluded: The rows that were left out, and why.
+    """
+
+    output: Path
+    cohort: pd.DataFrame
+    excluded: pd.DataFrame
+
+
+def run(settings: Settings) -> Result:
+    """Read a cohort and its images, and raise all that is wrong with them at once."""
     problems, volumes = Problems(), None
     cohort = read_cohort(
         settings.data, need_age=settings.ages, need_images=settings.images, problems=problems
@@ -32,10 +49,11 @@ def run(settings: Settings) -> None:
     problems.raise_if_any()
     inputs = [settings.data.mask, *(cohort.files if settings.images else [cohort.path])]
     with open_output(settings, writes=["cohort.tsv", "excluded.tsv"], inputs=inputs) as output:
-        write_table(output.path / "cohort.tsv", _as_understood(cohort))
+        write_table(output.path / "cohort.tsv", table := _as_understood(cohort))
         write_table(output.path / "excluded.tsv", cohort.excluded)
         output.details["columns"] = cohort.headers
     show_table(f"The cohort, as written to {output.path / 'cohort.tsv'}", _summary(cohort, volumes))
+    return Result(output.path, table, cohort.excluded)
 
 
 def _as_understood(cohort: Cohort) -> pd.DataFrame:

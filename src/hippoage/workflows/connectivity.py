@@ -10,11 +10,11 @@ from typing import Annotated, Literal
 import pandas as pd
 from pydantic import Field
 
-from hippoage.connectivity.cohort import Connectivity, Job
 from hippoage.connectivity.method import Method
-from hippoage.connectivity.records import fingerprint
+from hippoage.connectivity.pipeline import Connectivity, Job
 from hippoage.connectivity.runs import Scan
 from hippoage.connectivity.seeds import Seeds
+from hippoage.connectivity.store import fingerprint
 from hippoage.connectivity.tables import table_names
 from hippoage.data.runs import RunSource, read_runs
 from hippoage.errors import InputError, Problems
@@ -60,7 +60,25 @@ class Settings(OutputSettings):
     shard: str | None = None
 
 
-def run(settings: Settings) -> int:
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What `connectivity` wrote.
+
+    Attributes:
+        output: The output folder.
+        table: The path of ``participants.tsv``, which lists the maps and is what `train` takes.
+        qc: The quality of each run, or why it failed.
+        failed: Whether any run could not be used.
+    """
+
+    output: Path
+    table: Path
+    qc: pd.DataFrame
+    failed: bool
+
+
+def run(settings: Settings) -> Result:
+    """Make each visit's seed connectivity maps, skipping those that are finished."""
     job, table = _job(settings)
     job.check()
     index, count = job.shard
@@ -77,7 +95,7 @@ def run(settings: Settings) -> int:
         for failure in result.failures:
             log.warning(f"A run failed. {failure}")
     _summarise(result)
-    return 1 if result.failures else 0
+    return Result(output.path, result.table, result.qc, failed=bool(result.failures))
 
 
 def _job(settings: Settings) -> tuple[Job, Path | None]:

@@ -8,20 +8,17 @@ from typing import Literal
 import pandas as pd
 
 from hippoage.data.cohort import is_simulated
-from hippoage.data.task_runs import IDENTITY
 from hippoage.errors import InputError
-from hippoage.firstlevel.contrast_maps import GlmResult, write_contrast_maps
+from hippoage.firstlevel.contrast_maps import Contrasts, GlmResult, plan_contrasts, write_contrast_maps
 from hippoage.firstlevel.model_files import SHIPPED, model_file, read_models
 from hippoage.firstlevel.models import Model
-from hippoage.firstlevel.notes import report_notes
-from hippoage.firstlevel.participant import Conventions
-from hippoage.firstlevel.study import Contrasts, plan_contrasts
+from hippoage.firstlevel.participant import Conventions, report_notes
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
 from hippoage.io.workers import attempt_all
 from hippoage.report.glm import summarise_contrasts, write_glm_report
 from hippoage.workflows.output import open_output
-from hippoage.workflows.task_settings import TaskSettings
+from hippoage.workflows.task_runs import IDENTITY, TaskSettings, read_task_runs
 
 _WRITES = ["participants.tsv", "qc.tsv", "excluded.tsv", "notes.tsv", "maps", "report.html", "figures"]
 
@@ -35,17 +32,40 @@ class Settings(TaskSettings):
     betas: bool = False
 
 
-def run(settings: Settings) -> int:
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What `glm` wrote.
+
+    Attributes:
+        output: The output folder.
+        maps: One row a person and contrast, as in ``participants.tsv``, with paths relative to `output`.
+        qc: The quality of each person's fit.
+        excluded: Who has no maps, and why.
+        failed: Whether anyone's images could not be fitted.
+    """
+
+    output: Path
+    maps: pd.DataFrame
+    qc: pd.DataFrame
+    excluded: pd.DataFrame
+    failed: bool
+
+
+def run(settings: Settings) -> Result:
+    """Fit a first-level model to each person's task runs, and write contrast and t maps."""
     path, name, model = _chosen_model(settings.models, settings.model)
-    cohort, conventions = settings.read_runs(), settings.options(Conventions)
+    runs, conventions = (
+        read_task_runs(settings.data, tr_s=settings.tr, confounds=settings.confounds),
+        settings.options(Conventions),
+    )
     skip = settings.not_estimable == "skip"
-    plans = plan_contrasts(cohort.participants, model, _named(settings.contrasts), conventions, skip=skip)
-    notes = [*cohort.notes, *(note for plan in plans for note in plan.notes)]
+    plans = plan_contrasts(runs.participants, model, _named(settings.contrasts), conventions, skip=skip)
+    notes = [*runs.notes, *(note for plan in plans for note in plan.notes)]
     reasons = {
         row: "no contrast can be estimated; see notes.tsv" for row, p in enumerate(plans) if not p.contrasts
     }
     wanted = {row: plan for row, plan in enumerate(plans) if plan.contrasts}
-    with open_output(settings, writes=_WRITES, inputs=[path, *cohort.files]) as output:
+    with open_output(settings, writes=_WRITES, inputs=[path, *runs.files]) as output:
         folder = output.path.absolute()
         fit = partial(
             write_contrast_maps, folder=folder / "maps", conventions=conventions, betas=settings.betas
@@ -54,18 +74,17 @@ def run(settings: Settings) -> int:
             zip(wanted, attempt_all(fit, list(wanted.values()), "Fitting", settings.jobs), strict=True)
         )
         fitted = {row: one for row, one in outcomes.items() if isinstance(one, GlmResult)}
-        write_table(folder / "excluded.tsv", cohort.excluded(outcomes, reasons))
-        people = cohort.table.iloc[list(fitted)].reset_index(drop=True)
+        write_table(folder / "excluded.tsv", excluded := runs.excluded(outcomes, reasons))
+        people = runs.table.iloc[list(fitted)].reset_index(drop=True)
         plans, results = [plans[row] for row in fitted], list(fitted.values())
         write_table(folder / "notes.tsv", report_notes([*notes, *(n for one in results for n in one.notes)]))
-        write_table(folder / "participants.tsv", _table_of_maps(people, results, folder))
-        quality = _quality(people, results)
-        write_table(folder / "qc.tsv", quality)
+        write_table(folder / "participants.tsv", maps := _table_of_maps(people, results, folder))
+        write_table(folder / "qc.tsv", quality := _quality(people, results))
         write_glm_report(folder, name, plans, results, quality, output.warnings, is_simulated(people))
     show_table(
         f"Contrasts of {name}, listed in {output.path / 'participants.tsv'}", summarise_contrasts(results)
     )
-    return 1 if len(fitted) < len(outcomes) else 0
+    return Result(output.path, maps, quality, excluded, failed=len(fitted) < len(outcomes))
 
 
 def _chosen_model(models: str | None, name: str | None) -> tuple[Path, str, Model]:

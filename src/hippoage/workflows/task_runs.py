@@ -1,18 +1,18 @@
-"""A table of task runs, as the people and runs that first-level models are fitted to."""
-
-from __future__ import annotations
+"""The input of `glm` and `bms`: their shared keys, and a table of runs as the people and runs to be fitted."""
 
 import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import lru_cache
 from pathlib import Path
+from typing import Annotated, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pydantic import Field
 
 from hippoage.data.cohort import Cohort
 from hippoage.data.runs import excluded_runs, read_run_table
@@ -21,8 +21,7 @@ from hippoage.data.trial_rows import KEPT_TABLES, LABELS, label_header, own_rows
 from hippoage.errors import InputError, Problems
 from hippoage.firstlevel.design import check_onsets
 from hippoage.firstlevel.modulators import RecognitionCounts
-from hippoage.firstlevel.notes import Note
-from hippoage.firstlevel.participant import Participant, Run
+from hippoage.firstlevel.participant import Conventions, Note, Participant, TaskRun
 from hippoage.firstlevel.run_files import (
     find_events,
     read_counts,
@@ -37,7 +36,9 @@ from hippoage.io.bold import open_bold
 from hippoage.io.images import warn_of_orientation
 from hippoage.io.repetition import repetition_time, stated_trs, tr_header
 from hippoage.io.tables import Table
+from hippoage.workflows.output import OutputSettings
 
+Options = TypeVar("Options", bound=Conventions)
 log = logging.getLogger(__name__)
 IDENTITY = ("participant_id", "session_id", "task")
 _FILES = ("bold", "events", "motion", "confounds", "mask", "retrieval")
@@ -45,8 +46,20 @@ _RUN_COLUMNS = (*_FILES, "run", "run_id", "run_number", "segmentation")
 _COUNT = re.compile(r"(old|new)_(\d+)")
 
 
+@dataclass(frozen=True, kw_only=True)
+class TaskSettings(OutputSettings, Conventions):
+    data: CohortSource
+    tr: float | None = None
+    confounds: tuple[str, ...] = ()
+    jobs: Annotated[int, Field(ge=1)] | None = None
+
+    def options(self, kind: type[Options]) -> Options:
+        """The library's own settings, which worker processes can take without importing a command."""
+        return kind(**{field.name: getattr(self, field.name) for field in fields(kind)})
+
+
 @dataclass(frozen=True, eq=False)
-class TaskCohort:
+class TaskRuns:
     """``table`` has one row for each of ``participants``: the columns that do not change between runs."""
 
     participants: tuple[Participant, ...]
@@ -74,7 +87,7 @@ class TaskCohort:
 
 def read_task_runs(
     source: CohortSource, *, tr_s: float | None = None, confounds: Sequence[str] = ()
-) -> TaskCohort:
+) -> TaskRuns:
     """Read the table, and every run's header, events and motion. A person's sessions and tasks stay apart."""
     cohort = read_run_table(source)
     if cohort.raw.find("bold") is None:
@@ -100,7 +113,7 @@ def read_task_runs(
     files = [cohort.path, source.mask, *reader.found, *(p for paths in reader.paths.values() for p in paths)]
     warn_of_orientation({run.bold: run.grid for participant in participants for run in participant.runs})
     table = _with_counts(table, participants)
-    return TaskCohort(
+    return TaskRuns(
         tuple(participants),
         table,
         tuple(filter(None, files)),
@@ -130,8 +143,8 @@ class _RunReader:
         self._events: Callable[[Path], Table] = lru_cache(KEPT_TABLES)(read_events)
         self._retrieval: Callable[[Path], Table] = lru_cache(KEPT_TABLES)(read_retrieval)
 
-    def runs(self, rows: list[int]) -> tuple[Run, ...]:
-        runs, problems = list[Run](), Problems()
+    def runs(self, rows: list[int]) -> tuple[TaskRun, ...]:
+        runs, problems = list[TaskRun](), Problems()
         for row in rows:
             bold = self.paths["bold"][row]
             label = self.cohort.where(row) + (f", run {bold.name}" if bold else "")
@@ -174,7 +187,7 @@ class _RunReader:
             )
         return RecognitionCounts(**counts)
 
-    def _run(self, row: int, label: str) -> Run:
+    def _run(self, row: int, label: str) -> TaskRun:
         files = {name: paths[row] for name, paths in self.paths.items()}
         if files["bold"] is None:
             raise InputError("bold is empty. Give the run's image, or leave the row out.")
@@ -194,7 +207,7 @@ class _RunReader:
         lacking = [f"no confound matches {pattern}, unlike in other runs" for pattern in unmatched]
         self._note(row, label, [*tr.notes, *unmodelled, *lacking])
         masks = tuple(filter(None, (files["mask"], self.mask)))
-        return Run(bold.path, label, bold.grid, tr.seconds, trials, nuisance, masks)
+        return TaskRun(bold.path, label, bold.grid, tr.seconds, trials, nuisance, masks)
 
     def _trials(self, path: Path, row: int) -> Trials:
         table = self._events(path)

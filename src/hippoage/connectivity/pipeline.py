@@ -1,4 +1,4 @@
-"""Connectivity maps for a whole cohort: in parallel, in shards, and without redoing finished work."""
+"""From runs to maps, scan by scan: in parallel, in shards, and without redoing finished work."""
 
 import logging
 from collections.abc import Sequence
@@ -7,32 +7,49 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from hippoage.connectivity.cleaning import check_band
+from hippoage.connectivity.cleaning import check_band, temporal_basis
+from hippoage.connectivity.correlation import Correlation, correlate
 from hippoage.connectivity.method import Method
-from hippoage.connectivity.nuisance import needs_confounds
-from hippoage.connectivity.records import Store
-from hippoage.connectivity.runs import Run, Runs, Scan
-from hippoage.connectivity.scan import process_scan
-from hippoage.connectivity.seeds import Seeds, check_seeds
+from hippoage.connectivity.nuisance import choose_nuisance, needs_confounds
+from hippoage.connectivity.runs import Runs, Scan
+from hippoage.connectivity.seeds import Seeds, centre_mm, check_seeds, place_seeds, seed_keys
+from hippoage.connectivity.store import RunRecord, ScanRecord, Store
 from hippoage.connectivity.tables import Outcome, write_tables
 from hippoage.errors import InputError, Problems
-from hippoage.io.bold import open_bold
-from hippoage.io.images import warn_of_orientation
+from hippoage.io.bids import BidsName
+from hippoage.io.bold import Bold, RunFiles, open_bold
+from hippoage.io.grid import Grid
+from hippoage.io.images import warn_of_orientation, write_volume
 from hippoage.io.locks import locked
+from hippoage.io.mask import read_mask
+from hippoage.io.motion import ConfoundFile, read_confounds
 from hippoage.io.repetition import repetition_time
 from hippoage.io.tables import read_table
 from hippoage.io.workers import run_all
 
 log = logging.getLogger(__name__)
-
 _HIPPOCAMPUS, _PUBLISHED = (Seeds(),), Method()
+_LARGEST_R = 1 - 1e-7
+_NO_DISPLACEMENT = (
+    "mean_fd is unknown: the confounds file has neither framewise_displacement nor six motion parameters of "
+    "known order and units. If it is a motion file, set motion_format."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Connectivity:
-    """`table` is ready for training. `computed` and `reused` count scans; `failures` has a line a failed run."""
+    """What `connect` made.
+
+    Attributes:
+        table: The path of ``participants.tsv``, which lists the maps and is ready for training.
+        qc: The quality of each run, as in ``qc.tsv``.
+        computed: How many scans were computed.
+        reused: How many scans were finished already.
+        failures: A sentence for each run that failed.
+    """
 
     table: Path
     qc: pd.DataFrame
@@ -139,9 +156,32 @@ def connect(
     min_minutes: float = 0.0,
     overwrite: bool = False,
 ) -> Connectivity:
-    """Turn the runs from `hippoage.data.read_runs` into `maps/`, `participants.tsv` and `qc.tsv` under `folder`.
+    """Make seed connectivity maps from resting-state runs. Finished scans are not computed again.
 
     A run that fails is logged and listed in the result, and the others go on.
+
+    Args:
+        runs: From `hippoage.data.read_runs`.
+        folder: Where ``maps/``, ``participants.tsv``, ``qc.tsv`` and ``excluded.tsv`` are written.
+        seeds: One set of seeds, or several, each of which gets its own table.
+        method: How the runs are cleaned.
+        jobs: How many people are processed at a time; -1 for every core.
+        min_runs: Leave out a visit with fewer usable runs.
+        min_minutes: Leave out a visit with fewer usable minutes over all its runs.
+        overwrite: Compute everything again, also over maps that were made with other settings.
+
+    Returns:
+        The table of maps and the quality of each run.
+
+    Raises:
+        InputError: If the settings do not suit the runs, `folder` holds other work, or nobody is left.
+
+    Example:
+        >>> from hippoage.data import read_runs
+        >>> from hippoage.simulate import simulate_bold
+        >>> _ = simulate_bold(Path("rest"), n=1, voxel_mm=12, frames=60)
+        >>> connect(read_runs("rest/participants.tsv"), "fc").computed
+        1
     """
     if runs.table and runs.table.resolve() == Path(folder, "participants.tsv").resolve():
         raise InputError(f"{runs.table}: is the input, and the output would replace it. Give another folder.")
@@ -162,7 +202,7 @@ def connect(
     return result
 
 
-def _check_headers(runs: list[Run], method: Method, problems: Problems) -> None:
+def _check_headers(runs: list[RunFiles], method: Method, problems: Problems) -> None:
     grids = {}
     for run in runs:
         try:
@@ -173,3 +213,86 @@ def _check_headers(runs: list[Run], method: Method, problems: Problems) -> None:
         with problems.collect(run.where):
             check_band(method, repetition_time(bold, run.tr_s).seconds)
     warn_of_orientation(grids)
+
+
+def process_scan(scan: Scan, store: Store) -> ScanRecord:
+    """Write a scan's maps and its record. A voxel is averaged over the runs that cover it."""
+    key, records, grid = store.key(scan), [], None
+    total, count = np.zeros((), np.float32), np.zeros((), np.float32)
+    for run in scan.runs:
+        try:
+            bold = open_bold(run.bold)
+            _check_grid(bold, grid)
+            result, record = _process_run(run, bold, store)
+        except InputError as error:
+            record = RunRecord(reason=" ".join(error.problems))
+        except MemoryError:
+            record = RunRecord(reason="Memory ran out. Check the run's header, or use fewer jobs.")
+        else:
+            values = np.arctanh(result.r.clip(-_LARGEST_R, _LARGEST_R)) if store.method.fisher_z else result.r
+            grid, total, count = grid or bold.grid, total + values, count + result.brain
+        records.append(record)
+    sizes = {}
+    if grid is not None:
+        for seed, volume in zip(seed_keys(store.seeds), total / np.maximum(count, 1), strict=True):
+            write_volume(store.map_path(scan, seed), volume, grid)
+            sizes[seed] = store.map_path(scan, seed).stat().st_size
+    store.write(scan, finished := ScanRecord(key, records, sizes))
+    return finished
+
+
+def _check_grid(bold: Bold, first: Grid | None) -> None:
+    if first is not None and not bold.grid.matches(first):
+        raise InputError(
+            f"{bold.path}: has {bold.grid.describe()}, but this person's first run has {first.describe()}. "
+            "Give runs on one grid."
+        )
+
+
+def _process_run(run: RunFiles, bold: Bold, store: Store) -> tuple[Correlation, RunRecord]:
+    method = store.method
+    tr = repetition_time(bold, run.tr_s)
+    confounds, mean_fd, notes = _confounds(run, bold, method)
+    nuisance = choose_nuisance(confounds, bold.n_frames, method)
+    basis = temporal_basis(nuisance, tr.seconds, method)
+    seeds = place_seeds(
+        store.seeds, bold.grid, run.segmentation, BidsName.parse(run.bold).entities.get("space")
+    )
+    mask = read_mask(run.mask, bold.grid).inside if run.mask else None
+    result = correlate(bold, basis.weights, seeds.masks, mask, method.fwhm_mm)
+    record = RunRecord(
+        tr_s=tr.seconds,
+        tr_source=tr.source,
+        frames=bold.n_frames,
+        frames_kept=int(nuisance.kept.sum()),
+        frames_leaking=int((np.abs(basis.weights[:, ~nuisance.kept]) > 1e-6).any(axis=0).sum()),
+        degrees_of_freedom=round(basis.degrees, 1),
+        mean_fd=mean_fd,
+        tsnr=result.tsnr,
+        seed_source="+".join(dict.fromkeys(seeds.sources)),
+        seed_voxels=dict(zip(seeds.masks, result.seed_voxels, strict=True)),
+        seed_centres_mm={
+            key: centre_mm(mask, bold.grid).round(1).tolist() for key, mask in seeds.masks.items()
+        },
+        notes=list(dict.fromkeys([*tr.notes, *notes, *basis.notes, *seeds.notes, *result.notes])),
+    )
+    return result, record
+
+
+def _confounds(
+    run: RunFiles, bold: Bold, method: Method
+) -> tuple[ConfoundFile | None, float | None, tuple[str, ...]]:
+    """The file, its mean displacement and notes. Where it serves only for that figure, a bad one costs no more."""
+    if run.confounds is None:
+        return None, None, ()
+    confounds = None
+    try:
+        confounds = read_confounds(run.confounds, bold.n_frames, method.motion_format)
+        displacement = confounds.displacement_mm
+    except InputError as error:
+        if confounds is None and needs_confounds(method):
+            raise
+        return confounds, None, (f"mean_fd is unknown. {error.problems[0]}",)
+    if displacement is None or not np.isfinite(moves := displacement[method.drop_frames :]).any():
+        return confounds, None, (_NO_DISPLACEMENT,)
+    return confounds, float(moves[np.isfinite(moves)].mean()), confounds.notes
