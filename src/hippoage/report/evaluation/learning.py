@@ -1,11 +1,13 @@
-"""The learning curves of the run that is evaluated."""
+"""How the evaluated run was trained: its learning curves, and its part of the methods."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from hippoage.phrasing import listed
 from hippoage.report.evaluation.content import Evaluation
 from hippoage.report.figures import COLOURS, new_figure
 
@@ -13,7 +15,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from hippoage.report.page import Page
+    from hippoage.training.run import Run
 
+_AUGMENTATIONS = {
+    "shift_voxels": "shifts (up to {:g} voxels)",
+    "rotate_deg": "rotations (up to {:g}°)",
+    "intensity": "intensity scaling (up to {:.0%})",
+    "noise": "added noise (SD up to {:g})",
+    "flip": "left-right flips",
+}
 _STAGE_HEADERS = {
     "n_fit": "scans fitted",
     "n_validation": "chose the epoch",
@@ -65,3 +75,100 @@ def _draw_curves(history: pd.DataFrame) -> Figure:
         if 1 < rows["stage"].nunique() <= len(COLOURS):
             ax.legend(frameon=False, fontsize=7.5, loc="upper left", bbox_to_anchor=(1, 1))
     return fig
+
+
+def describe_model(evaluation: Evaluation) -> Iterator[str]:
+    """Sentences for the methods section, on the model, its training and its predictions."""
+    model = evaluation.bundle.folds[0].model
+    design, count = model.architecture, sum(weights.numel() for weights in model.parameters())
+    detail = ""
+    if design.name == "cnn":
+        rounding = "up" if design.ceil_mode else "down"
+        widths = [weights.shape[0] for weights in model.parameters() if weights.ndim == 5]
+        detail = (
+            f"; blocks of {listed(widths)} channels, pooling rounded {rounding}, dropout {design.dropout:g}"
+        )
+        detail += ", the input padded evenly to a multiple of 32" * design.symmetric
+    name = design.target or design.name
+    yield f"Age was predicted by a 3D network ({name}; {count:,} parameters in the first fold{detail})."
+    run = evaluation.run
+    if run is not None:
+        yield from _pretraining(run)
+    if run is None or "optimizer" not in run.config:
+        yield "The settings of its training were not stored with it."
+    else:
+        yield from _training(run, run.config)
+        yield from _validation(run, run.config)
+    yield from _prediction(evaluation)
+
+
+def _pretraining(run: Run) -> Iterator[str]:
+    if stage := run.metrics["stages"].get("pretrain"):
+        yield (
+            f"It was pretrained on {stage['n_fit']} other scans for {stage['epochs']} epochs, of which "
+            f"{stage['n_validation']} further scans chose epoch {stage['kept_epoch']}."
+        )
+    elif run.bundle.pretrained is not None:
+        yield "It began from the weights of an earlier run."
+
+
+def _training(run: Run, config: dict[str, Any]) -> Iterator[str]:
+    trainer, optimizer = config["trainer"], config["optimizer"]
+    name = {"adam": "Adam", "adamw": "AdamW"}.get(optimizer["name"], optimizer["name"])
+    rate = (
+        "a one-cycle learning rate peaking at"
+        if optimizer["schedule"] == "one_cycle"
+        else "a learning rate of"
+    )
+    patience = f", with a patience of {trainer['patience']}" if trainer["patience"] else ""
+    precision = listed(dict.fromkeys(stage["precision"] for stage in run.fold_summaries))
+    yield (
+        f"Training minimised the mean absolute error with {name} ({rate} {optimizer['lr']:g}, weight decay "
+        f"{optimizer['weight_decay']:g}, batches of {trainer['batch_size']}, precision {precision}, seed "
+        f"{config['seed']}) for at most {trainer['max_epochs']} epochs{patience}."
+    )
+    steps = {
+        "images were cropped to the brain": config["crop"],
+        "age and channels were scaled": config["standardise"],
+    }
+    if done := [step for step, used in steps.items() if used]:
+        yield f"Using the training scans alone, {', and '.join(done)}."
+    if used := [
+        text.format(size) for key, text in _AUGMENTATIONS.items() if (size := config["augment"].get(key))
+    ]:
+        yield f"Training scans were augmented by random {listed(used)}."
+
+
+def _validation(run: Run, config: dict[str, Any]) -> Iterator[str]:
+    folds = run.fold_summaries
+    how = "that held out whole sites" if config["split_by"] == "site" else "stratified by age"
+    together = " and their family" if "family_id" in run.cohort else ""
+    yield (
+        f"The {len(run.predictions)} scans of the training cohort were split into {len(folds)} folds {how}, "
+        f"keeping each person's scans{together} together."
+    )
+    if run.metrics["optimistic"]:
+        yield "The held-out fold itself chose the epoch and fitted the bias correction, so its error is optimistic."
+        return
+    choosing = _span(fold["n_validation"] for fold in folds)
+    yield f"Within each training part, {choosing} scans were set aside to choose the epoch."
+    if any(member.calibration.half_width is not None for member in run.bundle.folds):
+        yield f"Another {_span(fold['n_calibration'] for fold in folds)} set a 90% split-conformal interval."
+    if any(member.calibration.slope is not None for member in run.bundle.folds):
+        yield (
+            "The line predicted = a × age + b was fitted on the scans set aside; corrected age is (predicted − b) / a, "
+            "and the corrected gap is that less the true age."
+        )
+
+
+def _prediction(evaluation: Evaluation) -> Iterator[str]:
+    if known := len(evaluation.group.people) - evaluation.n_new:
+        who = f"Each of {known} scans of the training cohort's people" if evaluation.n_new else "Each scan"
+        yield f"{who} was predicted by the model that held it out."
+    if evaluation.n_new:
+        yield f"The {evaluation.n_new} new scans were predicted by the mean of the folds' models."
+
+
+def _span(counts: Iterable[int]) -> str:
+    found = sorted(set(counts))
+    return f"{found[0]} to {found[-1]}" if len(found) > 1 else str(found[0])
