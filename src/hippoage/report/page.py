@@ -13,10 +13,13 @@ import numpy as np
 import pandas as pd
 
 from hippoage.io.atomic import write_text
+from hippoage.io.tables import write_table
 from hippoage.report.figures import save_figure
 from hippoage.report.formatting import format_cell
+from hippoage.report.privacy import Redactor
 from hippoage.report.slices import draw_slices
 from hippoage.report.viewer import Layer, pack_layers
+from hippoage.stats.findings import Claim, sentences, weigh
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +40,7 @@ class Page:
 
     Every string is shown as text, never as markup. ``warnings`` is read when the page is written,
     so a list that is still growing may be passed. ``simulated`` puts a badge beside the title.
+    A page is made to be sent out, so paths and participant ids are taken out of its text.
     """
 
     def __init__(
@@ -52,7 +56,7 @@ class Page:
         self._heading = {"title": title, "subtitle": subtitle, "label": "Simulated data" * simulated}
         self._recorded_warnings = warnings
         self.warnings: list[str] = []
-        self.findings: list[str] = []
+        self._findings: list[str | Claim] = []
         self._headlines: list[Block] = []
         self._sections = [_Section("")]
         self._n_figures = 0
@@ -62,8 +66,17 @@ class Page:
         self._headlines.append({"value": value, "name": name, "note": note})
 
     def finding(self, text: str) -> None:
-        """A result in one sentence, listed at the top."""
-        self.findings.append(text)
+        """A description in one sentence, listed at the top. What rests on a test is a `claim`."""
+        self._findings.append(text)
+
+    def claim(self, claim: Claim) -> None:
+        """A tested statement, which is a finding if it survives correction with the page's other claims."""
+        self._findings.append(claim)
+
+    @property
+    def findings(self) -> list[str]:
+        """The sentences at the top, given the claims made so far."""
+        return sentences(self._findings)
 
     def warning(self, text: str) -> None:
         """A caution, listed at the top before those that the command recorded."""
@@ -92,6 +105,7 @@ class Page:
         self, frame: pd.DataFrame, caption: str = "", *, max_rows: int = 200, decimals: int | None = None
     ) -> None:
         """A table without its index. Rows past ``max_rows`` are counted, not shown."""
+        frame = frame.drop(columns=["participant_id", "family_id"], errors="ignore")
         shown = frame.head(max_rows)
         self._add(
             kind="table",
@@ -142,9 +156,15 @@ class Page:
         self._add(kind="viewer", caption=caption, data=pack_layers(layers, grid, background))
 
     def write(self) -> Path:
-        """Write ``report.html`` and return its path."""
+        """Write ``report.html``, with ``findings.tsv`` and the unabridged ``warnings.tsv``; return the first's path."""
         import jinja2
 
+        redactor = Redactor.of(self.folder)
+        claims = weigh([one for one in self._findings if isinstance(one, Claim)])
+        warnings = list(dict.fromkeys([*self.warnings, *self._recorded_warnings]))
+        shown = [redactor.warning(text) for text in warnings]
+        write_table(self.folder / "findings.tsv", claims)
+        write_table(self.folder / "warnings.tsv", pd.DataFrame({"warning": warnings}))
         environment = jinja2.Environment(
             loader=jinja2.FunctionLoader(_asset),
             autoescape=True,
@@ -152,11 +172,14 @@ class Page:
             trim_blocks=True,
             lstrip_blocks=True,
         )
+        environment.filters |= {"prose": redactor.prose, "cell": redactor.paths}
         html = environment.get_template("page.html").render(
             **self._heading,
             headlines=self._headlines,
             findings=self.findings,
-            warnings=list(dict.fromkeys([*self.warnings, *self._recorded_warnings])),
+            n_claims=len(claims),
+            warnings=list(dict.fromkeys(shown)),
+            abridged=shown != warnings,
             sections=[section for section in self._sections if section.blocks],
             has_viewer=any(block["kind"] == "viewer" for s in self._sections for block in s.blocks),
         )

@@ -12,6 +12,16 @@ def bonferroni(p: ArrayLike) -> NDArray[np.float64]:
     return np.minimum(values * np.isfinite(values).sum(), 1.0)
 
 
+def holm(p: ArrayLike, weights: ArrayLike = 1.0) -> NDArray[np.float64]:
+    """Holm's step-down method, in which each test gets a share of the error rate in proportion to its weight."""
+    adjusted = np.array(p, dtype=np.float64)
+    shares = np.broadcast_to(np.asarray(weights, dtype=np.float64), adjusted.shape)
+    order = np.argsort(adjusted / shares)[: np.isfinite(adjusted).sum()]
+    remaining = np.cumsum(shares[order][::-1])[::-1]
+    adjusted[order] = np.minimum(np.maximum.accumulate(adjusted[order] / shares[order] * remaining), 1)
+    return adjusted
+
+
 def fdr(p: ArrayLike) -> NDArray[np.float64]:
     """Benjamini-Hochberg: the smallest false discovery rate at which each test is kept."""
     from scipy.stats import false_discovery_control
