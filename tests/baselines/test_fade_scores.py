@@ -8,8 +8,7 @@ import pytest
 from scipy import ndimage
 
 from hippoage.baselines.fade import aprime, build_reference, read_references, score, write_references
-from hippoage.baselines.fade.halves import age_groups, balance, draw_halves
-from hippoage.baselines.fade.memory import read_aprime
+from hippoage.baselines.fade.people import age_groups, balance, draw_halves, read_aprime
 from hippoage.data.cohort import read_cohort
 from hippoage.errors import InputError
 from hippoage.io.grid import Grid

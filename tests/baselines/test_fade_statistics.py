@@ -2,9 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hippoage.baselines.fade.analyses import analyse, choose_covariates
 from hippoage.baselines.fade.people import is_replication, list_people, read_scores
-from hippoage.baselines.fade.statistics import between_anova, consistency_icc
+from hippoage.baselines.fade.statistics import analyse, between_anova, choose_covariates, consistency_icc
 from hippoage.data.cohort import read_cohort
 from hippoage.io.tables import read_table
 

@@ -1,17 +1,14 @@
 """The page of `hippoage fade`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from hippoage.baselines.fade.analyses import Analyses
-from hippoage.baselines.fade.halves import AGE_GROUPS
-from hippoage.baselines.fade.maps import UNNAMED
-from hippoage.baselines.fade.study import ALL_YOUNG, Study
+from hippoage.baselines.fade.people import AGE_GROUPS, UNNAMED
+from hippoage.baselines.fade.scoring import ALL_YOUNG, ScoredMaps
+from hippoage.baselines.fade.statistics import Analyses
 from hippoage.data.cohort import is_simulated
 from hippoage.phrasing import counted
 from hippoage.report.figures import COLOURS, GREY, new_figure
@@ -38,35 +35,15 @@ _TABLES = {
 }
 
 
-def describe_references(study: Study) -> pd.DataFrame:
-    """A row a reference: its size, smoothness, thresholds and voxel sets."""
-    return pd.DataFrame(
-        {
-            "contrast": contrast,
-            "reference": name,
-            "n": reference.n,
-            "voxels": int(reference.inside.sum()),
-            "fwhm_voxels": float(np.cbrt(np.prod(reference.fwhm_voxels))),
-            "t_threshold": reference.t_threshold,
-            "f_threshold": reference.f_threshold,
-            "positive": int(reference.positive.sum()),
-            "j_plus": int(reference.activated.sum()),
-            "j_minus": int(reference.deactivated.sum()),
-        }
-        for contrast, named in study.references.items()
-        for name, reference in named.items()
-    )
-
-
 def write_fade_report(
     folder: Path,
     people: pd.DataFrame,
-    study: Study | None,
+    scored: ScoredMaps | None,
     analyses: Analyses,
     *,
     warnings: Sequence[str] = (),
 ) -> Path:
-    """``people`` is the main cohort with its scores; ``study`` is None if those were computed earlier."""
+    """``people`` is the main cohort with its scores; ``scored`` is None if those were computed earlier."""
     page = Page(
         "FADE and SAME",
         folder,
@@ -78,8 +55,8 @@ def write_fade_report(
     page.section("Scores")
     if analyses.scores:
         _plot_scores(page, people, analyses.scores)
-    if study:
-        _references(page, study)
+    if scored:
+        _references(page, scored)
     page.section("Statistics")
     page.text("All tests are two-sided and uncorrected, and use each person's first visit.")
     for name, (title, caption) in _TABLES.items():
@@ -89,7 +66,7 @@ def write_fade_report(
     for name, reason in analyses.skipped.items():
         page.note(f"{_TABLES[name][0]}: not run, as it {reason}.")
     page.section("Methods")
-    page.text(_methods(study))
+    page.text(_methods(scored))
     return page.write()
 
 
@@ -99,9 +76,9 @@ def _label(score: str) -> str:
 
 
 def _findings(page: Page, people: pd.DataFrame, analyses: Analyses) -> None:
-    scored = int(people[list(analyses.scores)].notna().any(axis=1).sum())
-    page.headline(str(scored), "people scored", f"of {len(people)}")
-    if not scored:
+    n_scored = int(people[list(analyses.scores)].notna().any(axis=1).sum())
+    page.headline(str(n_scored), "people scored", f"of {len(people)}")
+    if not n_scored:
         page.warning(
             "Nobody has a score. The reference may have too few people for any voxel to pass its threshold."
         )
@@ -145,13 +122,13 @@ def _plot_scores(page: Page, people: pd.DataFrame, scores: Sequence[str]) -> Non
     page.figure(fig, "scores", caption)
 
 
-def _references(page: Page, study: Study) -> None:
+def _references(page: Page, scored: ScoredMaps) -> None:
     page.section("The young reference")
     page.table(
-        describe_references(study),
+        scored.describe_references(),
         "FADE uses the positive set, and SAME uses J+ and J-. Sizes are in voxels. In references.tsv.",
     )
-    for contrast, reference in study.for_new_people.items():
+    for contrast, reference in scored.for_new_people.items():
         name = "The contrast" if contrast == UNNAMED else contrast
         kept = reference.positive | reference.two_sided
         if not kept.any():
@@ -168,12 +145,12 @@ def _references(page: Page, study: Study) -> None:
         )
 
 
-def _methods(study: Study | None) -> str:
+def _methods(scored: ScoredMaps | None) -> str:
     source = "The scores and tests follow Soch et al. (2021, Human Brain Mapping, doi:10.1002/hbm.25559)."
-    if study is None:
+    if scored is None:
         return f"{source} The scores were computed earlier, and read from a table."
-    reference = next(iter(study.for_new_people.values()))
-    within = ALL_YOUNG in next(iter(study.references.values()))
+    reference = next(iter(scored.for_new_people.values()))
+    within = ALL_YOUNG in next(iter(scored.references.values()))
     against = (
         "Each half of the cohort was scored against the young of the other half."
         if within

@@ -3,9 +3,14 @@
 Soch et al. (2021), Human Brain Mapping, doi:10.1002/hbm.25559.
 """
 
-from hippoage.baselines.fade.memory import aprime
-from hippoage.baselines.fade.reference import Reference, build_reference
-from hippoage.baselines.fade.scores import Scores, score
-from hippoage.baselines.fade.storage import read_references, write_references
+from hippoage.baselines.fade.people import aprime
+from hippoage.baselines.fade.reference import (
+    Reference,
+    Scores,
+    build_reference,
+    read_references,
+    score,
+    write_references,
+)
 
 __all__ = ["Reference", "Scores", "aprime", "build_reference", "read_references", "score", "write_references"]
