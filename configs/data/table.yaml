@@ -19,4 +19,5 @@ sex_codes:  # what the codes mean when sex is coded, as 1/2 or 0/1; never guesse
   female: null  # the code for female
   male: null  # the code for male
 mask: null  # a brain mask; null derives one from the images
+resample: false  # true brings maps onto one grid (the model's, else the commonest); a number is a voxel size in mm
 cache: null  # the folder for cached volumes; null uses the default

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,6 +12,7 @@ import pandas as pd
 
 from hippoage.data.cohort import Cohort
 from hippoage.data.entries import Entry, cache_entry, cache_folder
+from hippoage.data.resampling import Onto, choose_grid, in_another_space, resampled_entry
 from hippoage.data.screening import warn_of_equal_channels, warn_of_scale
 from hippoage.errors import InputError, Problems
 from hippoage.io.grid import Box, Grid
@@ -101,17 +102,38 @@ class Volumes:
 
 
 def cache_volumes(
-    cohort: Cohort, *, mask: Path | None = None, folder: Path | None = None, strict: bool = True
+    cohort: Cohort,
+    *,
+    mask: Path | None = None,
+    folder: Path | None = None,
+    strict: bool = True,
+    onto: Onto = False,
 ) -> Volumes:
-    """Read and check every image of `cohort`, and raise all that is wrong with them at once.
+    """Read and check every image of a cohort, and keep it in the cache.
 
-    `strict=False` lets constant and repeated images pass, as maps that we computed ourselves may be.
+    Args:
+        cohort: The scans.
+        mask: A brain mask, on any grid in the images' space.
+        folder: The cache; None is ``$HIPPOAGE_CACHE``, or else the user's cache folder.
+        strict: False lets constant and repeated images pass, as maps that we computed ourselves may be.
+        onto: What to resample to, with anti-aliasing. False resamples nothing; True is the grid that most images
+            have; a number is a voxel size in mm. A `Grid` is itself, and a `Mask`, such as a model's, also says
+            where the brain should lie.
+
+    Returns:
+        The scans, row for row, on one grid.
+
+    Raises:
+        InputError: With every image that is missing, damaged, empty, repeated, on another grid, or, if it was to be
+            resampled, plainly in another space.
     """
-    problems = Problems()
-    entries = _read_all(cohort, cache_folder(folder), problems)
-    if not entries:
+    problems, cache = Problems(), cache_folder(folder)
+    originals = _read_all(cohort, lambda path: cache_entry(path, cache), "Reading images", problems)
+    if not originals:
         raise InputError(*problems.found or [f"{cohort.path}: no scan is left to read."])
-    grid = _one_grid(cohort, entries, problems)
+    grid = choose_grid((entry.grid for entry in originals.values()), onto)
+    entries = originals if onto is False else _resample_all(cohort, originals, grid, onto, problems)
+    _check_grid(cohort, entries, grid, problems)
     scans = {
         row: tuple(entries[path] for path in paths)
         for row, paths in enumerate(cohort.images)
@@ -126,8 +148,8 @@ def cache_volumes(
         _check_content(cohort, entries, brain, problems)
         _check_distinct(cohort, scans, problems)
     problems.raise_if_any()
-    warn_of_orientation({path: entry.grid for path, entry in entries.items()})
-    if infinite := [path for path, entry in entries.items() if entry.has_infinite]:
+    warn_of_orientation({path: entry.grid for path, entry in originals.items()})
+    if infinite := [path for path, entry in originals.items() if entry.has_infinite]:
         log.warning(
             f"{counted(len(infinite), 'image holds', 'images hold')} infinite values, read as missing; "
             f"the first is {infinite[0]}."
@@ -140,15 +162,17 @@ def cache_volumes(
     return Volumes(grid, channels, tuple(scans.values()), brain, sites)
 
 
-def _read_all(cohort: Cohort, folder: Path, problems: Problems) -> dict[Path, Entry]:
-    def read(path: Path) -> Entry | InputError:
+def _read_all(
+    cohort: Cohort, make: Callable[[Path], Entry | None], doing: str, problems: Problems
+) -> dict[Path, Entry]:
+    def read(path: Path) -> Entry | InputError | None:
         try:
-            return cache_entry(path, folder)
+            return make(path)
         except InputError as error:
             return error
 
     paths = list(dict.fromkeys(path for scan in cohort.images for path in scan))
-    results: dict[Path, Entry | InputError] = {}
+    results: dict[Path, Entry | InputError | None] = {}
     with ThreadPoolExecutor(4) as pool:
         # In slices, since a future for every image of a large cohort would outweigh its entries.
         done = (
@@ -156,7 +180,7 @@ def _read_all(cohort: Cohort, folder: Path, problems: Problems) -> dict[Path, En
             for start in range(0, len(paths), 256)
             for result in pool.map(read, paths[start : start + 256])
         )
-        results.update(zip(paths, track(done, "Reading images", len(paths)), strict=True))
+        results.update(zip(paths, track(done, doing, len(paths)), strict=True))
     for row, path in _cells(cohort):
         if isinstance(error := results[path], InputError):
             problems.add(f"{cohort.where(row)}: {error}")
@@ -167,19 +191,39 @@ def _cells(cohort: Cohort) -> Iterable[tuple[int, Path]]:
     return ((row, path) for row, scan in enumerate(cohort.images) for path in scan)
 
 
-def _one_grid(cohort: Cohort, entries: dict[Path, Entry], problems: Problems) -> Grid:
-    """The grid that most images have; the others are the problem."""
-    counts = Counter(entry.grid for entry in entries.values())
-    candidates = [grid for grid, _ in counts.most_common(8)]
-    usual = max(candidates, key=lambda grid: sum(n for other, n in counts.items() if other.matches(grid)))
-    odd = {grid for grid in counts if not grid.matches(usual)}
+def _resample_all(
+    cohort: Cohort, entries: dict[Path, Entry], grid: Grid, onto: Onto, problems: Problems
+) -> dict[Path, Entry]:
+    elsewhere = in_another_space(entries, grid, onto)
+    odd = {path for path, entry in entries.items() if not entry.grid.matches(grid)}
+
+    def moved(path: Path) -> Entry | None:
+        if path in elsewhere:
+            raise InputError(
+                f"{path} is in another space: {elsewhere[path]}. Resampling does not align brains. "
+                "Register it to the same template, or correct its header."
+            )
+        if path not in odd:
+            return entries.get(path)
+        entry = resampled_entry(entries[path], grid)
+        # Resampled, a constant image would gain an edge and pass for a scan.
+        return replace(entry, constant=tuple(map(max, entry.constant, entries[path].constant)))
+
+    if not odd:
+        return entries
+    log.info(f"Resampling {len(odd)} of {len(entries)} images to {grid.describe()}.")
+    return _read_all(cohort, moved, "Resampling images", problems)
+
+
+def _check_grid(cohort: Cohort, entries: dict[Path, Entry], usual: Grid, problems: Problems) -> None:
+    odd = {grid for grid in {entry.grid for entry in entries.values()} if not grid.matches(usual)}
     for row, path in _cells(cohort):
         if path in entries and entries[path].grid in odd:
             problems.add(
                 f"{cohort.where(row)}: {path} is on another grid ({entries[path].grid.describe()}) than the other "
-                f"images ({usual.describe()}). Register or resample it to theirs, or leave the row out."
+                f"images ({usual.describe()}). If they share a template, give data.resample=true; else register it "
+                "to theirs, or leave the row out."
             )
-    return usual
 
 
 def _channels(cohort: Cohort, scans: dict[int, tuple[Entry, ...]], problems: Problems) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ import math
 import os
 import shutil
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -20,7 +21,7 @@ import numpy as np
 from hippoage.errors import InputError
 from hippoage.io.atomic import file_digest, write_bytes, write_json
 from hippoage.io.grid import Box, Grid
-from hippoage.io.images import image_files, read_stack, reading
+from hippoage.io.images import Volume, image_files, read_stack, reading
 from hippoage.io.mask import bounding_box
 
 # Part of every key: raise it when the reader or this layout changes.
@@ -84,17 +85,26 @@ def cache_entry(path: Path, folder: Path) -> Entry:
     """The entry of the image at `path`, which is decoded only if its bytes are new to the cache."""
     with reading(path):
         digests = [file_digest(file) for file in image_files(path)]
-    key = hashlib.sha256(f"{_LAYOUT} {digests}".encode()).hexdigest()[:40]
+    return _entry(folder, str(digests), lambda: read_stack(path))
+
+
+def derived_entry(entry: Entry, recipe: str, make: Callable[[], Volume]) -> Entry:
+    """The entry of what `make` computes from `entry`. `recipe` names all else that the result depends on."""
+    stem = Path(entry.stem)
+    return _entry(stem.parents[1], f"{stem.name} {recipe}", make)
+
+
+def _entry(folder: Path, source: str, make: Callable[[], Volume]) -> Entry:
+    key = hashlib.sha256(f"{_LAYOUT} {source}".encode()).hexdigest()[:40]
     stem = folder / key[:2] / key
     try:
         return _open(stem)
     except (OSError, ValueError, KeyError):
-        _store(path, stem)
+        _store(make(), stem)
         return _open(stem)
 
 
-def _store(path: Path, stem: Path) -> None:
-    volume = read_stack(path)
+def _store(volume: Volume, stem: Path) -> None:
     finite = np.isfinite(volume.data)
     # Adding zero turns -0.0 into 0.0, which would hash differently.
     values = np.where(finite, volume.data, 0).astype("<f4") + np.float32(0)

@@ -22,6 +22,9 @@ from hippoage.io.hcp import Variant
 from hippoage.io.images import read_volume
 from hippoage.io.tables import read_table
 
+_NOT_RESAMPLED = (
+    "data.resample applies to maps, not to time series. Give it to the command that reads these maps."
+)
 log = logging.getLogger(__name__)
 
 
@@ -59,6 +62,8 @@ def read_runs(source: RunSource | Path | str, *, tr_s: float | None = None) -> R
     """
     if not isinstance(source, RunSource):
         source = RunSource(root=Path(source)) if Path(source).is_dir() else RunSource(table=Path(source))
+    if source.resample:
+        raise InputError(_NOT_RESAMPLED)
     if source.root:
         scans, table, excluded = _under_root(source, full_path(source.root))
     elif source.table:
@@ -80,6 +85,8 @@ def read_runs(source: RunSource | Path | str, *, tr_s: float | None = None) -> R
 
 def read_run_table(source: CohortSource) -> Cohort:
     """One row a run. A person listed as both ``sub-01`` and ``01`` keeps the first spelling."""
+    if source.resample:
+        raise InputError(_NOT_RESAMPLED)
     cohort = read_cohort(source, need_age=False, need_images=False, distinct_by=("bold",))
     ids = cohort.table["participant_id"]
     first = ids.groupby(ids.map(bare_id)).transform("first")

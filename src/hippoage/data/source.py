@@ -61,6 +61,8 @@ class CohortSource:
         age_unit: The unit of the ages; None is years, unless the table says otherwise.
         sex_codes: What coded sexes mean.
         mask: A brain mask; None derives one from the images.
+        resample: True brings the images onto one grid: the model's, or else the one that most of them have.
+            A number is a voxel size in mm.
         cache: The folder for cached volumes; None uses the default.
     """
 
@@ -76,6 +78,7 @@ class CohortSource:
     age_unit: AgeUnit | None = None
     sex_codes: SexCodes = field(default_factory=SexCodes)
     mask: Path | None = None
+    resample: bool | float = False
     cache: Path | None = None
 
     @classmethod

@@ -43,7 +43,7 @@ def require_same_input(
     if not volumes.grid.matches(grid):
         problems.add(
             f"{ours}: its images are on another grid ({volumes.grid.describe()}) than those of {theirs} "
-            f"({grid.describe()}). Resample them to that voxel size and grid first."
+            f"({grid.describe()}). If they share a template, give data.resample=true to bring them onto that grid."
         )
     if volumes.channels != channels:
         unnamed = any(_is_unnamed(names) for names in (volumes.channels, channels))

@@ -88,11 +88,20 @@ def load_inputs(run: Run | Bundle | Path | str, source: CohortSource) -> tuple[B
         bundle = run.bundle if isinstance(run, Run) else run if isinstance(run, Bundle) else load_bundle(run)
     with problems.collect():
         cohort = read_channels(source, bundle.channels if bundle else (), need_age=False, problems=problems)
-        volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache)
+        brain = bundle.folds[0].model.preparation.mask if bundle and source.resample else False
+        volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache, onto=brain)
         if bundle:
             require_same_input(
                 volumes, bundle.grid, bundle.channels, ours=str(cohort.path), theirs="the model"
             )
+    if (
+        bundle
+        and not isinstance(source.resample, bool)
+        and (abs(bundle.grid.voxel_mm - source.resample) > 0.01).any()
+    ):
+        problems.add(
+            f"data.resample is {source.resample:g}, but the model has its own grid. Give data.resample=true."
+        )
     problems.raise_if_any()
     assert bundle is not None
     if source.mask:

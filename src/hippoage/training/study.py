@@ -81,7 +81,7 @@ def load_study(source: CohortSource | Path | str, recipe: Recipe) -> Study:
     with problems.collect():
         cohort = read_cohort(source, problems=problems)
         warn_of_large_family(cohort.table, cohort.groups, recipe.folds)
-        volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache)
+        volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache, onto=source.resample)
     return _study(cohort, volumes, recipe, source.cache, problems)
 
 
@@ -129,7 +129,8 @@ def _pretraining_cohort(
         problems.add(
             f"{cohort.path}: too few people to pretrain on. Give {MIN_TRAINING_FAMILIES} unrelated ones or more."
         )
-    volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache or cache)
+    onto = target.volumes.brain(range(len(target.volumes))) if source.resample and target else source.resample
+    volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache or cache, onto=onto)
     if target is not None:
         with problems.collect():
             grid, channels = target.volumes.grid, target.volumes.channels

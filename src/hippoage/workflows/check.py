@@ -45,7 +45,9 @@ def run(settings: Settings) -> Result:
     )
     if settings.images:
         with problems.collect():
-            volumes = cache_volumes(cohort, mask=settings.data.mask, folder=settings.data.cache)
+            volumes = cache_volumes(
+                cohort, mask=settings.data.mask, folder=settings.data.cache, onto=settings.data.resample
+            )
     problems.raise_if_any()
     inputs = [settings.data.mask, *(cohort.files if settings.images else [cohort.path])]
     with open_output(settings, writes=["cohort.tsv", "excluded.tsv"], inputs=inputs) as output:

@@ -140,7 +140,7 @@ def _read(settings: Settings, *, trains: bool) -> _Inputs:
         source = replace(source, table=settings.runs[0] / "cohort.tsv", mask=mask and Path(mask))
     with problems.collect():
         cohort = read_cohort(source, problems=problems)
-        volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache)
+        volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache, onto=source.resample)
     problems.raise_if_any()
     folds = split(
         cohort.table, cohort.groups, folds=settings.folds, seed=settings.fold_seed, by=settings.split_by

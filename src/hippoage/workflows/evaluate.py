@@ -192,7 +192,7 @@ def _source(settings: Settings) -> CohortSource:
         raise InputError(
             "The data.* keys other than mask and cache describe a new table. Give data.table= too."
         )
-    return replace(own, table=settings.run / "cohort.tsv")
+    return replace(own, table=settings.run / "cohort.tsv", resample=True)
 
 
 def _columns(cohort: Cohort, key: str, names: list[str], problems: Problems) -> list[str]:

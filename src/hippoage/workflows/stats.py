@@ -59,7 +59,9 @@ def run(settings: Settings) -> None:
     hypothesis = _pose(settings, cohort)
     atlas = settings.read_atlas()
     used = cohort.subset(hypothesis.used_rows)
-    volumes = cache_volumes(used, mask=settings.data.mask, folder=settings.data.cache, strict=False)
+    volumes = cache_volumes(
+        used, mask=settings.data.mask, folder=settings.data.cache, onto=settings.data.resample, strict=False
+    )
     maps = _Maps(volumes, hypothesis, settings.average_channels)
     _warn_about_rows(settings, cohort, hypothesis)
     _warn_about_images(used, volumes)

@@ -101,7 +101,12 @@ def _write(settings: Settings, study: Study, trials: Trials, developed: np.ndarr
         if len(held):
             for name, rows in (("development", developed), ("locked_test", held)):
                 write_table(output.path / f"{name}.tsv", study.scanned.cohort.subset(rows).with_images())
-            data = CohortSource(table=output.path / "development.tsv", mask=data.mask, cache=data.cache)
+            data = CohortSource(
+                table=output.path / "development.tsv",
+                mask=data.mask,
+                resample=data.resample,
+                cache=data.cache,
+            )
             advice = "For an unbiased error, train with best.yaml, then evaluate once on locked_test.tsv."
             log.info(advice)
         else:

@@ -75,7 +75,7 @@ def read_task_maps(source: CohortSource, selection: MapChoice, seed: int) -> Tas
 
 
 def _from_images(cohort: Cohort, source: CohortSource, selection: MapChoice, seed: int) -> TaskMaps:
-    volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache)
+    volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache, onto=source.resample)
     table, dropped, rule = _select(image_maps(cohort, volumes.channels), cohort, selection, seed)
     mask = _derivation_mask(volumes, table["row"][table["sample"] == DERIVATION].unique())
     values = np.empty((len(table), mask.n_voxels), dtype=np.float32)

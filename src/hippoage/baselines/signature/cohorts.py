@@ -212,7 +212,7 @@ def _cohort(
             f"{name}: only {len(kept)} people are complete. Add people, or leave this cohort out."
         )
     table = table.subset(kept)
-    volumes = cache_volumes(table, mask=source.mask, folder=source.cache)
+    volumes = cache_volumes(table, mask=source.mask, folder=source.cache, onto=source.resample)
     if len(volumes.channels) > 1:
         raise InputError(
             f"{table.where(0)}: the image holds {len(volumes.channels)} volumes. Give one 3D map a person."
