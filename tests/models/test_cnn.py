@@ -118,3 +118,13 @@ def test_overlapping_windows_give_the_same_gradients_on_the_fast_path():
         each(x).square().mean().backward()
     for ours, theirs in zip(fast.parameters(), plain.parameters(), strict=True):
         torch.testing.assert_close(ours.grad, theirs.grad)
+
+
+def test_without_a_momentum_the_fast_path_averages_its_batches_as_batch_norm_does():
+    plain = BrainAgeCNN(1, (9, 8, 7), widths=(2,) * 5).double().blocks[0]
+    plain.norm.momentum = None
+    fast = copy.deepcopy(plain)
+    fast.fast = True
+    for batch in torch.randn(3, 2, 1, 9, 8, 7).double():
+        torch.testing.assert_close(fast(batch), plain(batch))
+    torch.testing.assert_close(fast.state_dict(), plain.state_dict())

@@ -23,11 +23,13 @@ def fused_block(x: Tensor, conv: nn.Conv3d, norm: nn.BatchNorm3d, pool: nn.MaxPo
     # The convolution's bias cancels in the norm. It stays in the graph, as DDP expects of every parameter.
     pooled, mean, variance = _NormPool.apply(y, norm.weight * sign, norm.bias + 0 * conv.bias, norm.eps, pool)
     with torch.no_grad():
-        assert norm.momentum is not None and norm.num_batches_tracked is not None
-        count = y.numel() / y.shape[1]
-        norm.running_mean.lerp_(sign * mean + conv.bias, norm.momentum)
-        norm.running_var.lerp_(variance * count / (count - 1), norm.momentum)
+        assert norm.num_batches_tracked is not None
         norm.num_batches_tracked += 1
+        # Without a momentum, batch norm keeps the plain average of its batches.
+        weight = 1 / int(norm.num_batches_tracked) if norm.momentum is None else norm.momentum
+        count = y.numel() / y.shape[1]
+        norm.running_mean.lerp_(sign * mean + conv.bias, weight)
+        norm.running_var.lerp_(variance * count / (count - 1), weight)
     return pooled.relu()
 
 
