@@ -30,8 +30,12 @@ log = logging.getLogger(__name__)
 class Volumes:
     """The scans of a cohort, row for row, on one RAS grid.
 
-    `mask` is the user's, if they gave one. `sites` has each scan's site, with None where it is unknown, and
-    is empty if the cohort has no sites.
+    Attributes:
+        grid: The grid of every scan.
+        channels: The names of a scan's volumes.
+        entries: For each scan, its images in the cache.
+        mask: The user's brain mask, if they gave one.
+        sites: Each scan's site, or None where it is unknown; empty if the cohort has no sites.
     """
 
     grid: Grid

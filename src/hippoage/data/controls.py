@@ -1,0 +1,74 @@
+"""Who in a cohort is a control: the ``controls.*`` keys."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hippoage.data.cohort import Cohort
+from hippoage.errors import InputError, Problems
+from hippoage.phrasing import listing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Controls:
+    """The people whom a model learns from, and whom everybody is compared with. It is false if neither key is set.
+
+    Attributes:
+        column: The table's column of groups, such as ``diagnosis``.
+        value: What that column holds for a control, such as ``HC`` or 0. A row with no value is not a control.
+    """
+
+    column: str | None = None
+    value: bool | int | float | str | None = None
+
+    def __bool__(self) -> bool:
+        return self.column is not None or self.value is not None
+
+    def rows(self, cohort: Cohort) -> np.ndarray:
+        """Whether each row is a control's; with neither key set, all are.
+
+        Raises:
+            InputError: If only one key is set, the column does not exist, no row has the value, or some rows spell
+                it in another case.
+        """
+        if not self:
+            return np.ones(len(cohort), dtype=bool)
+        if self.column is None:
+            raise InputError("controls.value needs controls.column. Name the table's column of groups.")
+        problems = Problems()
+        with problems.collect("controls.column"):
+            cells = cohort.table[cohort.column(self.column)]
+        problems.raise_if_any()
+        labels = group_labels(cells)
+        present = sorted(labels.dropna().unique())
+        if self.value is None:
+            raise InputError(
+                f"controls.column needs controls.value. Choose the controls from {listing(present)}."
+            )
+        wanted = group_labels(pd.Series([self.value]))[0]
+        alike = [label for label in present if _loosely(label) == _loosely(wanted)]
+        if not alike:
+            raise InputError(
+                f'controls.value: no usable row of {cohort.path.name} has {self.column} "{wanted}", so there are no '
+                f"controls. Its values are {listing(present)}."
+            )
+        if len(alike) > 1:
+            raise InputError(
+                f"{cohort.path.name}: {self.column} spells the controls as {listing(alike)}. Spell them alike."
+            )
+        return (labels == alike[0]).to_numpy(dtype=bool, na_value=False)
+
+
+def group_labels(cells: pd.Series) -> pd.Series:
+    """Each cell as text, with 1 for 1.0; a missing one stays missing."""
+    return cells.map(lambda cell: f"{cell:.12g}" if isinstance(cell, float) else str(cell)).where(
+        cells.notna()
+    )
+
+
+def _loosely(label: str) -> str | float:
+    try:
+        return float(label)
+    except ValueError:
+        return label.strip().casefold()
