@@ -8,6 +8,7 @@ import pandas as pd
 from hippoage.data.cohort import Cohort
 from hippoage.errors import InputError, Problems
 from hippoage.phrasing import listing
+from hippoage.stats.columns import as_text
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,13 +41,13 @@ class Controls:
         with problems.collect("controls.column"):
             cells = cohort.table[cohort.column(self.column)]
         problems.raise_if_any()
-        labels = group_labels(cells)
+        labels = as_text(cells)
         present = sorted(labels.dropna().unique())
         if self.value is None:
             raise InputError(
                 f"controls.column needs controls.value. Choose the controls from {listing(present)}."
             )
-        wanted = group_labels(pd.Series([self.value]))[0]
+        wanted = as_text(pd.Series([self.value]))[0]
         alike = [label for label in present if _loosely(label) == _loosely(wanted)]
         if not alike:
             raise InputError(
@@ -58,13 +59,6 @@ class Controls:
                 f"{cohort.path.name}: {self.column} spells the controls as {listing(alike)}. Spell them alike."
             )
         return (labels == alike[0]).to_numpy(dtype=bool, na_value=False)
-
-
-def group_labels(cells: pd.Series) -> pd.Series:
-    """Each cell as text, with 1 for 1.0; a missing one stays missing."""
-    return cells.map(lambda cell: f"{cell:.12g}" if isinstance(cell, float) else str(cell)).where(
-        cells.notna()
-    )
 
 
 def _loosely(label: str) -> str | float:
