@@ -17,8 +17,9 @@ atlas: null  # a label image in the images' space: it names peaks, and its regio
 atlas_names: null  # its list of names; null looks beside the image
 regions: null  # unions of its regions to fit in place of them all: '{precuneus:[L_PCV,R_PCV],hippocampus:[120,1120]}'
 covariates: null  # columns to test the corrected gap against; null takes every one that can be tested
-adjust_for: []  # columns to adjust those tests and the sex test of saliency for, such as [sex,site]; age always is
+adjust_for: []  # columns to adjust those tests and the sex test of saliency for, such as [sex,mean_fd]; age, site and fold always are
 categorical: []  # columns whose numbers are categories; text, sex, site, scanner, fold and the ids always are
+tests: safe  # safe allows for skew, unequal variances, sites and folds; published gives the textbook tests, which find too much
 seed: 0  # for the saliency checks and gradient_shap
 trainer:
   accelerator: auto  # or cpu, gpu

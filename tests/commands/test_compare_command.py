@@ -44,35 +44,39 @@ def edited(table, folder, change):
     return folder / "edited.tsv"
 
 
-def test_every_method_beats_the_mean_when_strong_connections_weaken_and_the_page_draws(cli, table, tmp_path):
+def test_every_method_beats_the_median_when_strong_connections_weaken_and_the_page_draws(
+    cli, table, tmp_path
+):
     assert cli("compare", f"data.table={table}", *CLASSICAL, f"output={tmp_path}").code == 0
     errors, predictions = (
         read(tmp_path / "comparison.tsv").set_index("method"),
         read(tmp_path / "predictions.tsv"),
     )
     assert list(errors.index) == ["mean", "ridge", "fade", "rann", "signature"]
-    assert (errors["minus_mean_upper"].drop("mean") < 0).all()
+    assert read(tmp_path / "findings.tsv")["found"].tolist() == [True] * 4
     recomputed = (
         (predictions["predicted_age"] - predictions["age"]).abs().groupby(predictions["method"]).mean()
     )
     assert errors["mae"].to_dict() == pytest.approx(recomputed.to_dict())
     assert predictions.groupby("family_id")["fold"].nunique().max() == 1
     planted = nib.load(table.parent / "truth/falls30.0.nii.gz").get_fdata() > 0
+    brain = nib.load(tmp_path / "maps/ridge.nii.gz").get_fdata().any(axis=-1)
     for name, sign in (("ridge", -1), ("fade", 1), ("signature", -1)):
         values = nib.load(tmp_path / f"maps/{name}.nii.gz").get_fdata()
-        assert sign * values[planted].mean() > 2 * np.abs(values[values != 0]).mean() * (name == "ridge")
+        elsewhere = np.abs(values[~planted & brain]).mean()
+        assert sign * values[planted].mean() > 3 * elsewhere
     page = (tmp_path / "report.html").read_text()
     assert "confounds beat" not in page
     assert "signature: the t level" in page and "cnn: centred LayerCAM" not in page
     assert (tmp_path / "figures/maps.png").is_file()
 
 
-def test_no_method_beats_the_mean_on_a_null_cohort(cli, tmp_path):
+def test_no_method_beats_the_median_on_a_null_cohort(cli, tmp_path):
     null = simulate_fc(tmp_path / "null", n=72, voxel_mm=12, regions=WEAKENING, effect=0, twins=1)
     result = cli("compare", f"data.table={null}", *CLASSICAL, f"output={tmp_path / 'out'}")
     errors = read(tmp_path / "out/comparison.tsv").set_index("method")
-    assert (errors["minus_mean_upper"] >= 0).all() and (errors["mae"] > 0.95 * errors["mae"]["mean"]).all()
-    assert "Not shown to beat predicting the mean" in result.text
+    assert (errors["minus_median_upper"] >= 0).all() and (errors["mae"] > 0.95 * errors["mae"]["mean"]).all()
+    assert "Not shown to beat predicting the median" in result.text
     assert errors["flags"].notna()["signature"]
 
 

@@ -73,7 +73,13 @@ def study(tmp_path_factory):
     flat = [save(folder / "zero.nii", np.zeros(SHAPE))] * N
     volumes = cache_volumes(cohort)
     result = analyse_group(
-        predictions, cohort.groups, volumes, {"cam": paths, "flat": flat}, scratch=folder, atlas=atlas
+        predictions,
+        cohort.groups,
+        volumes,
+        {"cam": paths, "flat": flat},
+        scratch=folder,
+        atlas=atlas,
+        safe=False,
     )
     write_group(result, folder / "group")
     return SimpleNamespace(
@@ -166,7 +172,7 @@ def test_coded_groups_are_categories_or_are_questioned(study, tmp_path, caplog, 
     codes = np.arange(N) % 3 + 1
     table = study.table.assign(**{name: codes}, score=(codes == 2) + np.random.default_rng(0).normal(size=N))
     table["corrected_gap"] += 6 * (codes == 2)
-    keys = {"covariates": ["score"], "adjust_for": [name], "categorical": categorical}
+    keys = {"covariates": ["score"], "adjust_for": [name], "categorical": categorical, "safe": False}
     found = analyse_group(table, np.arange(N), study.volumes, {}, scratch=tmp_path, **keys).tables
     is_slope = name == "coil" and not categorical
     fit = smf.ols(

@@ -12,7 +12,7 @@ from hippoage.group.people import People, Skipped
 from hippoage.group.regions import fit_polynomials
 
 
-def make_people(n=120, seed=0, **columns):
+def make_people(n=120, seed=0, safe=False, **columns):
     rng = np.random.default_rng(seed)
     age = rng.uniform(30, 80, n)
     predicted = 0.7 * age + 16 + rng.normal(0, 4, n)
@@ -30,12 +30,12 @@ def make_people(n=120, seed=0, **columns):
             "score": rng.normal(size=n),
         }
     )
-    return People(table.assign(**columns), np.arange(n))
+    return People(table.assign(**columns), np.arange(n), safe)
 
 
 def thrice(people):
     rows = np.repeat(np.arange(len(people)), 3)
-    return People(people.table.iloc[rows].reset_index(drop=True), rows)
+    return People(people.table.iloc[rows].reset_index(drop=True), rows, people.safe)
 
 
 def test_age_bands_hold_completed_years():
@@ -84,8 +84,24 @@ def test_gap_associations_equal_statsmodels():
     assert found.p_fdr.tolist() == pytest.approx(multipletests(found.p, method="fdr_bh")[1])
 
 
+def test_safe_gap_associations_adjust_for_site_and_fold_with_robust_errors():
+    people = make_people(safe=True, fold=np.arange(120) % 4)
+    (found,) = gap_associations(people, ["score"], [], {}).itertuples()
+    model = smf.ols("corrected_gap ~ age + I(age ** 2) + C(site) + C(fold) + score", people.table)
+    robust = model.fit(cov_type="HC2", use_t=True)
+    assert [found.effect, found.t] == pytest.approx([robust.params.score, robust.tvalues.score])
+    assert found.p >= max(robust.pvalues.score, model.fit().pvalues.score) - 1e-12
+
+
+def test_sites_that_each_had_their_own_model_are_not_compared():
+    people, skipped = make_people(safe=True), {}
+    people.table["fold"] = people.table.site.map({"a": 0, "b": 1, "c": 1})
+    assert set(gap_associations(people, None, [], skipped).covariate) == {"sex", "score"}
+    assert "one fold's model" in skipped["gap against site"]
+
+
 def test_a_covariate_that_only_tracks_age_is_not_tied_to_the_gap():
-    people = make_people(600)
+    people = make_people(600, safe=True)
     table, noise = people.table, np.random.default_rng(1).normal(size=(2, 600))
     table["grey_hair"] = table.age + 5 * noise[0]
     table["illness"] = table.corrected_gap + 10 * noise[1]

@@ -15,7 +15,6 @@ from hippoage.io.mask import Mask
 from hippoage.models import Architecture
 from hippoage.report.evaluation.accuracy import warn_of_baselines
 from hippoage.report.evaluation.saliency import _top_cut, note_asymmetry
-from hippoage.report.evaluation.statistics import _describe_gap
 from hippoage.report.page import Page
 from hippoage.simulate import simulate_fc
 
@@ -75,7 +74,7 @@ def test_group_maps_are_means_of_the_exported_maps(study):
 
 def test_the_planted_fall_is_found_in_its_region(study):
     line = read(study.output / "group/regional_fits.tsv").iloc[0]
-    assert line.b1 < 0 and line.p_fdr < 1e-3
+    assert line.b1 < 0 and line.p_fdr < 0.01  # within sites that split the ages in two
 
 
 def test_the_warnings_that_matter_are_at_the_top_and_on_record(study):
@@ -205,10 +204,13 @@ def test_only_a_constant_map_is_called_flat(values, cut):
     assert _top_cut(SimpleNamespace(mean=np.array([*values, 99.0])), SimpleNamespace(group=group)) == cut
 
 
-@pytest.mark.parametrize(("adjust_for", "words"), [([], "age,"), (["site"], "age and site,")])
-def test_the_finding_on_the_gap_names_what_was_adjusted_for(adjust_for, words):
-    table = pd.DataFrame({"covariate": ["memory"], "p": [0.5], "p_fdr": [0.5]})
-    assert _describe_gap(table, adjust_for).startswith(f"Adjusted for {words} the corrected gap")
+def test_the_findings_are_one_family_in_which_unasked_tests_are_exploratory(study):
+    claims = read(study.output / "findings.tsv").set_index("claim")
+    assert claims.index[~claims.exploratory].tolist() == ["the model beats the median"]
+    assert {"the gap follows sex", "the error differs by sex"} & set(claims.index)
+    assert "The model is not shown to beat the median." in section(study.output, 'id="findings"')
+    page = (study.output / "report.html").read_text(encoding="utf-8")
+    assert str(study.run.parent) not in page and "sub-" not in page
 
 
 def test_images_that_changed_since_training_are_the_first_warning(study, cli, tmp_path):
@@ -223,7 +225,10 @@ def test_images_that_changed_since_training_are_the_first_warning(study, cli, tm
     assert result.code == 0, result.text
     words = f'The images of 1 of 40 scans ("{cohort.participant_id[row]}")'
     assert json.loads((run / "evaluation/run.json").read_text())["warnings"][0].startswith(words)
-    assert words in section(run / "evaluation", 'id="warnings"').split("</li>")[0]
+    assert (
+        "The images of 1 of 40 scans have changed"
+        in section(run / "evaluation", 'id="warnings"').split("</li>")[0]
+    )
     assert "changed since training" not in section(study.output, 'id="warnings"')
     assert "as a slope" not in result.text
 

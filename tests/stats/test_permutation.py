@@ -79,14 +79,16 @@ def test_the_null_equals_refitting_shuffled_data_one_permutation_at_a_time(metho
 
 
 @pytest.mark.parametrize("method", ["freedman_lane", "smith"])
-def test_welchs_null_flips_residuals_and_follows_scipys_p(method):
+def test_the_safe_null_flips_residuals_and_follows_the_larger_of_scipys_two_p(method):
     data, group = smooth_maps(np.random.default_rng(1), 24), np.arange(24) < 9
     data[group] *= 3
     design, height = Design.regression(group, equal_variance=False), stats.norm.isf(0.05 / 2)
 
     def z(maps):
-        t, p = stats.ttest_ind(maps[group], maps[~group], equal_var=False)
-        return np.sign(t) * stats.norm.isf(p / 2)
+        welch, student = (
+            stats.ttest_ind(maps[group], maps[~group], equal_var=same) for same in (False, True)
+        )
+        return np.sign(welch.statistic) * stats.norm.isf(np.maximum(welch.pvalue, student.pvalue) / 2)
 
     signs = Shuffles.of(design).draw(range(19), 19, np.random.default_rng(0))[1]
     null = [z(sign[:, None] * (data - data.mean(axis=0))) for sign in signs]
@@ -97,7 +99,8 @@ def test_welchs_null_flips_residuals_and_follows_scipys_p(method):
         maxima = np.array([measure(each).max() for each in null])
         ours = found.null.max_t if correction == "max_t" else next(iter(found.null.max_size.values()))
         np.testing.assert_allclose(ours, maxima, rtol=1e-4)
-        np.testing.assert_allclose(found.p_corrected, permutation_p(measure(z(data)), maxima))
+        np.testing.assert_allclose(found.p_corrected, permutation_p(measure(found.fit.safe_z), maxima))
+        assert (np.abs(found.fit.safe_z) <= np.abs(z(data)) + 1e-9).all()
 
 
 @pytest.mark.parametrize("grouping", ["unrelated", "siblings"])
@@ -108,7 +111,11 @@ def test_welchs_null_with_covariates_equals_refitting(grouping):
     )
     data = linear.nuisance_residuals(smooth_maps(rng, 36), design)[0]
     draws = zip(*Shuffles.of(design).draw(range(6), 6, np.random.default_rng(0)), strict=True)
-    expected = [fit_voxels((sign[:, None] * data)[np.argsort(order)], design).z for order, sign in draws]
+    fits = [fit_voxels((sign[:, None] * data)[np.argsort(order)], design) for order, sign in draws]
+    expected = [
+        fit.z if design.related else linear.weaker(fit.z, linear.t_to_z(fit.guard.ordinary, 33))
+        for fit in fits
+    ]
     np.testing.assert_allclose(
         permute(data, design, n_permutations=6).max_t, np.abs(expected).max(axis=1), 2e-3
     )

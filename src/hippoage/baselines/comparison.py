@@ -8,16 +8,17 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from hippoage.baselines.crossvalidation import HeldOut
 from hippoage.stats import dice
-from hippoage.stats.metrics import pearson
+from hippoage.stats.metrics import held_out_median, pearson
 from hippoage.stats.overlap import TOP_SHARE, chance_dice, top_share
+from hippoage.stats.repeated import cross_validated_difference
 
 Array = NDArray[np.float64]
 
-YARDSTICKS = ("cnn", "mean", "confounds")
+YARDSTICKS = ("cnn", "median", "mean", "confounds")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,18 +39,21 @@ def compare_methods(
     folds: NDArray[np.integer],
     inside: NDArray[np.bool_],
     *,
+    sites: ArrayLike | None = None,
     draws: int = 2000,
     seed: int = 0,
 ) -> Comparison:
-    """Compare held-out results. ``folds`` numbers each row's fold, and ``inside`` is the brain.
+    """Compare held-out results with one another, and with the training median, which is added if it is missing.
 
-    A map that uses less than a fifth of the brain keeps only the voxels that it uses.
+    ``inside`` is the brain, and the other arguments are those of `compare_errors`. A map that uses less than a
+    fifth of the brain keeps only the voxels that it uses.
     """
+    results = {"median": HeldOut(held_out_median(age, folds)), **results}
     maps = {name: np.abs(r.map).mean(axis=0) for name, r in results.items() if r.map is not None}
     top = {name: top_share(values, TOP_SHARE, inside) & (values > 0) for name, values in maps.items()}
     return Comparison(
         results,
-        compare_errors(results, age, groups, draws=draws, seed=seed),
+        compare_errors(results, age, groups, folds=folds, sites=sites, draws=draws, seed=seed),
         correlate_measures(results, age, folds),
         _overlaps(maps, top, inside),
         {name: values * top[name] for name, values in maps.items()},
@@ -72,12 +76,26 @@ def compare_errors(
     age: Array,
     groups: NDArray[np.integer],
     *,
+    folds: ArrayLike | None = None,
+    sites: ArrayLike | None = None,
     draws: int = 2000,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """A row a method: its error, and its paired difference from each of `YARDSTICKS` that is present.
+    """Each method's error, and its paired difference from those of cnn, median, mean and confounds that are there.
 
-    Intervals are 95% percentile intervals over families, the same draws serving every method.
+    Args:
+        results: Each method's held-out predictions.
+        age: True ages in years, (scans,).
+        groups: (scans,) labels shared by related scans.
+        folds: (scans,) the fold that held out each scan. With it, differences get the corrected resampled t test.
+            Without it they take the fitted models as fixed, and equally good methods differ too often.
+        sites: (scans,) labels. If folds hold out whole sites, sites are the unit of that test.
+        draws: Bootstrap draws of families, for the interval of each error and, without `folds`, of each difference.
+        seed: Of those draws.
+
+    Returns:
+        A row a method, in years: `mae`, `minus_NAME`, their 95% intervals (`_lower`, `_upper`), and the
+        uncorrected two-sided `minus_NAME_p`.
     """
     gaps = np.column_stack([result.predicted_age - age for result in results.values()])
     names, errors = list(results), np.abs(gaps)
@@ -88,12 +106,16 @@ def compare_errors(
     table["r2"] = 1 - table["rmse"] ** 2 / age.var() if np.ptp(age) else np.nan
     table["pearson"] = [pearson(result.predicted_age, age) for result in results.values()]
     for other in (name for name in YARDSTICKS if name in results):
-        column, differences = f"minus_{other}", drawn - drawn[:, [names.index(other)]]
-        # A method that fell back on the mean must not beat it by a rounding error.
-        table[column] = (table["mae"] - table["mae"][names.index(other)]).round(9)
-        table[f"{column}_lower"], table[f"{column}_upper"] = np.percentile(
-            differences, [2.5, 97.5], axis=0
-        ).round(9)
+        column, at = f"minus_{other}", [names.index(other)]
+        tests = [
+            cross_validated_difference(change, groups, folds, sites) for change in (errors - errors[:, at]).T
+        ]
+        bounds = np.transpose([test.interval for test in tests])
+        if folds is None:
+            bounds = np.percentile(drawn - drawn[:, at], [2.5, 97.5], axis=0).round(9)
+        table[column] = [test.mean for test in tests]
+        table[f"{column}_lower"], table[f"{column}_upper"] = bounds
+        table[f"{column}_p"] = [test.p for test in tests]
     table["flags"] = ["; ".join(result.flags) or None for result in results.values()]
     return table
 

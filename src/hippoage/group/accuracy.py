@@ -12,9 +12,11 @@ import pandas as pd
 
 from hippoage.baselines.confounds import predict_from_confounds
 from hippoage.data.splits import split
-from hippoage.group.people import MIN_PEOPLE, MIN_PER_GROUP, Effect, People, Skipped, estimate
+from hippoage.group.people import MIN_PEOPLE, MIN_PER_GROUP, People, Skipped
 from hippoage.stats import Design
-from hippoage.stats.columns import is_factor
+from hippoage.stats.linear import Effect, estimate
+from hippoage.stats.metrics import held_out_median
+from hippoage.stats.repeated import cross_validated_difference
 
 
 def errors_by(people: People, name: str, levels: Mapping[str, np.ndarray]) -> pd.DataFrame:
@@ -22,27 +24,39 @@ def errors_by(people: People, name: str, levels: Mapping[str, np.ndarray]) -> pd
     return pd.DataFrame([{name: level, **_errors(people.subset(rows))} for level, rows in levels.items()])
 
 
-def compare_with_baselines(people: People, training_mean: np.ndarray) -> pd.DataFrame:
-    """The model's error beside that of the training mean, and of site, sex and motion alone.
+def compare_with_baselines(
+    people: People, training_mean: np.ndarray, training_median: np.ndarray | None = None
+) -> pd.DataFrame:
+    """The model's error beside those of the training median and mean, and of site, sex and motion alone.
 
-    `gain` is the baseline's MAE less the model's, with a paired test. Rows without a fold are a new
-    cohort, within which the confounds' model is then cross-validated.
+    Rows without a fold are a new cohort, within which the confounds' model is then cross-validated. So is the
+    median, if that of training is unknown.
+
+    Returns:
+        A row a predictor. `gain` is its MAE less the model's, in years, by the corrected resampled t test; `p`
+        is two-sided, and `p_better` is for a gain above zero.
     """
-    age = people.numbers("age")
+    age, folds = people.numbers("age"), _folds(people)
     guesses = {"model": ("images", people.numbers("predicted_age")), "mean": ("nothing", training_mean)}
-    if (folds := _folds(people)) is not None:
-        confounds = predict_from_confounds(people.table, folds)
-        if confounds.columns:
-            guesses["confounds"] = (", ".join(confounds.columns), confounds.predicted_age)
+    if training_median is not None and np.isfinite(training_median).all():
+        guesses["median"] = ("nothing", training_median)
+    elif folds is not None:
+        guesses["median"] = ("nothing", held_out_median(age, folds))
+    if folds is not None and (confounds := predict_from_confounds(people.table, folds)).columns:
+        guesses["confounds"] = (", ".join(confounds.columns), confounds.predicted_age)
     errors = {name: np.abs(guess - age) for name, (_, guess) in guesses.items()}
-    rows = []
+    models, rows = people.table["fold"] if people.safe else None, []
     for name, (uses, _) in guesses.items():
-        error, gain = (_mean(values, people) for values in (errors[name], errors[name] - errors["model"]))
-        rows.append(
-            (name, uses, error.effect, error.lower, error.upper, gain.effect, gain.lower, gain.upper, gain.p)
+        error = _mean(errors[name], people)
+        loss = cross_validated_difference(
+            errors["model"] - errors[name], people.groups, models, people.table.get("site")
         )
-    columns = ["predictor", "uses", "mae", "mae_lower", "mae_upper", "gain", "gain_lower", "gain_upper", "p"]
-    return pd.DataFrame(rows, columns=columns)
+        test = (-loss.interval[1], -loss.interval[0], loss.p, loss.p_below)
+        if name == "model" or people.n_unrelated < MIN_PER_GROUP:
+            test = (np.nan,) * 4
+        rows.append((name, uses, error.effect, error.lower, error.upper, 0 - loss.mean, *test))
+    columns = ["mae", "mae_lower", "mae_upper", "gain", "gain_lower", "gain_upper", "p", "p_better"]
+    return pd.DataFrame(rows, columns=["predictor", "uses", *columns])
 
 
 def _folds(people: People) -> np.ndarray | None:
@@ -66,13 +80,16 @@ def _mean(values: np.ndarray, people: People) -> Effect:
 
 
 def compare_errors_by_sex(people: People) -> pd.DataFrame:
-    """Women's absolute error less men's: the two-sample t-test, then adjusted for age."""
+    """Women's absolute error less men's: as it is, then adjusted for age, site and fold."""
     female, male = people.sexes()
     known, is_female = people.subset(female | male), female[female | male]
     errors = np.abs(known.numbers("predicted_age") - known.numbers("age"))
     rows = [
-        {"adjusted_for": name, **asdict(estimate(errors, known.design(is_female, covariates)))}
-        for name, covariates in (("nothing", None), ("age, age squared", age_terms(known)))
+        {
+            "adjusted_for": ", ".join(terms) or "nothing",
+            **asdict(estimate(errors, known.design(is_female, terms))),
+        }
+        for terms in (known.categories([]), known.nuisance())
     ]
     return pd.DataFrame(rows).rename(columns={"effect": "female_minus_male"})
 
@@ -96,18 +113,8 @@ def age_bias(people: People) -> pd.DataFrame:
 def _line(people: People, column: str, within: Sequence[str] = ()) -> dict[str, Any]:
     known = people.subset(people.table[[column, *within]].notna().all(axis=1).to_numpy())
     values, age = known.numbers(column), known.numbers("age")
-    fit = estimate(values, known.design(age, known.table[list(within)].astype(str)))
+    fit = estimate(values, known.design(age, known.categories(within)))
     return {"value": column, "intercept": values.mean() - fit.effect * age.mean(), **asdict(fit)}
-
-
-def age_terms(people: People, adjust_for: Sequence[str] = ()) -> pd.DataFrame:
-    """Age, its square and the columns `adjust_for`, as covariates of a design."""
-    age = people.numbers("age")
-    terms = pd.DataFrame({"age": age, "age squared": (age - age.mean()) ** 2})
-    for name in adjust_for:
-        column = people.table[name]
-        terms[name] = (column.astype(str) if is_factor(column) else column).to_numpy()
-    return terms
 
 
 def _errors(people: People) -> dict[str, float]:

@@ -14,11 +14,11 @@ from hippoage.group.accuracy import age_bias, compare_errors_by_sex, compare_wit
 from hippoage.group.gap import check_covariates, gap_associations
 from hippoage.group.inputs import InputAnalyses, analyse_input, pair_channels
 from hippoage.group.people import People, attempt
-from hippoage.group.regions import Regions, RegionUnions
 from hippoage.group.saliency import Overlap, SaliencyAnalyses, analyse_saliency, overlaps
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask
 from hippoage.stats.columns import as_text, warn_of_codes
+from hippoage.stats.regions import Regions, RegionUnions
 
 if TYPE_CHECKING:
     from hippoage.data.cache import Volumes
@@ -26,7 +26,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class GroupAnalyses:
-    """`tables` is keyed by the name of each table's file; `skipped` says why an analysis is absent."""
+    """`tables` is keyed by the name of each table's file; `skipped` says why an analysis is absent.
+
+    `planned` are the covariates that the user named; tests of any others are exploratory.
+    """
 
     people: People
     mask: Mask
@@ -35,6 +38,7 @@ class GroupAnalyses:
     saliency: tuple[SaliencyAnalyses, ...]
     overlaps: tuple[Overlap, ...]
     skipped: dict[str, str]
+    planned: tuple[str, ...] = ()
 
 
 def analyse_group(
@@ -45,24 +49,29 @@ def analyse_group(
     *,
     scratch: Path,
     training_mean: np.ndarray | None = None,
+    training_median: np.ndarray | None = None,
     mask: Mask | None = None,
     atlas: Atlas | None = None,
     regions: RegionUnions | None = None,
     covariates: Sequence[str] | None = None,
     adjust_for: Sequence[str] = (),
     categorical: Sequence[str] = (),
+    safe: bool = True,
 ) -> GroupAnalyses:
     """Analyse held-out `predictions`, the `volumes` they came from and each saliency method's `maps`.
 
     All have the same rows in the same order, as has `groups`, whose equal values mark the scans of
-    one person or family, and `training_mean`, the mean age that each row's model was trained on.
+    one person or family, and `training_mean` and `training_median`, of the ages that each row's model saw.
     `mask` defaults to the volumes' brain. `regions` names unions of the
     atlas's regions to use in place of them all. The numbers in `categorical` columns name groups.
-    Maps are stacked in a temporary file in `scratch`.
+    Maps are stacked in a temporary file in `scratch`. Without `safe`, the tests are the published ones.
     """
     check_covariates(predictions, "categorical", categorical)
     predictions = predictions.assign(**{name: as_text(predictions[name]) for name in categorical})
-    people, rows = People(predictions.reset_index(drop=True), np.asarray(groups)), np.arange(len(predictions))
+    people, rows = (
+        People(predictions.reset_index(drop=True), np.asarray(groups), safe),
+        np.arange(len(predictions)),
+    )
     if any(len(paths) != len(people) for paths in (groups, *maps.values())):
         raise ValueError(f"groups and each method's maps need {len(people)} rows, as the predictions have.")
     check_covariates(predictions, "covariates", covariates or ())
@@ -72,7 +81,7 @@ def analyse_group(
     skipped: dict[str, str] = {}
     tables = _prediction_tables(people, covariates, adjust_for, skipped)
     if training_mean is not None:
-        tables["baselines"] = compare_with_baselines(people, training_mean)
+        tables["baselines"] = compare_with_baselines(people, training_mean, training_median)
 
     mask = volumes.brain(rows) if mask is None else mask
     # A missing input is 0 to the network, but must not count as a measurement.
@@ -87,6 +96,7 @@ def analyse_group(
             mask=measured,
             atlas=atlas,
             regions=parcels,
+            unions=regions,
             scratch=scratch,
             skipped=skipped,
         )
@@ -102,6 +112,7 @@ def analyse_group(
             scratch=scratch,
             skipped=skipped,
             adjust_for=adjust_for,
+            unions=regions,
         )
         for method, paths in maps.items()
     )
@@ -112,7 +123,9 @@ def analyse_group(
     if not saliency:
         skipped["analyses of saliency"] = "No saliency method was asked for."
     tables |= _map_tables(inputs, saliency, shared, parcels, measured)
-    return GroupAnalyses(people, mask, tables, inputs, saliency, tuple(shared), skipped)
+    return GroupAnalyses(
+        people, mask, tables, inputs, saliency, tuple(shared), skipped, tuple(covariates or ())
+    )
 
 
 def _prediction_tables(

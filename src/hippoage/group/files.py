@@ -49,3 +49,5 @@ def _write_test(test: VoxelTest, folder: Path, grid: Grid) -> None:
     for name in ("effect", "z", "z_corrected", "z_thresholded"):
         write_volume(folder / f"{name}.nii.gz", getattr(test, name), grid)
     write_table(folder / "clusters.tsv", test.clusters)
+    if test.regions is not None:
+        write_table(folder / "regions.tsv", test.regions)

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from hippoage.errors import Problems
-from hippoage.group.accuracy import age_terms
-from hippoage.group.people import MIN_PER_GROUP, People, Skipped, attempt, estimate
+from hippoage.group.people import MIN_PER_GROUP, People, Skipped, attempt
 from hippoage.stats.columns import is_factor
 from hippoage.stats.corrections import fdr
+from hippoage.stats.linear import estimate
 from hippoage.stats.metrics import RESULT_COLUMNS
 
 _NO_COVARIATES = ("participant_id", "family_id", "age", *RESULT_COLUMNS)
@@ -36,7 +36,7 @@ def check_covariates(table: pd.DataFrame, key: str, names: Sequence[str]) -> Non
 def gap_associations(
     people: People, covariates: Sequence[str] | None, adjust_for: Sequence[str], skipped: dict[str, str]
 ) -> pd.DataFrame:
-    """``corrected_gap ~ covariate + age + age^2 + adjust_for``, one covariate at a time.
+    """``corrected_gap ~ covariate + age + age^2 + site + fold + adjust_for``, one covariate at a time.
 
     The bias correction was fitted on other people, so it leaves some dependence on age here, and
     anything that changes with age would inherit that. `covariates=None` takes every column that can
@@ -72,7 +72,12 @@ def _associate(
     known = people.subset(people.complete(["corrected_gap", name, *adjust_for]))
     if known.table[name].nunique() < 2:
         raise Skipped("It does not vary among the people who have a corrected gap.")
-    nuisance = age_terms(known, adjust_for)
+    if known.safe and known.sites_held_out and (known.table.groupby("site")[name].nunique() <= 1).all():
+        raise Skipped(
+            "Each site was predicted by one fold's model, so a difference between sites cannot be told from one "
+            "between models. errors_by_site.tsv describes them."
+        )
+    nuisance = known.nuisance(adjust_for, tested=name)
     for contrast, variable in _contrasts(known, name, skipped).items():
         with attempt(f"gap against {name} ({contrast})", skipped):
             fit = estimate(known.numbers("corrected_gap"), known.design(variable, nuisance))

@@ -13,11 +13,12 @@ import pandas as pd
 
 from hippoage.group.means import Means
 from hippoage.group.people import People, attempt
-from hippoage.group.regions import Regions, fit_polynomials
+from hippoage.group.regions import fit_polynomials
 from hippoage.group.voxelwise import VoxelTest, regress_on_age
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask
 from hippoage.io.progress import track
+from hippoage.stats.regions import Regions, RegionUnions
 from hippoage.stats.scratch import spooled
 
 if TYPE_CHECKING:
@@ -54,6 +55,7 @@ def analyse_input(
     mask: Mask,
     atlas: Atlas | None,
     regions: Regions | None,
+    unions: RegionUnions | None,
     scratch: Path,
     skipped: dict[str, str],
 ) -> InputAnalyses:
@@ -75,7 +77,7 @@ def analyse_input(
         spooled(scans, len(people) * mask.n_voxels, scratch) as values,
         attempt(f"age regression of {name}", skipped),
     ):
-        age_test = regress_on_age(values.reshape(len(people), mask.n_voxels), people, mask, atlas)
+        age_test = regress_on_age(values.reshape(len(people), mask.n_voxels), people, mask, atlas, unions)
     if regions is not None:
         region_means = pd.DataFrame(np.array(by_region), columns=list(regions.voxels))
         with attempt(f"regional fits of {name}", skipped):

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from hippoage.data.ids import person_of
 from hippoage.errors import InputError
 from hippoage.stats import Design
-from hippoage.stats.columns import as_text
-from hippoage.stats.linear import fit_voxels
+from hippoage.stats.columns import as_text, is_factor
+from hippoage.stats.repeated import holds_out_sites
 
 # Unrelated people needed for any test, and on each side of a comparison.
 MIN_PEOPLE = 10
 MIN_PER_GROUP = 5
+_SITES = ("site", "scanner")
 
 
 class Skipped(Exception):
@@ -36,10 +36,17 @@ def attempt(name: str, skipped: dict[str, str]) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class People:
-    """One row a scan. Scans of one person, or of relatives, share a value of `groups`."""
+    """The scans analysed, and how they are tested.
+
+    Attributes:
+        table: One row a scan.
+        groups: (scans,) labels that the scans of one person, or of relatives, share.
+        safe: Whether tests allow for unequal variances, skew, site and fold. If not, they are the published ones.
+    """
 
     table: pd.DataFrame
     groups: np.ndarray
+    safe: bool = True
 
     def __len__(self) -> int:
         return len(self.table)
@@ -60,7 +67,7 @@ class People:
         return self.table[column].to_numpy(dtype=np.float64, na_value=np.nan)
 
     def subset(self, keep: np.ndarray) -> People:
-        return People(self.table[keep].reset_index(drop=True), self.groups[keep])
+        return replace(self, table=self.table[keep].reset_index(drop=True), groups=self.groups[keep])
 
     def complete(self, columns: Sequence[str]) -> np.ndarray:
         """The rows that have a value in each of `columns`."""
@@ -91,31 +98,48 @@ class People:
             )
         return female, male
 
+    @property
+    def site_columns(self) -> list[str]:
+        """Those of site and scanner that vary, and that safe tests therefore adjust for."""
+        return [
+            name for name in _SITES if self.safe and name in self.table and self.table[name].nunique() > 1
+        ]
+
+    @property
+    def sites_held_out(self) -> bool:
+        """Whether each site was predicted by one fold's model."""
+        return holds_out_sites(self.table.get("fold"), self.table.get("site"))
+
+    def categories(self, columns: Sequence[str]) -> pd.DataFrame:
+        """`columns` as text, in which having no value is a category of its own."""
+        return pd.DataFrame({name: as_text(self.table[name]) for name in columns}, self.table.index).fillna(
+            ""
+        )
+
+    def nuisance(self, adjust_for: Sequence[str] = (), *, tested: str = "") -> pd.DataFrame:
+        """What a test of the column `tested` adjusts for: age, its square, site, fold and `adjust_for`.
+
+        Groups are seldom spread evenly over sites, and each fold's model has an offset of its own.
+        """
+        sites = [] if tested in _SITES else self.site_columns
+        folds = ["fold"] * (self.safe and "fold" in self.table and self.table["fold"].nunique() > 1)
+        terms = pd.DataFrame(index=self.table.index)
+        if "age" in self.table and np.isfinite(age := self.numbers("age")).all() and tested != "age":
+            terms = terms.assign(**{"age": age, "age squared": (age - age.mean()) ** 2})
+        for name in (name for name in [*adjust_for, *sites, *folds] if name != tested):
+            terms[name] = self.categories([name])[name] if is_factor(self.table[name]) else self.numbers(name)
+        return terms
+
     def design(self, variable: np.ndarray, covariates: pd.DataFrame | np.ndarray | None = None) -> Design:
-        """``outcome ~ 1 + variable + covariates``, with errors that allow for related rows."""
+        """``outcome ~ 1 + variable + covariates``, with errors that allow for related rows.
+
+        Raises:
+            Skipped: If people are too few, or the covariates determine the variable.
+        """
         if self.n_unrelated < MIN_PEOPLE:
             raise Skipped(f"It needs {MIN_PEOPLE} unrelated people; there are {self.n_unrelated}.")
         try:
-            return Design.regression(variable, covariates, self.groups)
+            return Design.regression(variable, covariates, self.groups, equal_variance=not self.safe)
         except InputError as error:
-            raise Skipped(str(error)) from None
-
-
-@dataclass(frozen=True)
-class Effect:
-    """A coefficient, its 95% confidence interval and its two-sided test."""
-
-    effect: float
-    lower: float
-    upper: float
-    t: float
-    df: float
-    p: float
-
-
-def estimate(values: np.ndarray, design: Design) -> Effect:
-    """Fit `design` to one value a row. All is NaN if the covariates leave nothing to explain."""
-    fit = fit_voxels(values[:, None], design)
-    effect, t, df = float(fit.effect[0]), float(fit.t[0]), float(np.ravel(fit.df)[0])
-    margin = float(special.stdtrit(df, 0.975)) * effect / t if t else np.nan
-    return Effect(effect, effect - margin, effect + margin, t, df, float(fit.p[0]))
+            names = ", ".join(map(str, getattr(covariates, "columns", ())))
+            raise Skipped(f"{error} The covariates are {names}." if names else str(error)) from None

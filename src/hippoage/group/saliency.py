@@ -22,6 +22,7 @@ from hippoage.io.progress import track
 from hippoage.stats import dice
 from hippoage.stats.clusters import peak_table
 from hippoage.stats.overlap import TOP_SHARE, chance_dice, top_share
+from hippoage.stats.regions import RegionUnions
 from hippoage.stats.scratch import spooled
 
 _N_PEAKS = 6
@@ -68,6 +69,7 @@ def analyse_saliency(
     scratch: Path,
     skipped: dict[str, str],
     adjust_for: Sequence[str] = (),
+    unions: RegionUnions | None = None,
 ) -> SaliencyAnalyses:
     """`paths` has one map for each row of `people`. Each is read once."""
     table, strata = _strata(people)
@@ -88,7 +90,7 @@ def analyse_saliency(
     with spooled(read(), int(tested.sum()) * mask.n_voxels, scratch) as values:
         if design is not None:
             with attempt(f"sex differences in {method}", skipped):
-                sex_tests = compare_sexes(values.reshape(len(design), -1), design, mask, atlas)
+                sex_tests = compare_sexes(values.reshape(len(design), -1), design, mask, atlas, unions)
     maps = means.result()
     return SaliencyAnalyses(method, table, maps, sex_tests, _peaks(maps["all"], mask, atlas))
 

@@ -14,12 +14,14 @@ from hippoage.baselines.comparison import Comparison
 from hippoage.data.cohort import is_simulated
 from hippoage.io.grid import Grid
 from hippoage.report.figures import COLOURS, GREY, new_figure
-from hippoage.report.formatting import fixed
+from hippoage.report.formatting import CORRECTED_TOGETHER, fixed
 from hippoage.report.page import Page
+from hippoage.stats.findings import Claim, weigh
 from hippoage.stats.overlap import TOP_SHARE
 
-_BLIND = ("mean", "confounds")
+_BLIND = ("median", "mean", "confounds")
 _METHODS = {
+    "median": "median predicts the median age of the training part, the constant with the least absolute error.",
     "mean": "mean predicts the mean age of the training part.",
     "confounds": "confounds is least squares on covariates alone, and sees no image.",
     "ridge": "ridge is ridge regression on all voxels, with its penalty chosen in folds inside the training part.",
@@ -54,34 +56,26 @@ class Setup:
     runs: Mapping[str, str]
 
 
-def findings(errors: pd.DataFrame, design: Setup) -> tuple[list[str], list[str]]:
+def findings(errors: pd.DataFrame, design: Setup) -> tuple[list[str | Claim], list[str]]:
     """What the errors say, and what a reader must be warned of. ``errors`` includes the blind methods."""
     rows: dict[Any, Any] = errors.set_index("method").sort_values("mae", kind="stable").to_dict("index")
     imaging = [name for name in rows if name not in _BLIND]
-    found, cautions = (
-        [f"Predicting the training mean gives an error of {fixed(rows['mean']['mae'])} years."],
-        [],
-    )
-    if imaging:
-        best = rows[imaging[0]]
-        found.insert(0, f"{imaging[0]} has the lowest error from images: {_with_interval(best, 'mae')}.")
-    if unproven := [name for name in imaging if rows[name]["minus_mean_upper"] >= 0]:
-        cautions.append(f"Not shown to beat predicting the mean: {', '.join(unproven)}.")
-    for name in (name for name in imaging if "cnn" in rows and name != "cnn"):
-        row = rows[name]
-        verdict = (
-            "beats"
-            if row["minus_cnn_upper"] < 0
-            else "loses to"
-            if row["minus_cnn_lower"] > 0
-            else "cannot be told from"
-        )
-        found.append(f"{name} {verdict} the CNN: its error differs by {_with_interval(row, 'minus_cnn')}.")
+    found: list[str | Claim] = [
+        f"{name} has the lowest error from images: {_with_interval(rows[name], 'mae')}."
+        for name in imaging[:1]
+    ]
+    found.append(f"Predicting the training median gives an error of {fixed(rows['median']['mae'])} years.")
+    claims = [_against_median(name, rows[name]) for name in imaging]
+    claims += [_against_network(name, rows[name]) for name in imaging if "cnn" in rows and name != "cnn"]
+    found += claims
+    cautions = []
+    if unproven := [name for name, holds in zip(imaging, weigh(claims)["found"], strict=False) if not holds]:
+        cautions.append(f"Not shown to beat predicting the median: {', '.join(unproven)}.")
     blind = rows["confounds"]
     beaten = [f"{name} ({fixed(rows[name]['mae'])})" for name in imaging if rows[name]["mae"] > blind["mae"]]
     knowing = f"Knowing only {', '.join(design.confounds)}, with no image, gives an error of {fixed(blind['mae'])} years"
-    # Where the confounds know nothing of age, they are the mean, and that has its own warning.
-    if design.confounds and beaten and blind["minus_mean_upper"] < 0:
+    # Where the confounds know nothing of age, they are a constant, and that has its own warning.
+    if design.confounds and beaten and blind["minus_median_upper"] < 0:
         cautions.insert(
             0,
             f"The confounds beat the images. {knowing}, which is lower than {', '.join(beaten)}. "
@@ -95,6 +89,20 @@ def findings(errors: pd.DataFrame, design: Setup) -> tuple[list[str], list[str]]
     elif design.confounds:
         found.append(f"{knowing}{', lower than ' + ', '.join(beaten) if beaten else ''}.")
     return found, cautions
+
+
+def _against_median(name: str, row: Mapping[str, float]) -> Claim:
+    p = row["minus_median_p"] / 2 if row["minus_median"] < 0 else 1 - row["minus_median_p"] / 2
+    found = f"{name} beats the median: its error differs by {_with_interval(row, 'minus_median')}."
+    return Claim(f"{name} beats the median", p, found)
+
+
+def _against_network(name: str, row: Mapping[str, float]) -> Claim:
+    verb, size = "beats" if row["minus_cnn"] < 0 else "loses to", _with_interval(row, "minus_cnn")
+    found, otherwise = (
+        f"{name} {it} the CNN: its error differs by {size}." for it in (verb, "cannot be told from")
+    )
+    return Claim(f"{name} differs from the CNN", row["minus_cnn_p"], found, otherwise)
 
 
 def _with_interval(row: Mapping[str, float], column: str) -> str:
@@ -121,15 +129,16 @@ def write_compare_report(
         simulated=is_simulated(table),
     )
     found, cautions = findings(comparison.errors, design)
-    for text in found:
-        page.finding(text)
+    page.state(found)
     for text in cautions:
         page.warning(text)
-    errors = comparison.errors[comparison.errors["method"].isin([*design.shown, "mean"])].sort_values("mae")
+    errors = comparison.errors[comparison.errors["method"].isin([*design.shown, "median"])].sort_values("mae")
     for row in errors.head(4).to_dict("records"):
         page.headline(fixed(row["mae"], 2, " y"), row["method"], "mean absolute error")
     _errors(page, errors)
-    _predictions(page, comparison, table["age"], [name for name in errors["method"] if name != "mean"])
+    _predictions(
+        page, comparison, table["age"], [name for name in errors["method"] if name not in _BLIND[:2]]
+    )
     _correlations(page, comparison.correlations, design.shown)
     _maps(page, comparison, grid)
     page.section("Methods")
@@ -139,7 +148,7 @@ def write_compare_report(
 
 def _errors(page: Page, errors: pd.DataFrame) -> None:
     page.section("Errors")
-    against = "cnn" if "minus_cnn" in errors else "mean"
+    against = "cnn" if "minus_cnn" in errors else "median"
     fig, axes = new_figure(1, 2, height=0.9 + 0.28 * len(errors), sharey=True)
     titles = {"mae": "Mean absolute error", f"minus_{against}": f"Paired difference from {against}"}
     colours = [GREY if name in _BLIND else COLOURS[0] for name in errors["method"]]
@@ -150,14 +159,14 @@ def _errors(page: Page, errors: pd.DataFrame) -> None:
     axes[1].axvline(0, color=GREY, linewidth=0.8, linestyle=":")
     page.figure(fig, "errors", "Held-out errors with 95% intervals. The methods in grey see no image.")
     shown = pd.DataFrame({"method": errors["method"]})
-    for column, title in (("mae", "MAE"), ("minus_cnn", "minus cnn"), ("minus_mean", "minus mean")):
+    for column, title in (("mae", "MAE"), ("minus_cnn", "minus cnn"), ("minus_median", "minus median")):
         if column in errors:
             parts = errors[[column, f"{column}_lower", f"{column}_upper"]].to_numpy()
             shown[title] = [f"{fixed(a)} ({fixed(b)} to {fixed(c)})" for a, b, c in parts]
     shown = shown.assign(RMSE=errors["rmse"], R2=errors["r2"].map(fixed), flagged=errors["flags"].notna())
     page.table(
         shown,
-        "In years, with 95% intervals; a negative difference is a smaller error. Flags are in the warnings.",
+        "In years, with uncorrected 95% intervals; a negative difference is a smaller error. Flags are in the warnings.",
     )
 
 
@@ -226,17 +235,17 @@ def _maps(page: Page, comparison: Comparison, grid: Grid) -> None:
 def _methods(design: Setup) -> str:
     sentences = [
         "Every method was fitted on the same training parts, whose scans alone gave the mask and any scaling.",
-        *(text for name, text in _METHODS.items() if name in design.shown),
+        *(text for name, text in _METHODS.items() if name in (*design.shown, "median")),
         *(
             f"{name} was taken from {folder}, whose folds are the same."
             for name, folder in design.runs.items()
         ),
-        f"Intervals are percentiles of {design.draws} bootstrap draws of families. They treat the fitted models "
-        "as fixed, so they leave out how much another split or training would differ, and they are not "
-        "corrected for the number of methods.",
+        f"The interval of each error is from {design.draws} bootstrap draws of families, and takes the fitted models "
+        "as fixed. Differences were tested by the corrected resampled t test (Nadeau and Bengio, 2003), with "
+        f"{'sites' if design.by_site else 'people or families'} as the unit: one-sided against the median, and "
+        "otherwise two-sided.",
+        CORRECTED_TOGETHER,
     ]
-    if design.by_site:
-        sentences.append("They also treat the sites as fixed: the error at a new site is less certain.")
     if design.combat:
         sentences.append(
             "In each fold ComBat was fitted on the training part, with no age term, and applied to all scans."

@@ -42,12 +42,13 @@ def new_figure(
     return fig, axes
 
 
-def save_figure(fig: Figure, folder: Path, name: str) -> bytes:
-    """Write ``folder/NAME.png`` and ``.pdf``, and return the PNG."""
+def save_figure(fig: Figure, folder: Path, name: str, *, tight: bool = False) -> bytes:
+    """Write ``folder/NAME.png`` and ``.pdf``, and return the PNG. `tight` takes in text beyond the edges."""
     import matplotlib as mpl
 
     png, pdf = io.BytesIO(), io.BytesIO()
-    with mpl.rc_context({"text.parse_math": False, "text.usetex": False}), warnings.catch_warnings():
+    style: Any = {"text.parse_math": False, "text.usetex": False, "savefig.bbox": "tight" if tight else None}
+    with mpl.rc_context(style), warnings.catch_warnings():
         # A name in a script that the font lacks is still legible in the page's tables.
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
         warnings.filterwarnings("ignore", message="constrained_layout not applied")

@@ -1,4 +1,4 @@
-"""Numbers as a reader wants to see them."""
+"""Numbers as a reader wants to see them, and the words that several pages share."""
 
 from __future__ import annotations
 
@@ -7,6 +7,12 @@ from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
+
+SAFE_TEST = (
+    "heteroscedasticity-robust standard errors (Welch's, HC2 or CR2) with Satterthwaite's degrees of freedom and a "
+    "correction for skew after Hall (1992); among unrelated people, the ordinary t test had to be significant too"
+)
+CORRECTED_TOGETHER = "The findings were corrected together by Holm's (1979) weighted method."
 
 
 def format_cell(value: object, decimals: int | None = None) -> str:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
@@ -14,7 +15,7 @@ import pandas as pd
 
 from hippoage.io.atomic import write_text
 from hippoage.io.tables import write_table
-from hippoage.report.figures import save_figure
+from hippoage.report.figures import COLOURS, save_figure
 from hippoage.report.formatting import format_cell
 from hippoage.report.privacy import Redactor
 from hippoage.report.slices import draw_slices
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from hippoage.io.grid import Grid
 
 Block = dict[str, Any]
+PAGE_FILES = ("report.html", "figures", "findings.tsv", "warnings.tsv")
 
 
 @dataclass
@@ -73,6 +75,10 @@ class Page:
         """A tested statement, which is a finding if it survives correction with the page's other claims."""
         self._findings.append(claim)
 
+    def state(self, statements: Iterable[str | Claim]) -> None:
+        """Several descriptions and claims, in order."""
+        self._findings.extend(statements)
+
     @property
     def findings(self) -> list[str]:
         """The sentences at the top, given the claims made so far."""
@@ -116,9 +122,15 @@ class Page:
             n_hidden=len(frame) - len(shown),
         )
 
-    def figure(self, fig: Figure, name: str, caption: str = "") -> None:
-        """Embed a matplotlib figure, and save it for print as ``figures/NAME.png`` and ``.pdf``."""
-        png = save_figure(fig, self.folder / "figures", name)
+    def figure(self, fig: Figure, name: str, caption: str = "", *, stamp: str = "") -> None:
+        """Embed a matplotlib figure, and save it for print as ``figures/NAME.png`` and ``.pdf``.
+
+        A ``stamp`` is a caution that is printed above the figure itself, so that no copy is without it.
+        """
+        if stamp:
+            text = textwrap.fill(stamp, int(14 * fig.get_figwidth()))
+            fig.text(0.5, 1, text, ha="center", va="bottom", size=9, color=COLOURS[1], weight="bold")
+        png = save_figure(fig, self.folder / "figures", name, tight=bool(stamp))
         self._n_figures += 1
         self._add(
             kind="figure",
@@ -140,6 +152,7 @@ class Page:
         *,
         unit: str = "",
         background: np.ndarray | None = None,
+        stamp: str = "",
     ) -> None:
         """Slices of one 3D map in RAS order, the brain's left on the left.
 
@@ -147,7 +160,7 @@ class Page:
         ``background`` (on the same grid), or else the MNI template if the grid looks like MNI's.
         """
         fig = draw_slices(data, grid, signed=signed, threshold=threshold, unit=unit, background=background)
-        self.figure(fig, name, caption)
+        self.figure(fig, name, caption, stamp=stamp)
 
     def viewer(
         self, layers: Sequence[Layer], grid: Grid, caption: str = "", *, background: np.ndarray | None = None

@@ -24,12 +24,17 @@ class Design:
 
     Attributes:
         tested: (rows,) the variable whose coefficient is tested.
-        nuisance: (rows, q) an orthonormal basis of the covariates; the constant comes first
-            when `has_intercept`.
+        nuisance: (rows, q) an orthonormal basis of the covariates.
+        has_intercept: Whether the first column of `nuisance` is the constant.
         nesting: (rows, levels) codes of related rows, outermost first (family, then person).
             With it, standard errors are cluster-robust. None means independent rows.
-        equal_variance: whether rows are taken to be alike in spread.
+        equal_variance: True gives the textbook test, which takes errors to be normal and alike in spread.
+            False gives the safe test, which allows for unequal spreads and for skew.
         welch: (rows,) marks one of two groups that each have a variance of their own.
+
+    Example:
+        >>> Design.regression([20, 35, 50, 65, 80], covariates=[1, 0, 1, 0, 0]).df
+        2.0
     """
 
     tested: NDArray[np.float64]
@@ -50,9 +55,14 @@ class Design:
     ) -> Design:
         """``map ~ 1 + variable + covariates``. A 0/1 variable gives the two-sample test.
 
-        Text columns of a `covariates` table become indicators. Rows that share a value of
-        `groups` are related; a second column of `groups` names the person within the family.
-        Without `equal_variance`, errors are robust to any spread, and a two-sample test is Welch's.
+        Args:
+            variable: (rows,) numbers or booleans.
+            covariates: (rows, k) numbers, or a table, whose text columns become indicators.
+            groups: (rows,) labels shared by related rows; a second column names the person within the family.
+            equal_variance: False gives the safe test, which `hippoage stats` uses; its t for two groups is Welch's.
+
+        Raises:
+            InputError: If values are missing, rows are too few, or the covariates determine the variable.
         """
         tested = np.asarray(variable, dtype=np.float64).ravel()
         n = len(tested)
@@ -72,16 +82,19 @@ class Design:
         groups: ArrayLike | None = None,
         *,
         changes: Covariates = None,
+        equal_variance: bool = True,
     ) -> Design:
         """The mean of `n` maps against zero, at the sample's average of each covariate.
 
         For a paired test the maps are differences, and `changes` holds the differences of
         covariates within each pair: the mean is then tested where they do not change.
+        The other arguments and the errors are those of `regression`.
         """
         _require_rows(n, 1)
         fixed = encode(covariates, n)
         columns = np.column_stack([_basis(fixed), encode(changes, n)])
-        return cls(np.ones(n), _basis(columns, centre=False), False, nest(groups, n))._checked()
+        nesting = nest(groups, n, keep=not equal_variance)
+        return cls(np.ones(n), _basis(columns, centre=False), False, nesting, equal_variance)._checked()
 
     def __len__(self) -> int:
         return len(self.tested)
@@ -122,9 +135,22 @@ class Design:
     @property
     def df(self) -> float:
         """Degrees of freedom of t; in Welch's test, of a voxel where the groups are equally spread."""
-        if self.sandwich is not None:
-            return self.sandwich.df
+        return self.residual_df if self.sandwich is None else self.sandwich.df
+
+    @property
+    def residual_df(self) -> float:
+        """Rows less terms."""
         return float(len(self) - 1 - self.nuisance.shape[1])
+
+    @cached_property
+    def n_families(self) -> int:
+        """The number of independent people or families."""
+        return len(self) if self.nesting is None else int(self.nesting[:, 0].max()) + 1
+
+    @property
+    def related(self) -> bool:
+        """Whether any two rows are of one person or family."""
+        return self.n_families < len(self)
 
     def _checked(self) -> Design:
         if self.has_intercept and np.ptp(self.tested) == 0:

@@ -14,7 +14,7 @@ from scipy import special
 from hippoage.stats.clusters import label_clusters
 from hippoage.stats.corrections import bonferroni, fdr, permutation_p
 from hippoage.stats.design import Design
-from hippoage.stats.linear import Tail, VoxelFit, fit_voxels, oriented, quick_z
+from hippoage.stats.linear import Tail, VoxelFit, fit_voxels, oriented, quick_z, weaker
 from hippoage.stats.null_maps import Shuffled
 from hippoage.stats.permutation import Null, Progress, directed, lattice_for, permute
 from hippoage.stats.tfce import enhance
@@ -25,7 +25,14 @@ PERMUTED = ("max_t", "cluster", "tfce")
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """One value a voxel. Under cluster correction, `p_corrected` is that of the voxel's cluster."""
+    """A voxelwise test after its correction. Arrays are (voxels,).
+
+    Attributes:
+        fit: The effects and their uncorrected statistics.
+        p_corrected: Under cluster correction, that of the voxel's cluster. NaN where nothing was tested.
+        significant: Where `p_corrected` is at most alpha.
+        null: The largest statistic of each permutation, if any were made.
+    """
 
     fit: VoxelFit
     p_corrected: NDArray[np.float64]
@@ -54,16 +61,44 @@ def infer(
     scratch: Path | None = None,
     progress: Progress = iter,
 ) -> Inference:
-    """Fit `design` to `data`, (rows, voxels), and keep the voxels with corrected p <= `alpha`.
+    """Test `design` at every voxel, and correct for the many tests.
 
-    Clusters form where the uncorrected p of the chosen `tail` is at most `cluster_p`. The other
-    arguments are those of `permute`.
+    Args:
+        data: The maps, (rows, voxels); may be memory-mapped.
+        design: What is tested. Build it with ``equal_variance=False`` for the safe test.
+        inside: The mask whose voxels, in C order, are the columns of `data`: (x, y, z) or (channels, x, y, z).
+            Clusters and TFCE need it.
+        correction: "fdr", "bonferroni", "none", or by permutation "max_t", "cluster" or "tfce".
+        alpha: The largest corrected p that is significant.
+        tail: "two", "greater" or "less".
+        cluster_p: Clusters form where the uncorrected p is at most this.
+        connectivity: Voxels touch by a face (6), also an edge (18), or also a corner (26).
+        n_permutations: When there are fewer patterns of signs than this, each is used once.
+        seed: Of the permutations.
+        method: What is shuffled under equal variances: "freedman_lane", "smith" or "plain".
+        scratch: The folder for a temporary copy of large `data`; by default the system's.
+        progress: Wraps the batches of permutations, to show progress.
+
+    Returns:
+        The fit, the corrected p values and the significant voxels.
+
+    Raises:
+        ValueError: If shapes do not agree, or a choice is unknown.
+
+    Example:
+        >>> maps, patient = np.random.default_rng(0).normal(size=(60, 100)), np.arange(60) < 20
+        >>> maps[patient, 7] += 3
+        >>> result = infer(maps, Design.regression(patient, equal_variance=False), correction="max_t")
+        >>> np.flatnonzero(result.significant).tolist()
+        [7]
     """
     if correction not in get_args(Correction):
         raise ValueError(f"correction is {correction!r}; choose from {get_args(Correction)}.")
     fit = fit_voxels(data, design, tail)
-    # Welch's t means something else at each voxel, so it is permuted as z: a t of infinite degrees of freedom.
-    statistic, df = (fit.t, design.df) if design.welch is None else (quick_z(fit.t, fit.df), np.inf)
+    statistic, df = fit.t, design.df
+    if not design.equal_variance:
+        # Its degrees of freedom vary, so it is permuted as z. That is approximated, alike here and there.
+        statistic, df = weaker(fit.safe_z, quick_z(fit.t, fit.df)), np.inf
     t = directed(statistic, tail)
     run = partial(
         permute,
@@ -95,7 +130,7 @@ def infer(
         scores = next(enhance(t[None], lattice_for(data, inside, connectivity)))
         p = permutation_p(scores * (1 - 1e-4), np.asarray(null.max_tfce))
     else:
-        p = fit.p if correction == "none" else (fdr if correction == "fdr" else bonferroni)(fit.p)
+        p = {"fdr": fdr, "bonferroni": bonferroni, "none": np.asarray}[correction](fit.safe_p)
     p = np.where(np.isnan(fit.t), np.nan, p)
     return Inference(fit, p, p <= alpha, null)
 

@@ -1,9 +1,15 @@
-"""The voxelwise linear model: effect, t, p and signed z, a chunk of voxels at a time."""
+"""The linear model: effect, t, p and signed z, a chunk of voxels at a time.
+
+Without `Design.equal_variance`, t has a robust standard error (Welch's, HC2 or CR2). That allows for any
+spread, but far out in the tail, where a correction for many voxels looks, its p is too small when the values
+are skewed or a few rows carry the variance. The `Guard` makes such a test safe.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -20,12 +26,39 @@ _ROUNDING = 1e-26  # a sum of squares below this share of the data's own is roun
 
 
 @dataclass(frozen=True, eq=False)
-class VoxelFit:
-    """One value a voxel; NaN where the maps are constant or not all finite.
+class Guard:
+    """What a robust t is held to. One voxel says little about shape, so the first two are pooled over all.
 
-    `effect` is the tested variable's coefficient. `z` has the sign of `t` and the same one-sided
-    tail area, whichever tail was tested; `p` is for that tail, uncorrected. `df` is one number,
-    except in Welch's test.
+    Attributes:
+        df: Satterthwaite's degrees of freedom, given how the variance is spread over the rows.
+        skew: the skewness of the estimate. A sample that missed the long tail is off in the other direction
+            and has too small a variance, so t is shrunk on that side; to second order as by Hall (1992).
+        ordinary: t under equal variances, which must be significant too (Angrist and Pischke, 2009, ch. 8).
+            None where rows are related, as that t then means nothing.
+    """
+
+    df: float
+    skew: float
+    ordinary: NDArray[np.float64] | None
+    ordinary_df: float
+
+    def shrunk(self, t: NDArray[Any], *, undo: bool = False) -> NDArray[np.float64]:
+        bend = np.maximum(-2 / 3 * self.skew * np.sign(t), 1e-12)
+        return np.asarray(np.sign(t) * (np.expm1 if undo else np.log1p)(bend * np.abs(t)) / bend)
+
+
+@dataclass(frozen=True, eq=False)
+class VoxelFit:
+    """A linear model at each voxel. Arrays are (voxels,), and NaN where the maps are constant or not all finite.
+
+    Attributes:
+        effect: The tested variable's coefficient, in the maps' units for each of its own.
+        t: The effect over its standard error.
+        z: The normal deviate with the sign and one-sided tail area of `t`, whichever tail was tested.
+        p: The uncorrected p value of `t` in the tested `tail`. Decide by `safe_p`.
+        df: The degrees of freedom of `t`: one number, except in Welch's test.
+        guard: What `safe_z` and `safe_p` allow for. Under equal variances there is none, and they are `z` and `p`.
+        tail: The direction that was tested.
     """
 
     effect: NDArray[np.float64]
@@ -33,18 +66,112 @@ class VoxelFit:
     z: NDArray[np.float64]
     p: NDArray[np.float64]
     df: float | NDArray[np.float64]
+    guard: Guard | None = None
+    tail: Tail = "two"
+
+    @cached_property
+    def safe_z(self) -> NDArray[np.float64]:
+        """`z`, made smaller where skew or a few rows would make it too large."""
+        if (guard := self.guard) is None:
+            return self.z
+        z = t_to_z(guard.shrunk(self.t), np.minimum(self.df, guard.df))
+        return z if guard.ordinary is None else weaker(z, t_to_z(guard.ordinary, guard.ordinary_df))
+
+    @property
+    def safe_p(self) -> NDArray[np.float64]:
+        """The uncorrected p value of `safe_z`."""
+        upper = special.ndtr(-oriented(self.safe_z, self.tail))
+        return self.p if self.guard is None else upper * (2 if self.tail == "two" else 1)
+
+    @property
+    def interval(self) -> NDArray[np.float64]:
+        """(2, voxels): the 95% confidence interval of the effect, from the same test as `safe_p`."""
+        guard, sides = self.guard, np.array([[1.0], [-1.0]])
+        critical = sides * special.stdtrit(np.minimum(self.df, guard.df if guard else np.inf), 0.975)
+        with np.errstate(invalid="ignore"):
+            margin = np.abs((guard.shrunk(critical, undo=True) if guard else critical) * self.effect / self.t)
+            if guard and guard.ordinary is not None:
+                ordinary = special.stdtrit(guard.ordinary_df, 0.975) * self.effect / guard.ordinary
+                margin = np.maximum(margin, ordinary)
+        return np.asarray(self.effect - sides * margin)
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A coefficient, its 95% confidence interval and its two-sided test."""
+
+    effect: float
+    lower: float
+    upper: float
+    t: float
+    df: float
+    p: float
+
+
+def estimate(values: NDArray[Any], design: Design) -> Effect:
+    """Fit `design` to one value a row. All is NaN if the covariates leave nothing to explain."""
+    fit = fit_voxels(np.asarray(values)[:, None], design)
+    numbers = fit.effect, *fit.interval, fit.t, np.ravel(fit.df), fit.safe_p
+    return Effect(*(float(one[0]) for one in numbers))
 
 
 def fit_voxels(data: NDArray[Any], design: Design, tail: Tail = "two") -> VoxelFit:
     """Fit `design` to each column of `data`, (rows, voxels), which may be memory-mapped."""
-    if data.ndim != 2 or len(data) != len(design):
+    if len(data.shape) != 2 or data.shape[0] != len(design):
         raise ValueError(f"data is {data.shape}, but the design needs ({len(design)}, voxels).")
-    effect, t, dfs = np.empty((3, data.shape[1]))
+    effect, t, dfs, ordinary = np.empty((4, data.shape[1]))
+    moments = np.zeros((2, design.n_families))
     for columns in voxel_chunks(data.shape):
-        effect[columns], t[columns], dfs[columns] = _fit_chunk(data[:, columns], design)
+        residuals, total = nuisance_residuals(data[:, columns], design)
+        effect[columns], t[columns], dfs[columns], ordinary[columns] = t_values(residuals, total, design)
+        if not design.equal_variance:
+            moments += _moments(residuals[:, np.isfinite(total)], design)
     df = design.df if design.welch is None else dfs
-    upper = special.stdtr(df, -oriented(t, tail))
-    return VoxelFit(effect, t, t_to_z(t, df), upper * (2 if tail == "two" else 1), df)
+    p = special.stdtr(df, -oriented(t, tail)) * (2 if tail == "two" else 1)
+    guard = _guard(moments, ordinary, design) if moments.any() else None
+    return VoxelFit(np.where(np.isnan(t), np.nan, effect), t, t_to_z(t, df), p, df, guard, tail)
+
+
+def t_values(residuals: NDArray[Any], total: NDArray[Any], design: Design) -> tuple[Any, Any, Any, Any]:
+    """The effect, t, its degrees of freedom, and t under equal variances, from `nuisance_residuals`.
+
+    `residuals` become those of the whole model.
+    """
+    direction = design.basis[:, 0]
+    score = direction @ residuals
+    residuals -= np.outer(direction, score)
+    # The floor keeps a perfect fit finite, and carries the NaN of an untestable voxel.
+    floor = _ROUNDING * total
+    ordinary = np.maximum(sum_squares(residuals) / design.residual_df, floor)
+    variances = np.maximum(
+        [sum_squares(part.scores @ residuals) for part in design.parts] or [ordinary], floor
+    )
+    df = design.df if design.welch is None else welch_df(variances, [part.df for part in design.parts])
+    t = score / np.sqrt(variances.sum(axis=0))
+    return score / np.linalg.norm(design.residual), t, df, score / np.sqrt(ordinary)
+
+
+def weaker(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+    """Of two statistics with one sign, the one nearer to zero."""
+    return np.asarray(np.copysign(np.minimum(np.abs(first), np.abs(second)), first))
+
+
+def _moments(residuals: NDArray[np.float64], design: Design) -> NDArray[np.float64]:
+    """(2, families): the squares and cubes of each family's part in the estimate, summed over voxels of one size."""
+    assert design.sandwich is not None
+    scores = design.sandwich.scores @ residuals
+    scores /= np.maximum(np.sqrt(sum_squares(residuals)), 1e-150)
+    squares = scores * scores
+    return np.array([squares.sum(axis=1), np.einsum("gv,gv->g", squares, scores)])
+
+
+def _guard(moments: NDArray[np.float64], ordinary: NDArray[np.float64], design: Design) -> Guard:
+    n = np.isfinite(ordinary).sum()
+    variances, cubes = moments / n
+    # Estimated from n voxels, a variance's square is too large by the factor 1 + 2 / n.
+    df = variances.sum() ** 2 / (variances @ variances) * (1 + 2 / n) - 1
+    skew = cubes.sum() / variances.sum() ** 1.5
+    return Guard(max(df, 1), skew, None if design.related else ordinary, design.residual_df)
 
 
 def oriented(statistic: NDArray[Any], tail: Tail) -> NDArray[Any]:
@@ -91,19 +218,6 @@ def nuisance_residuals(
         values -= design.nuisance @ (design.nuisance.T @ values)
     left = sum_squares(values)
     return values, np.where(untestable | (left <= _ROUNDING * total), np.nan, left)
-
-
-def _fit_chunk(chunk: NDArray[Any], design: Design) -> tuple[NDArray[Any], NDArray[Any], Any]:
-    residuals, total = nuisance_residuals(chunk, design)
-    direction = design.basis[:, 0]
-    score = direction @ residuals
-    residuals -= np.outer(direction, score)
-    robust = [sum_squares(part.scores @ residuals) for part in design.parts]
-    # The floor keeps a perfect fit finite, and carries the NaN of an untestable voxel.
-    variances = np.maximum(robust or [sum_squares(residuals) / design.df], _ROUNDING * total)
-    t = score / np.sqrt(variances.sum(axis=0))
-    df = design.df if design.welch is None else welch_df(variances, [part.df for part in design.parts])
-    return np.where(np.isnan(t), np.nan, score / np.linalg.norm(design.residual)), t, df
 
 
 def sum_squares(values: NDArray[np.float64]) -> NDArray[np.float64]:

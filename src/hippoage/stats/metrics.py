@@ -12,7 +12,11 @@ RESULT_COLUMNS = ("predicted_age", "corrected_age", "gap", "corrected_gap", "low
 
 @dataclass(frozen=True)
 class Metrics:
-    """Errors in years, over the `n` scans whose age is known. What cannot be estimated is NaN."""
+    """Errors in years, over the `n` scans whose age is known. What cannot be estimated is NaN.
+
+    `median_mae` is the error of predicting the training median, which no constant can be expected to beat, and
+    is therefore the yardstick. `baseline_mae` is that of the training mean.
+    """
 
     n: int
     mae: float
@@ -24,10 +28,14 @@ class Metrics:
     baseline_mae: float
     corrected_mae: float
     interval_width: float
+    median_mae: float = math.nan
 
 
-def score(predictions: pd.DataFrame, training_mean: np.ndarray) -> Metrics:
-    """Score rows with the columns of `predictions.tsv`; `training_mean` is each row's model's mean age."""
+def score(
+    predictions: pd.DataFrame, training_mean: ArrayLike, training_median: ArrayLike | None = None
+) -> Metrics:
+    """Score rows with the columns of `predictions.tsv`, given the mean and median age that each row's model saw."""
+    median = np.full(len(predictions), np.nan) if training_median is None else np.asarray(training_median)
     known = predictions["age"].notna().to_numpy()
     rows = predictions.loc[known, ["age", "predicted_age", "corrected_age", "lower", "upper"]].astype(float)
     error = rows.predicted_age - rows.age
@@ -44,7 +52,14 @@ def score(predictions: pd.DataFrame, training_mean: np.ndarray) -> Metrics:
         # All or nothing: the folds that could be corrected are the ones that went well.
         corrected_mae=float((rows.corrected_age - rows.age).abs().mean(skipna=False)),
         interval_width=float((bounded.upper - bounded.lower).mean()),
+        median_mae=float((rows.age - median[known]).abs().mean()),
     )
+
+
+def held_out_median(values: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    """For each row, the median of the rows in the other folds."""
+    codes, names = pd.factorize(folds)
+    return np.array([np.median(values[codes != code]) for code in range(len(names))])[codes]
 
 
 def pearson(first: ArrayLike, second: ArrayLike) -> float:

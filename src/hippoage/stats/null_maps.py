@@ -14,9 +14,19 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from hippoage.stats.design import Design
-from hippoage.stats.linear import nuisance_residuals, quick_z, voxel_chunks
+from hippoage.stats.linear import (
+    Tail,
+    nuisance_residuals,
+    oriented,
+    quick_z,
+    sum_squares,
+    t_values,
+    voxel_chunks,
+    weaker,
+)
 from hippoage.stats.sandwich import family_sums, rows_by_size, welch_df
 from hippoage.stats.scratch import spooled
 from hippoage.stats.shuffles import Shuffles
@@ -27,6 +37,7 @@ Floats = NDArray[np.float32]
 _PRODUCT_ROWS = 1024
 _KEPT_VALUES = 2**23
 _WEIGHT_VALUES = 2**21
+_REFITTED_VALUES = 2**16
 _PAIRS_PER_ROW = 8  # beyond this, summing each family directly beats one product over pairs
 
 
@@ -49,30 +60,70 @@ class Block:
     """Some voxels of a batch of null maps, as (permutations, voxels).
 
     `spread` is the variance of `score`; or, when `df` is given, the sum of squares that the
-    covariates leave, of which `score` takes its own square. In Welch's test each value has its own
-    degrees of freedom, `welch`, and z stands in for t.
+    covariates leave, of which `score` takes its own square.
     """
 
     score: Floats
     spread: Floats
     df: float | None
-    welch: Floats | None = None
 
     def t(self) -> Floats:
         return self._t(...)
 
-    def beyond(self, threshold: float) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats]:
+    def beyond(self, threshold: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats]:
         """The permutation, voxel and t wherever |t| may reach `threshold`; t is computed only there."""
-        factor = threshold**2 / (1 if self.df is None else self.df + threshold**2)
-        found = np.flatnonzero(np.square(self.score) >= self.spread * np.float32(0.999 * factor))
+        found = np.flatnonzero(np.square(self.score) >= self._least_square(threshold))
         at = np.divmod(found, self.score.shape[1])
         return at[0], at[1], self._t(at)
+
+    def largest(self, tail: Tail, so_far: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Each permutation's largest t in the direction of `tail`, here or `so_far`."""
+        return np.asarray(np.maximum(so_far, oriented(self.t(), tail).max(axis=1)))
+
+    def _least_square(self, threshold: Any) -> Any:
+        factor = threshold**2 / (1 if self.df is None else self.df + threshold**2)
+        return self.spread * np.float32(0.999 * factor)
 
     def _t(self, at: Any) -> Floats:
         score, spread = self.score[at], np.broadcast_to(self.spread, self.score.shape)[at]
         variance = spread if self.df is None else (spread - np.square(score)) / np.float32(self.df)
-        t = np.asarray(score / np.sqrt(np.maximum(variance, np.float32(1e-12))))
-        return t if self.welch is None else quick_z(t, self.welch[at])
+        return np.asarray(score / np.sqrt(np.maximum(variance, np.float32(1e-12))))
+
+
+@dataclass(frozen=True, eq=False)
+class Screened(Block):
+    """The safe test's z, fitted only where it can matter: it is never above the ordinary test's.
+
+    So a permutation costs one product, however many covariates there are. `spread` is a lower bound.
+    """
+
+    residuals: Floats
+    signs: Floats
+    design: Design
+
+    def largest(self, tail: Tail, so_far: NDArray[np.float64]) -> NDArray[np.float64]:
+        largest = so_far.copy()
+        if np.isinf(largest).any():
+            likeliest = np.arange(len(largest)), oriented(self.score, tail).argmax(axis=1)
+            largest[:] = oriented(self._t(likeliest), tail)
+        which, _, z = self.beyond(np.maximum(largest, 0)[:, None])
+        np.maximum.at(largest, which, oriented(z, tail))
+        return largest
+
+    def _least_square(self, threshold: Any) -> Any:
+        return np.float32(1e-20 - self.spread * np.expm1(-(threshold**2) / self.design.residual_df))
+
+    def _t(self, at: Any) -> Floats:
+        design, z = self.design, np.empty(len(at[0]), dtype=np.float32)
+        step = max(1, _REFITTED_VALUES // len(design))
+        for part in (slice(start, start + step) for start in range(0, len(z), step)):
+            values = np.multiply(
+                self.residuals[:, at[1][part]], self.signs[at[0][part]].T, dtype=float, order="C"
+            )
+            values -= design.nuisance @ (design.nuisance.T @ values)
+            _, t, df, ordinary = t_values(values, sum_squares(values) + 1e-12, design)
+            z[part] = weaker(quick_z(t, df), quick_z(ordinary, design.residual_df))
+        return z
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +134,12 @@ class NullMaps:
     design: Design
     shuffles: Shuffles
     method: Shuffled
+    dense: bool
+
+    @property
+    def screened(self) -> bool:
+        """Whether only the highest voxels of each map are needed, and the ordinary test can find them."""
+        return not (self.dense or self.design.equal_variance or self.design.related)
 
     def batch_size(self, kept_values: float) -> int:
         """As many permutations as fit in a fixed amount of memory, if each keeps `kept_values`."""
@@ -93,10 +150,14 @@ class NullMaps:
     def blocks(self, orders: NDArray[np.intp], signs: NDArray[np.float64]) -> Iterator[Block]:
         """The batch's maps, a chunk of voxels at a time, so that each is used while it is in cache."""
         weights = np.ascontiguousarray(self._rearranged(orders, signs), dtype=np.float32)
+        if self.screened:
+            return self._screened(weights[0], signs.astype(np.float32))
         return self._ordinary(weights) if self.design.sandwich is None else self._robust(weights)
 
     def _weights(self, design: Design) -> NDArray[np.float64]:
         """(terms, rows): the design's basis, then what each part of its robust variance needs."""
+        if self.screened:
+            return design.basis[:, :1].T
         # A term is left out where its product with the residuals is zero in every permutation.
         terms = np.arange(design.basis.shape[1])
         if self.method != "freedman_lane":
@@ -130,6 +191,14 @@ class NullMaps:
                 np.subtract(1, left, out=left)
             yield Block(products[0], left, self.design.df)
 
+    def _screened(self, weights: Floats, signs: Floats) -> Iterator[Block]:
+        # The covariates take more than this of flipped residuals once in 10,000 times.
+        terms = self.design.nuisance.shape[1]
+        taken = special.betaincinv(terms / 2, (len(self.design) - terms) / 2, 1 - 1e-4) if terms else 0
+        left = np.full(1, 1 - taken, dtype=np.float32)
+        for chunk in self.residuals:
+            yield Screened(weights @ chunk, left, None, chunk, signs, self.design)
+
     def _robust(self, weights: Floats) -> Iterator[Block]:
         dfs = [part.df for part in self.design.parts]
         linear, squared = weights[: -len(dfs)], weights[-len(dfs) :]
@@ -140,8 +209,17 @@ class NullMaps:
                 np.maximum(square - np.einsum("kbv,kbv->bv", along, cross), np.float32(1e-12))
                 for square, cross in zip(squares, crosses, strict=True)
             ]
-            welch = None if self.design.welch is None else welch_df(np.array(variances), dfs)
-            yield Block(along[0], sum(variances[1:], variances[0]), None, welch)
+            block = Block(along[0], sum(variances[1:], variances[0]), None)
+            yield block if self.design.equal_variance else self._as_z(block.t(), variances, along)
+
+    def _as_z(self, t: Floats, variances: list[Floats], along: Floats) -> Block:
+        """The safe test's z at every voxel."""
+        design, one = self.design, np.ones(1, dtype=np.float32)
+        z = quick_z(t, welch_df(np.array(variances), [part.df for part in design.parts]))
+        if not design.related:
+            left = 1 - np.einsum("kbv,kbv->bv", along[1:], along[1:])
+            z = weaker(z, quick_z(Block(along[0], left, design.residual_df).t(), design.residual_df))
+        return Block(z, one, None)
 
     def _family_squares(self, weights: Floats) -> Iterator[Floats]:
         """For each chunk, (permutations, voxels): the sum over families of (a_g' r_g)^2."""

@@ -57,7 +57,8 @@ def permute(
 ) -> Null:
     """Recompute the t map of `fit_voxels` under the null hypothesis, many times.
 
-    In Welch's test the degrees of freedom vary, so z stands in for t, in thresholds and in results.
+    Without `design.equal_variance` this is the studentised wild bootstrap: the residuals flip sign, and z stands
+    in for t, in thresholds and in results.
 
     Args:
         data: (rows, voxels), the voxels of `inside` in C order; may be memory-mapped.
@@ -80,7 +81,9 @@ def permute(
     shuffles, rng = Shuffles.of(design), np.random.default_rng(seed)
     count, found = shuffles.count(n_permutations), []
     with unit_residuals(data, design, scratch) as residuals:
-        maps = NullMaps(residuals, design, shuffles, "freedman_lane" if shuffles.flips else method)
+        maps = NullMaps(
+            residuals, design, shuffles, "freedman_lane" if shuffles.flips else method, dense=tfce
+        )
         step = maps.batch_size(search.kept_values(data.shape[1], design.df))
         for batch in progress([range(count)[at : at + step] for at in range(0, count, step)]):
             found.append(search.maxima(maps.blocks(*shuffles.draw(batch, n_permutations, rng)), len(batch)))
@@ -109,11 +112,10 @@ class _Search:
         maxima = np.full((2 + len(self.thresholds), n), -np.inf)
         dense, sparse, start = [], [], 0
         for block in blocks:
-            if self.max_t or self.tfce:
-                t = block.t()
-                np.maximum(maxima[0], oriented(t, self.tail).max(axis=1), out=maxima[0])
-                if self.tfce:
-                    dense.append(directed(t, self.tail))
+            if self.max_t:
+                maxima[0] = block.largest(self.tail, maxima[0])
+            if self.tfce:
+                dense.append(directed(block.t(), self.tail))
             if self.thresholds:
                 which, voxel, t = block.beyond(min(self.thresholds))
                 sparse.append((which, start + voxel, directed(t, self.tail)))

@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
+from hippoage.stats.corrections import holm
 from hippoage.stats.design import Design
 
 
@@ -43,6 +44,11 @@ class Difference:
         if self.error == 0:
             return float(self.mean == 0)
         return float(2 * special.stdtr(self.df, -abs(self.mean) / self.error))
+
+    @property
+    def p_below(self) -> float:
+        """One-sided, for a difference below zero."""
+        return self.p / 2 if self.mean < 0 else 1 - self.p / 2 * (self.mean > 0)
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -86,15 +92,56 @@ def repeated_measures_anova(values: ArrayLike, groups: ArrayLike | None = None) 
     return Anova(n, f, epsilon, float(epsilon * df[0]), float(epsilon * df[1]), p, p_uncorrected, share)
 
 
-def paired_difference(a: NDArray[Any], b: NDArray[Any], groups: ArrayLike | None = None) -> Difference:
-    """The paired t test of a - b, cluster-robust when rows are related."""
-    change = np.asarray(a - b, dtype=np.float64)
+def paired_difference(
+    a: NDArray[Any], b: NDArray[Any] | float, groups: ArrayLike | None = None
+) -> Difference:
+    """The paired t test of a - b, cluster-robust when rows are related; NaN with one family alone."""
+    # A method that fell back on its yardstick must not beat it by a rounding error.
+    change = np.asarray(a - b, dtype=np.float64).round(9)
+    if (len(change) if groups is None else len(pd.unique(np.asarray(groups)))) < 2:
+        return Difference(float(change.mean()), np.nan, np.nan)
     design = Design.one_sample(len(change), groups=groups)
     if design.sandwich is None:
         variance = change.var(ddof=1)
     else:
         variance = np.square(design.sandwich.scores @ (change - change.mean())).sum()
     return Difference(float(change.mean()), float(np.sqrt(variance / len(change))), design.df)
+
+
+def holds_out_sites(folds: ArrayLike | None, sites: ArrayLike | None) -> bool:
+    """Whether there are several folds, and each site lies in one, so that a site is one model's to predict."""
+    if folds is None or sites is None:
+        return False
+    pairs = pd.DataFrame({"fold": np.asarray(folds), "site": np.asarray(sites)}).dropna().drop_duplicates()
+    return pairs["fold"].nunique() > 1 and pairs["site"].is_unique
+
+
+def cross_validated_difference(
+    change: ArrayLike, groups: ArrayLike | None, folds: ArrayLike | None, sites: ArrayLike | None = None
+) -> Difference:
+    """The mean of `change`, one method's error less another's for each scan, by the corrected resampled t test.
+
+    Folds share most of their training people, so their errors are not independent. Nadeau and Bengio (2003)
+    allow for that by adding ``k / (k - 1)`` times the variance of the mean. Here the added part is estimated
+    from people, which keeps degrees of freedom, and the rest from the k folds, whose models may each be lucky.
+
+    Args:
+        change: (scans,) paired differences.
+        groups: (scans,) labels shared by related scans.
+        folds: (scans,) the fold that held out each scan. Without any, the models are taken as fixed.
+        sites: (scans,) labels. If folds hold out whole sites, sites take the place of people as the unit.
+    """
+    values = np.asarray(change, dtype=np.float64)
+    units = paired_difference(values, 0, groups)
+    if folds is None or (k := pd.Series(np.asarray(folds)).nunique()) < 2:
+        return units
+    if holds_out_sites(folds, sites):
+        by_site = paired_difference(values, 0, pd.factorize(np.asarray(sites))[0])
+        units = Difference(units.mean, max(units.error, by_site.error), by_site.df)
+    models = paired_difference(values, 0, pd.factorize(np.asarray(folds))[0])
+    own = Difference(units.mean, max(units.error, models.error), models.df)
+    total = own.widened(units.error**2 * k / (k - 1), units.df)
+    return Difference(total.mean, total.error, min(total.df, units.df))
 
 
 def training_noise(errors: Mapping[str, pd.DataFrame]) -> TrainingNoise | None:
@@ -111,8 +158,6 @@ def compare_arms(errors: Mapping[str, pd.DataFrame], groups: ArrayLike | None = 
     `p` treats the trained models as fixed. `p_retrained` adds the variance between trainings, and
     so asks whether the arms would differ if trained anew; it is NaN without repeated trainings.
     """
-    from statsmodels.stats.multitest import multipletests
-
     noise, rows = training_noise(errors), []
     for (a, first), (b, second) in combinations(errors.items(), 2):
         fixed = paired_difference(first.mean(axis=1).to_numpy(), second.mean(axis=1).to_numpy(), groups)
@@ -122,10 +167,7 @@ def compare_arms(errors: Mapping[str, pd.DataFrame], groups: ArrayLike | None = 
         rows.append((a, b, fixed.mean, *fixed.interval, fixed.p, *retrained.interval, retrained.p))
     fixed_columns = ["a", "b", "mae_difference", "low", "high", "p"]
     table = pd.DataFrame(rows, columns=[*fixed_columns, "low_retrained", "high_retrained", "p_retrained"])
-    for column in ("p", "p_retrained"):
-        if len(table) > 1 and table[column].notna().all():
-            table[column] = multipletests(table[column], method="holm")[1]
-    return table
+    return table.assign(p=holm(table["p"]), p_retrained=holm(table["p_retrained"]))
 
 
 def compare_trainings(errors: Mapping[str, pd.DataFrame], groups: ArrayLike | None = None) -> pd.DataFrame:

@@ -28,6 +28,7 @@ from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
 from hippoage.models.devices import tune_for_training
 from hippoage.report.compare import Setup, findings, write_compare_report
+from hippoage.report.page import PAGE_FILES
 from hippoage.training import Recipe, Run, competitor, crossval, open_run
 from hippoage.training.study import Scanned, Study, make_study
 from hippoage.training.workspace import check_workspace, discard_other_plan, remove_workspace
@@ -38,7 +39,7 @@ log = logging.getLogger(__name__)
 
 Method = Literal["mean", "confounds", "ridge", "fade", "rann", "signature", "cnn"]
 _TABLES = ("comparison", "predictions", "scores", "correlations", "overlap", "excluded")
-_WRITES = (*(f"{name}.tsv" for name in _TABLES), "maps", "report.html", "figures")
+_WRITES = (*(f"{name}.tsv" for name in _TABLES), "maps", *PAGE_FILES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +106,7 @@ def run(settings: Settings) -> None:
         )
     if given.study:
         remove_workspace(_checkpoints(settings))
-    columns = ["method", "mae", "mae_lower", "mae_upper", "minus_cnn" if networks else "minus_mean", "r2"]
+    columns = ["method", "mae", "mae_lower", "mae_upper", "minus_cnn" if networks else "minus_median", "r2"]
     show_table(f"Held-out errors in years, in {settings.output}", errors[columns].round(2))
 
 
@@ -176,7 +177,14 @@ def _compare(settings: Settings, methods: Sequence[str], given: _Inputs) -> tupl
     age, fold = table["age"].to_numpy(dtype=float), fold_numbers(given.folds)
     inside = volumes.brain(range(len(table))).inside
     comparison = compare_methods(
-        results | networks, age, groups, fold, inside, draws=settings.bootstrap, seed=seed
+        results | networks,
+        age,
+        groups,
+        fold,
+        inside,
+        sites=table.get("site"),
+        draws=settings.bootstrap,
+        seed=seed,
     )
     return comparison, list(networks)
 

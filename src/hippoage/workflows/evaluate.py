@@ -4,7 +4,7 @@ import logging
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,7 @@ from hippoage.models.devices import choose_device, tune_for_training
 from hippoage.phrasing import counted, listing
 from hippoage.report.evaluation.content import Evaluation
 from hippoage.report.evaluation.writer import write_evaluation
+from hippoage.report.page import PAGE_FILES
 from hippoage.saliency import SaliencySettings, check_saliency, export_saliency
 from hippoage.saliency.export import Exported
 from hippoage.saliency.verdicts import Check
@@ -45,7 +46,7 @@ from hippoage.workflows.warnings import recording_warnings
 log = logging.getLogger(__name__)
 
 SHARED_AMONG_RANKS = True
-_WRITES = ("predictions.tsv", "excluded.tsv", "metrics.json", "saliency", "group", "figures", "report.html")
+_WRITES = ("predictions.tsv", "excluded.tsv", "metrics.json", "saliency", "group", *PAGE_FILES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +60,7 @@ class Settings(OutputSettings, AtlasSettings):
     covariates: list[str] | None = None
     adjust_for: list[str] = field(default_factory=list)
     categorical: list[str] = field(default_factory=list)
+    tests: Literal["safe", "published"] = "safe"
     trainer: Hardware = field(default_factory=Hardware)
     seed: Annotated[int, Field(ge=0)] = 0
 
@@ -252,6 +254,7 @@ def _analyse(
         covariates=inputs.covariates,
         adjust_for=inputs.adjust_for,
         categorical=inputs.categorical,
+        safe=settings.tests == "safe",
     )
 
 

@@ -11,6 +11,7 @@ from hippoage.phrasing import listed
 from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.formatting import fixed, format_p
+from hippoage.stats.findings import ALPHA, Claim
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,22 +54,20 @@ def add_accuracy(page: Page, evaluation: Evaluation) -> None:
         "interval width (y)": metrics.interval_width,
     }
     page.table(pd.DataFrame([scores]), decimals=2)
-    compared = interval_column(interval_column(tables["baselines"], "mae"), "gain")
+    compared = interval_column(interval_column(tables["baselines"], "mae"), "gain").drop(columns="p_better")
     page.table(
         compared.rename(columns={"mae": "MAE", "gain": "model's gain"}),
-        "The model beside predictors that see no image, in years, with a paired test of absolute errors.",
+        "The model beside predictors that see no image, in years. The median is the yardstick, as no constant has a "
+        "smaller absolute error. The MAE's interval takes the trained models as fixed.",
     )
     _add_errors(page, evaluation)
 
 
 def _summarise(page: Page, evaluation: Evaluation, baselines: dict[str, Any]) -> None:
     metrics, people, model = evaluation.metrics, evaluation.group.people, baselines["model"]
-    age = people.numbers("age")
-    page.headline(
-        fixed(metrics.mae, 2, " y"),
-        "mean absolute error",
-        f"{fixed(metrics.baseline_mae, 2, ' y')} guessing the mean",
-    )
+    age, yardstick = people.numbers("age"), _yardstick(baselines)
+    guess = f"{fixed(yardstick.mae, 2, ' y')} guessing the {yardstick.predictor}"
+    page.headline(fixed(metrics.mae, 2, " y"), "mean absolute error", guess)
     page.headline(fixed(metrics.pearson), "correlation with age", f"R² {fixed(metrics.r2)}")
     page.headline(fixed(100 * metrics.coverage, 0, "%"), "inside their interval", "90% intended")
     scans = f"{len(people)} scans, " if len(people) != people.n_people else ""
@@ -77,21 +76,32 @@ def _summarise(page: Page, evaluation: Evaluation, baselines: dict[str, Any]) ->
     confounds = baselines.get("confounds")
     page.finding(
         f"The model's held-out error is {model.mae:.2f} years (95% CI {fixed(model.mae_lower)} to "
-        f"{fixed(model.mae_upper)}), against {metrics.baseline_mae:.2f} for the training mean"
+        f"{fixed(model.mae_upper)}), against {yardstick.mae:.2f} for guessing the {yardstick.predictor} age"
         + (f" and {confounds.mae:.2f} from {_uses(confounds)} alone." if confounds else ".")
     )
+    if "median" in baselines:
+        gain = f"{fixed(yardstick.gain)} years (95% CI {fixed(yardstick.gain_lower)} to {fixed(yardstick.gain_upper)})"
+        found, otherwise = (
+            f"The model beats the median by {gain}.",
+            "The model is not shown to beat the median.",
+        )
+        page.claim(Claim("the model beats the median", yardstick.p_better, found, otherwise))
+
+
+def _yardstick(baselines: dict[str, Any]) -> Any:
+    """The median is unknown only for a few new people and a model that did not record it."""
+    return baselines.get("median", baselines["mean"])
 
 
 def warn_of_baselines(page: Page, baselines: dict[str, Any], *, new_cohort: bool) -> None:
-    """`baselines` holds the rows of `baselines.tsv`, by predictor."""
-    model, mean, confounds = baselines["model"], baselines["mean"], baselines.get("confounds")
-    # Prediction has already warned of a gain under 5%; a larger one can still be luck.
-    if model.mae <= 0.95 * mean.mae and not mean.gain_lower > 0:
+    """Warn unless the model beats the median and the confounds. `baselines` has the rows of `baselines.tsv`."""
+    model, yardstick, confounds = baselines["model"], _yardstick(baselines), baselines.get("confounds")
+    if not yardstick.p_better <= ALPHA:
         page.warning(
-            f"The model is not clearly better than guessing the mean age (MAE {model.mae:.2f} against "
-            f"{mean.mae:.2f} years). Its gaps and its saliency maps should not be interpreted."
+            f"The model is not clearly better than guessing the {yardstick.predictor} age (MAE {model.mae:.2f} "
+            f"against {yardstick.mae:.2f} years). Its gaps and its saliency maps should not be interpreted."
         )
-    if confounds is None or confounds.gain_lower > 0:
+    if confounds is None or confounds.p_better <= ALPHA:
         return
     how = "as well as or better than" if confounds.gain <= 0 else "not significantly worse than"
     text = (
@@ -99,7 +109,7 @@ def warn_of_baselines(page: Page, baselines: dict[str, Any], *, new_cohort: bool
         f"(MAE {confounds.mae:.2f} against {model.mae:.2f} years"
         + (", cross-validated within this cohort)." if new_cohort else ").")
     )
-    if confounds.mae < 0.98 * mean.mae:
+    if confounds.mae < 0.98 * baselines["mean"].mae:
         text += " The model, its maps and the age regression may reflect these and not ageing."
     page.warning(text)
 
@@ -133,7 +143,9 @@ def _add_errors(page: Page, evaluation: Evaluation) -> None:
         _draw_errors(tables),
         "errors",
         "Mean absolute error, with numbers of people in brackets. Groups of five unrelated people or more have a "
-        "95% confidence interval.",
+        "95% confidence interval."
+        + " Each site had one fold's model, so sites may differ here only because models do."
+        * evaluation.group.people.sites_held_out,
     )
     for by in ("age", "sex", "site"):
         if (table := tables.get(f"errors_by_{by}")) is not None:
@@ -144,15 +156,15 @@ def _add_errors(page: Page, evaluation: Evaluation) -> None:
             )
     if (test := tables.get("errors_sex_test")) is not None:
         plain, adjusted = test.itertuples()
-        text = (
-            f"Women's absolute error less men's is {fixed(plain.female_minus_male)} years (95% CI "
-            f"{fixed(plain.lower)} to {fixed(plain.upper)}; t({plain.df:.0f}) = {fixed(plain.t)}, "
-            f"{format_p(plain.p)}), and {fixed(adjusted.female_minus_male)} after adjusting for age "
-            f"({format_p(adjusted.p)})."
+        found = (
+            f"Adjusted for {listed(adjusted.adjusted_for.split(', '))}, women's absolute error less men's is "
+            f"{fixed(adjusted.female_minus_male)} years (95% CI {fixed(adjusted.lower)} to {fixed(adjusted.upper)})."
         )
-        page.text(text)
-        if adjusted.p <= 0.05:
-            page.finding(text)
+        page.text(
+            f"{found} Unadjusted, it is {fixed(plain.female_minus_male)} (t({plain.df:.0f}) = {fixed(plain.t)}, "
+            f"{format_p(plain.p)})."
+        )
+        page.claim(Claim("the error differs by sex", adjusted.p, found, exploratory=True))
     note_skipped(page, evaluation, "analyses by", "sex difference in error", "age bias")
     if (bias := tables.get("age_bias")) is not None:
         page.heading("Age bias")

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hippoage.group.voxelwise import sex_adjustments
 from hippoage.phrasing import listed
 from hippoage.report.anatomy import fits_template
 from hippoage.report.formatting import format_cell
@@ -50,9 +49,9 @@ class Evaluation:
         """Scans that no fold held out, and that the ensemble therefore predicted."""
         return int(self.group.people.table["fold"].isna().sum())
 
-    @property
-    def sex_adjusted_for(self) -> str:
-        return listed(["age", "age squared", *sex_adjustments(self.adjust_for)])
+    def adjusted_for(self, *more: str, tested: str = "") -> str:
+        """What a test of the column `tested` was adjusted for, in words."""
+        return listed(self.group.people.nuisance([*self.adjust_for, *more], tested=tested))
 
     @cached_property
     def in_mni(self) -> bool:

@@ -10,6 +10,7 @@ from hippoage.data.cohort import is_simulated
 from hippoage.phrasing import counted, listed
 from hippoage.report.evaluation.content import Evaluation
 from hippoage.report.evaluation.learning import describe_model
+from hippoage.report.formatting import CORRECTED_TOGETHER, SAFE_TEST
 
 
 def describe_methods(evaluation: Evaluation) -> list[str]:
@@ -64,20 +65,32 @@ def _saliency(evaluation: Evaluation) -> Iterator[str]:
 
 
 def _statistics(evaluation: Evaluation) -> Iterator[str]:
-    group = evaluation.group
+    group, people = evaluation.group, evaluation.group.people
+    if not people.safe:
+        yield "The published tests were used, which assume normal errors of equal variance and take the models as fixed."
+    else:
+        if people.table["fold"].nunique() > 1:
+            yield (
+                "Errors were compared with those of the training median by the corrected resampled t test (Nadeau and "
+                f"Bengio, 2003), with {'sites' if people.sites_held_out else 'people or families'} as the unit."
+            )
+        yield f"Other tests used {SAFE_TEST}."
     if tested := [measure.name for measure in group.inputs if measure.age_test is not None]:
         averaged = " (+ marks an average of channels)" if any("+" in name for name in tested) else ""
+        covariates = (
+            f"adjusted for {listed(people.site_columns)}" if people.site_columns else "with no covariate"
+        )
         yield (
-            f"At each voxel, {listed(tested)}{averaged} was regressed on age, with no covariate (two-sided, "
+            f"At each voxel, {listed(tested)}{averaged} was regressed on age, {covariates} (two-sided, "
             "Bonferroni p ≤ 0.05)."
         )
     if group.overlaps:
         yield "The top 20% of mean saliency was compared with other sets of voxels by Dice's coefficient."
     if any(method.sex_tests for method in group.saliency):
+        how = "two-sided" if people.safe else "two one-sided tests, each confirmed on ranks"
         yield (
-            "Saliency was compared between the sexes by two one-sided voxelwise tests, adjusted for "
-            f"{evaluation.sex_adjusted_for}, each at a Benjamini-Hochberg false discovery rate of 0.05; a voxel's p "
-            "was the larger of that from its values and that from their ranks."
+            f"Saliency was compared between the sexes at each voxel ({how}), adjusted for "
+            f"{evaluation.adjusted_for('fold', tested='sex')}, at a Benjamini-Hochberg false discovery rate of 0.05."
         )
     if (fits := group.tables.get("regional_fits")) is not None:
         yield (
@@ -87,14 +100,14 @@ def _statistics(evaluation: Evaluation) -> Iterator[str]:
     if (gap := group.tables.get("gap_associations")) is not None:
         yield (
             f"The corrected gap was regressed on {listed(gap['covariate'].unique())}, one at a time, adjusting for "
-            f"{listed(['age', 'age squared', *evaluation.adjust_for])}, with the false discovery rate over all "
-            f"{gap['p'].count()} tests."
+            f"{evaluation.adjusted_for()}."
         )
     if group.people.n_unrelated < len(group.people):
         yield (
             f"As the scans came from {group.people.n_unrelated} unrelated people or families, tests and confidence "
             "intervals used cluster-robust (CR2) standard errors with Satterthwaite degrees of freedom."
         )
+    yield CORRECTED_TOGETHER
     libraries = {"PyTorch": "torch", "Lightning": "pytorch-lightning", "nilearn": "nilearn"}
     versions = [f"{name} {metadata.version(package)}" for name, package in libraries.items()]
     yield f"The evaluation used {listed([f'hippoage {__version__}', *versions])}."

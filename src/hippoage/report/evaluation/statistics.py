@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,13 +11,17 @@ import pandas as pd
 from hippoage.phrasing import listed
 from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped
 from hippoage.report.figures import COLOURS, GREY, new_figure
-from hippoage.report.formatting import fixed, format_cell, format_p
+from hippoage.report.formatting import fixed, format_cell
 from hippoage.report.surface import draw_surface
+from hippoage.stats.checked import verdict
+from hippoage.stats.corrections import holm
+from hippoage.stats.findings import Claim
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from hippoage.group.inputs import InputAnalyses
+    from hippoage.group.voxelwise import VoxelTest
     from hippoage.report.page import Page
 
 MAX_INPUTS_SHOWN = 4
@@ -53,14 +57,18 @@ def _add_age_regression(page: Page, evaluation: Evaluation, measure: InputAnalys
     if (test := measure.age_test) is None:
         return
     rises, falls = (int((sign * test.z_thresholded > 0).sum()) for sign in (1, -1))
-    page.text(
+    sites = evaluation.group.people.site_columns
+    text = (
         f"The input {measure.name} rises with age in {rises:,} and falls in {falls:,} of {test.n_tested:,} voxels "
-        "(linear regression, two-sided, Bonferroni p ≤ 0.05). The model plays no part in this."
+        f"(linear regression{f' within {listed(sites)}' if sites else ''}, two-sided, Bonferroni)."
     )
+    page.text(f"{text} The model plays no part in this.")
+    page.claim(Claim(f"{measure.name} changes with age", test.p, text, exploratory=True))
     if test.significant.any():
         caption = f"{measure.name} against age, where significant: red rises, blue falls."
         _show_z(page, evaluation, test.z_thresholded, f"age_regression_{measure.name}", caption)
         _show_clusters(page, test.clusters)
+    show_regions(page, test, f"The change a year in each region's mean {measure.name}.")
 
 
 def _add_overlaps(page: Page, evaluation: Evaluation) -> None:
@@ -80,39 +88,54 @@ def _add_sex_differences(page: Page, evaluation: Evaluation) -> None:
         women, men = method.sex_tests["female_over_male"], method.sex_tests["male_over_female"]
         z = women.z_thresholded - men.z_thresholded
         counts = f"is higher in women in {women.significant.sum():,} and in men in {men.significant.sum():,}"
+        doubt = verdict(method.method, [check.name for check in evaluation.checks_of(method.method, False)])
         text = (
             f"The {method.method} map {counts if z.any() else 'differs by sex in none'} of {women.n_tested:,} voxels "
-            f"(two one-sided tests, adjusted for {evaluation.sex_adjusted_for}; confirmed on ranks; each at a false "
-            "discovery rate of 0.05)."
+            f"(adjusted for {evaluation.adjusted_for('fold', tested='sex')}; false discovery rate)."
         )
-        page.text(text)
+        page.text(f"{text} {doubt}")
+        if not doubt:
+            p = min(women.p, men.p) * (1 if evaluation.group.people.safe else 2)
+            page.claim(Claim(f"{method.method} differs by sex", min(p, 1), text, exploratory=True))
         if z.any():
-            if not evaluation.checks_of(method.method, False):
-                page.finding(text)
             caption = (
                 f"{method.method}: red is higher in women, blue in men. Saliency depends on the image, so a sex "
                 "difference in the images can appear here without any difference in ageing."
             )
-            _show_z(page, evaluation, z, f"sex_{method.method}", caption)
+            _show_z(page, evaluation, z, f"sex_{method.method}", caption, doubt)
             both = pd.concat([women.clusters.assign(higher="women"), men.clusters.assign(higher="men")])
-            _show_clusters(page, both.sort_values("size_voxels", ascending=False, kind="stable"))
+            _show_clusters(page, both.sort_values("size_voxels", ascending=False, kind="stable"), doubt)
+        show_regions(page, women, f"Women less men in each region's mean {method.method}. {doubt}")
     note_skipped(page, evaluation, "sex differences in")
 
 
-def _show_z(page: Page, evaluation: Evaluation, z: np.ndarray, name: str, caption: str) -> None:
+def _show_z(
+    page: Page, evaluation: Evaluation, z: np.ndarray, name: str, caption: str, stamp: str = ""
+) -> None:
     grid = evaluation.group.mask.grid
-    page.brain(z, grid, name, caption, signed=True, unit="z", background=evaluation.background)
+    page.brain(z, grid, name, caption, signed=True, unit="z", background=evaluation.background, stamp=stamp)
     if evaluation.in_mni:
-        page.figure(
-            draw_surface(z, grid, signed=True, unit="z"), f"{name}_surface", "The same on the cortex."
+        surface = draw_surface(z, grid, signed=True, unit="z")
+        page.figure(surface, f"{name}_surface", "The same on the cortex.", stamp=stamp)
+
+
+def show_regions(page: Page, test: VoxelTest, caption: str) -> None:
+    """The regions with the smallest p, if `test` was made by region too."""
+    if test.regions is not None:
+        shown = interval_column(test.regions.sort_values("p"), "effect", "lower", "upper")
+        page.table(
+            shown.drop(columns=["df", "significant"]).rename(
+                columns={"n_voxels": "voxels", "p_corrected": "p (FDR)"}
+            ),
+            f"Exploratory. {caption}",
+            max_rows=6,
         )
 
 
-def _show_clusters(page: Page, clusters: pd.DataFrame) -> None:
+def _show_clusters(page: Page, clusters: pd.DataFrame, doubt: str = "") -> None:
     shown = clusters.drop(columns=["cluster", "size_mm3", "regions"], errors="ignore")
-    page.table(
-        shown.rename(columns=_CLUSTER_HEADERS), "The largest clusters, with their peaks in mm.", max_rows=6
-    )
+    caption = f"The largest clusters, with their peaks in mm. {doubt}"
+    page.table(shown.rename(columns=_CLUSTER_HEADERS), caption, max_rows=6)
 
 
 def _add_regions(page: Page, evaluation: Evaluation, measure: InputAnalyses) -> None:
@@ -169,32 +192,31 @@ def _draw_regions(evaluation: Evaluation, measure: InputAnalyses, names: list[st
 def _add_gap(page: Page, evaluation: Evaluation) -> None:
     page.heading("The corrected gap against covariates")
     if (table := evaluation.group.tables.get("gap_associations")) is not None:
-        adjusted = listed(["age", "age squared", *evaluation.adjust_for])
         shown = interval_column(table, "effect", "lower", "upper").drop(columns=["t", "df"])
         page.table(
             shown.rename(columns={"n_people": "people", "p_fdr": "p (FDR)"}),
-            f"Years of corrected gap, one covariate at a time, adjusted for {adjusted}. The false discovery rate "
-            "is over all rows.",
+            f"Years of corrected gap, one covariate at a time, adjusted for {evaluation.adjusted_for()}. The false "
+            "discovery rate is over all rows.",
         )
+        for claim in _gap_claims(table, evaluation):
+            page.claim(claim)
         people = evaluation.group.people
-        known = people.subset(np.isfinite(people.numbers("corrected_gap"))).n_people
-        caveat = f" Only {known} of {people.n_people} people have a corrected gap." * (
-            known < people.n_people
-        )
-        page.finding(_describe_gap(table, evaluation.adjust_for) + caveat)
+        if (known := people.subset(np.isfinite(people.numbers("corrected_gap"))).n_people) < people.n_people:
+            page.finding(f"Only {known} of {people.n_people} people have a corrected gap.")
     note_skipped(page, evaluation, "gap against")
 
 
-def _describe_gap(table: pd.DataFrame, adjust_for: Sequence[str]) -> str:
-    start = f"Adjusted for {listed(['age', *adjust_for])}, the corrected gap"
-    found = table[table["p_fdr"] <= 0.05].sort_values("p").drop_duplicates("covariate")
-    if found.empty:
-        names = list(table["covariate"].unique())
-        tested = " or ".join(names) if len(names) <= 4 else f"any of {len(names)} covariates"
-        return f"{start} shows no significant association with {tested}."
-    parts = [
-        f"{row.covariate} ({row.contrast}: {format_cell(row.effect)} years, FDR {format_p(row.p_fdr)})"
-        for row in found.head(3).itertuples()
-    ]
-    more = f" and {len(found) - 3} more" if len(found) > 3 else ""
-    return f"{start} is associated with {', '.join(parts)}{more}."
+def _gap_claims(table: pd.DataFrame, evaluation: Evaluation) -> Iterator[Claim]:
+    """A claim a covariate, which rests on its strongest contrast, corrected for its others."""
+    for name, rows in table.dropna(subset="p").groupby("covariate", sort=False):
+        row, planned = rows.sort_values("p").iloc[0], name in evaluation.group.planned
+        start = f"Adjusted for {evaluation.adjusted_for(tested=str(name))}, the corrected gap is"
+        effect, lower, upper = (format_cell(row[key]) for key in ("effect", "lower", "upper"))
+        end = f"associated with {name} ({row['contrast']}: {effect} years, 95% CI {lower} to {upper})."
+        yield Claim(
+            f"the gap follows {name}",
+            float(holm(rows["p"]).min()),
+            f"{start} {end}",
+            f"{start} not shown to be {end}" * planned,
+            exploratory=not planned,
+        )
