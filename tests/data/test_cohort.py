@@ -468,3 +468,13 @@ def test_a_site_spelled_two_ways_is_questioned(tmp_path, caplog, other, warned):
     (tmp_path / "t.csv").write_text(f"participant_id,age,site\na,30,Zürich\nb,40,{other}\n", encoding="utf-8")
     read_cohort(tmp_path / "t.csv", need_images=False)
     assert ("taken for different sites" in caplog.text) == warned
+
+
+@pytest.mark.parametrize(
+    ("header", "n_groups"),
+    [("family_user_def_id", 2), ("Family Number", 2), ("pedigree_id", 2), ("family_history_id", 3)],
+)
+def test_relatives_are_found_under_the_names_that_archives_use(tmp_path, header, n_groups):
+    rows = f"subjectkey,interview_age,{header}\nNDAR_A,600,F1\nNDAR_B,612,F1\nNDAR_C,700,F2\n"
+    (tmp_path / "ndar_subject01.csv").write_text(rows)
+    assert len(set(read_cohort(tmp_path / "ndar_subject01.csv", need_images=False).groups)) == n_groups

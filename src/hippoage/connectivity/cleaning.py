@@ -17,7 +17,7 @@ from hippoage.errors import InputError
 
 # A component of this gain holds four millionths of the variance that it would in the pass band.
 _SMALLEST_GAIN = 2e-3
-_FEWEST_FRAMES, _MOST_FRAMES = 5, 10_000
+_FEWEST_FRAMES = 5
 _FEW_DEGREES = 15
 _ORDER = 5
 # scipy pads by three times the filter's taps, of which a band-pass has more.
@@ -52,8 +52,6 @@ def temporal_basis(nuisance: Nuisance, tr_s: float, method: Method) -> TemporalB
             f"Only {kept} frames are left after dropping and censoring, and {_FEWEST_FRAMES} are needed. "
             "Relax drop_frames or censor_fd, or leave the run out."
         )
-    if frames > _MOST_FRAMES:
-        raise InputError(f"The run claims {frames} frames, over the limit of {_MOST_FRAMES}. Split it up.")
     if nuisance.regressors is None and kept == frames:
         return _plain_basis(frames, tr_s, method)
     return _basis(*_operator(nuisance, tr_s, method))

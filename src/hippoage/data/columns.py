@@ -5,6 +5,7 @@ import logging
 import re
 from collections.abc import Collection
 from dataclasses import asdict
+from functools import cache, lru_cache
 from typing import Any
 
 from hippoage.data.source import Columns
@@ -32,6 +33,13 @@ _NAMES = {
     "session_id": ("sessionid", "session sesid", "visit", "visitid viscode", "eventname", "timepoint"),
 }
 ROLES = tuple(_NAMES)
+_LINES = {
+    name: (role, line) for role in ROLES for line, names in enumerate(_NAMES[role]) for name in names.split()
+}
+# NDA's family_user_def_id, and other spellings of a family's number. Not family_history or family_size.
+_FAMILY = re.compile(
+    "(rel|src|study|hcp)?(family|fam|pedigree|kindred|twinpair)(userdef(id)?|id|identifier|number|num|no|code)"
+)
 _AGE_WORD = re.compile(
     r"age|at|in|of|time|scan|scanning|mri?|interview|visit|session|participant|subject|bins|column|\d+"
     f"|{ANY_UNIT}"
@@ -47,20 +55,23 @@ def words(header: str) -> list[str]:
 
 def is_expected(header: str, named: Columns) -> bool:
     """Whether a cell could be the name of a column with a meaning."""
-    wanted = {name_key(name) for name in asdict(named).values() if name} | {"image"}
-    return name_key(header) in wanted or any(_rank(header, role) is not None for role in ROLES)
+    return name_key(header) in _wanted(named) or bool(_ranks(header))
+
+
+@cache
+def _wanted(named: Columns) -> set[str]:
+    return {name_key(name) for name in asdict(named).values() if name} | {"image"}
 
 
 def candidates(table: Table, role: str) -> list[str]:
     """The headers that are usual names for `role`, best first."""
-    ranks = {column: rank for column in table.frame if (rank := _rank(column, role)) is not None}
+    ranks = {column: rank for column in table.frame if (rank := _ranks(column).get(role)) is not None}
     return sorted(ranks, key=lambda column: ranks[column])
 
 
 def is_mistakable(header: str, *, present: Collection[str]) -> bool:
     """Whether a covariate would take a role, or rival ours, if read back beside the `present` roles."""
-    ranks = {role: _rank(header, role) for role in ROLES}
-    return any(rank == 0 or (rank and role not in present) for role, rank in ranks.items())
+    return any(rank == 0 or role not in present for role, rank in _ranks(header).items())
 
 
 def age_like(table: Table) -> list[str]:
@@ -107,25 +118,28 @@ def require_no_id(table: Table, roles: dict[str, str], *, need_age: bool, key: s
     )
 
 
-def _rank(header: str, role: str) -> int | None:
-    if header.endswith(AS_GIVEN):
-        return None
+@lru_cache(maxsize=2**16)
+def _ranks(header: str) -> dict[str, int]:
+    """The role for which a header is a usual name, if there is one, with its rank: the lowest wins."""
+    if header.endswith(AS_GIVEN) or not re.search("[A-Za-z]", header):
+        return {}
     whole, stem = name_key(header), name_key(re.split(r"[(\[]", header)[0])
-    for line, names in enumerate(_NAMES[role]):
-        if whole in names.split():
-            return 2 * line
-        if role != "age" and stem in names.split():
-            return 2 * line + 1
-    if role == "age" and "age" in words(header):
-        # "age at onset" and "mother's age" are ages of something else.
-        return 1 if all(map(_AGE_WORD.fullmatch, words(header))) else None
-    return 1 if role == "age" and JOINED_AGE.fullmatch(whole) else None
+    if whole in _LINES:
+        return {_LINES[whole][0]: 2 * _LINES[whole][1]}
+    if stem in _LINES and stem != "age":
+        return {_LINES[stem][0]: 2 * _LINES[stem][1] + 1}
+    if _FAMILY.fullmatch(stem):
+        return {"family_id": 2 * len(_NAMES["family_id"])}
+    # "age at onset" and "mother's age" are ages of something else.
+    parts = words(header)
+    is_age = all(map(_AGE_WORD.fullmatch, parts)) if "age" in parts else JOINED_AGE.fullmatch(whole)
+    return {"age": 1} if is_age else {}
 
 
 def _rivals(table: Table, role: str, taken: set[str]) -> list[str]:
     """The best-ranked headers, counting columns with the same content as one."""
     usual = [column for column in candidates(table, role) if column not in taken]
-    best = [column for column in usual if _rank(column, role) == _rank(usual[0], role)]
+    best = [column for column in usual if _ranks(column)[role] == _ranks(usual[0])[role]]
     if role == "participant_id" and not best:
         ending = [column for column in table.frame if words(column)[-1:] == ["id"] and column not in taken]
         best = [column for column in ending if len(set(table.cells(column)) - {None}) > len(table) / 2]

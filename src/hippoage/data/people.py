@@ -127,4 +127,5 @@ def _labels(table: Table, roles: dict[str, str], source: CohortSource, key: str)
 
 def _covariates(table: Table, roles: dict[str, str], taken: set[str]) -> dict[str, pd.Series]:
     others = replace(table, frame=table.frame.drop(columns=list(roles.values()))).typed()
-    return {unused_name(column, taken | (set(others) - {column})): others[column] for column in others}
+    in_use = taken | set(others)
+    return {unused_name(name, in_use) if name in taken else name: cells for name, cells in others.items()}

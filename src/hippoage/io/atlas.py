@@ -18,7 +18,7 @@ from hippoage.errors import InputError
 from hippoage.io.cell_values import clean, is_number, name_key
 from hippoage.io.delimited import read_text, split_text
 from hippoage.io.grid import Grid
-from hippoage.io.images import Volume, read_volume, resample
+from hippoage.io.images import Volume, read_labels, resample
 from hippoage.io.tables import opening
 from hippoage.io.workbook import is_workbook, read_workbook
 from hippoage.phrasing import listing
@@ -95,19 +95,18 @@ def read_atlas(path: Path | str, names: Path | str | None = None, grid: Grid | N
     for beside the image. A label without a name is called ``label 17``.
     """
     path = Path(path)
-    volume = read_volume(path)
-    values = np.nan_to_num(volume.data, copy=False, posinf=0, neginf=0)
-    found = np.unique(values[values != 0])
-    if not len(found) or np.abs(found - found.round()).max() > 1e-3:
+    volume = read_labels(path)
+    found = np.unique(volume.data[volume.data != 0])
+    if not len(found) or (found != found.round()).any():
         raise InputError(
             f"{path}: an atlas holds a whole number for each region, but this image has "
             f"{'fractions' if len(found) else 'only zeros'}. Give a label image, not probabilities."
         )
-    present = [int(label) for label in np.unique(found.round()) if label]
+    present = [int(label) for label in found]
     listing = Path(names) if names else _list_beside(path)
     listed = _read_names(listing, present) if listing else {}
     named = {label: listed.get(label, f"label {label}") for label in present}
-    atlas = Atlas(values.round().astype(np.int32), volume.grid, named)
+    atlas = Atlas(volume.data.astype(np.int32), volume.grid, named)
     if grid is not None and not (atlas := atlas.on(grid)).labels.any():
         raise InputError(f"{path}: no region lies on the images' grid. Give an atlas in the images' space.")
     return atlas

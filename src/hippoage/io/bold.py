@@ -15,7 +15,7 @@ from nibabel.openers import ImageOpener
 
 from hippoage.errors import InputError
 from hippoage.io.grid import Grid
-from hippoage.io.image_faults import is_gzipped
+from hippoage.io.image_faults import is_gzipped, run_fault
 from hippoage.io.images import grid_of, open_image, reading
 
 FILE_COLUMNS = ("bold", "segmentation", "mask", "confounds")
@@ -113,12 +113,9 @@ class Bold:
 def open_bold(path: Path) -> Bold:
     """Check a run's header."""
     image = open_image(path)
-    shape = tuple(map(int, image.shape))
-    if len(shape) < 4 or shape[3] < 2 or math.prod(shape[4:]) != 1:
-        raise InputError(f"{path}: its shape is {shape}, which is no time series. Give a 4D run.")
-    if image.get_data_dtype().kind not in "iuf":
-        raise InputError(f"{path}: holds {image.get_data_dtype()} values. Give a run of real numbers.")
-    return Bold(Path(path), grid_of(image), shape[3], *_header_tr(image.header), image)
+    if fault := run_fault(image):
+        raise InputError(f"{path}: {fault}")
+    return Bold(Path(path), grid_of(image), int(image.shape[3]), *_header_tr(image.header), image)
 
 
 def _header_tr(header: Any) -> tuple[float, bool]:

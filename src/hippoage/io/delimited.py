@@ -3,17 +3,17 @@
 import codecs
 import csv
 import gzip
-import io
 import logging
 import re
 import zlib
 from collections import Counter
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 from hippoage.errors import InputError
 from hippoage.io.cell_values import clean
-from hippoage.io.sheet import Row, Sheet, check_size, trimmed
+from hippoage.io.sheet import MAX_COLUMNS, Row, Sheet, check_size, trimmed
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,9 @@ _MARKS = (
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _CODE_FENCE = re.compile(r"```\w*\n?")
-_SAMPLE_LINES = 200
+_LINE = re.compile(r"(?!\Z)([^\r\n]*)(?:\r\n?|\n|\Z)")
+_SEPARATORS = "\t;,|"
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 2**20
 
 
 def read_delimited(path: Path, *, encoding: str | None, key: str | None) -> Sheet:
@@ -39,10 +41,10 @@ def read_text(path: Path, *, encoding: str | None, key: str | None) -> str:
 
 def split_text(path: Path, text: str) -> Sheet:
     check_size(path, rows=max(text.count("\n"), text.count("\r")))
-    lines = ["\n" if _CODE_FENCE.fullmatch(line) else line for line in io.StringIO(text, newline=None)]
     try:
-        separator = _separator(path, [line for line in lines[:_SAMPLE_LINES] if line.strip()])
+        separator = _separator(path, _sample(path, text))
         check_size(path, cells=text.count(separator))
+        lines = ["\n" if _CODE_FENCE.fullmatch(line) else line for line in _lines(text)]
         rows = [
             Row(number, trimmed([*map(clean, cells)]), len(cells))
             for number, cells in _split(lines, separator)
@@ -50,6 +52,24 @@ def split_text(path: Path, text: str) -> Sheet:
     except csv.Error as error:
         raise InputError(f"{path.name}: not a table ({error}). Save it as TSV, CSV or xlsx.") from None
     return Sheet([row for row in rows if row.cells], separator=separator)
+
+
+def _lines(text: str) -> Iterator[str]:
+    """Each line with a newline at its end, whichever line ends the text has."""
+    return (line[1] + "\n" for line in _LINE.finditer(text))
+
+
+def _sample(path: Path, text: str) -> list[str]:
+    """The first lines, by which the separator is found. One with too many columns is refused unsplit."""
+    lines, size = list[str](), 0
+    for line in islice(_lines(text), _SAMPLE_LINES):
+        marks = max(map(line.count, _SEPARATORS)) or len(line.split(maxsplit=MAX_COLUMNS)) - 1
+        check_size(path, columns=marks + 1)
+        if line.strip() and not _CODE_FENCE.fullmatch(line):
+            lines.append(line)
+        if (size := size + len(line)) > _SAMPLE_CHARACTERS and len(lines) > 4:
+            break
+    return lines
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -81,7 +101,7 @@ def _decode(path: Path, content: bytes, encoding: str | None, key: str | None) -
         and not start.split("\n")[0].isprintable()
     ):
         raise InputError(f"{path.name}: is a binary file, not a table. Give a TSV, CSV, xlsx or xls file.")
-    if stray := _UNDECODED.search(text):
+    if not text.isascii() and (stray := _UNDECODED.search(text)):
         text = _UNDECODED.sub(lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text)
         example = re.split("[\t,;\r\n]", text[stray.start() :][:20])[0]
         setting = f"set {key}.encoding (such as cp1251) or " if key else ""
@@ -112,7 +132,7 @@ def _separator(path: Path, lines: list[str]) -> str:
 
     if not lines:
         return "\t"
-    best = max("\t;,|", key=fit)
+    best = max(_SEPARATORS, key=fit)
     if fit(best)[0] > 1 or len(lines) == 1:
         # A TSV of one column may have commas in its cells.
         return "\t" if path.suffix.lower() == ".tsv" and best not in lines[0] else best

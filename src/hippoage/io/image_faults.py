@@ -1,6 +1,9 @@
 """What can be wrong with an image file, and what to do about each fault."""
 
+import gzip
 import math
+import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +14,13 @@ from nibabel.spatialimages import SpatialImage
 from hippoage.io.access import access_fault
 
 MAX_VOXELS = 512**3
+MAX_STACK_VALUES = 2**29
+MAX_FRAMES = 10_000
+# More than the 0.5 mm MNI grid holds. Only beyond this does a nearly empty file cost gigabytes to read.
+_MANY_VALUES = 2**26
+# A brain packs under 20 to 1 and a run cut to one region about 400 to 1; zeros, 230 to 1030.
+_EMPTY_MAP_RATIO, _EMPTY_RUN_RATIO = 200, 900
+_MAX_HEADER_BYTES = 64 * 2**20
 _GZIP = b"\x1f\x8b"
 # Deflate cannot do better, so a smaller file does not hold what its header claims.
 _BEST_COMPRESSION = 1032
@@ -63,6 +73,20 @@ def damage(error: Exception) -> str:
     return access_fault(error) or f"cannot be read as an image ({reason}). Copy or make it again."
 
 
+def extension_fault(path: Path) -> str | None:
+    """Whether a compressed NIfTI header is too long, since nibabel reads all its extensions as it opens a file."""
+    if not path.name.lower().endswith(".nii.gz"):
+        return None
+    with suppress(OSError, EOFError, zlib.error), gzip.open(path) as file:
+        start = file.read(nib.Nifti2Header.sizeof_hdr)
+        for kind in (nib.Nifti1Header, nib.Nifti2Header):
+            if kind.may_contain_header(start):
+                size = float(kind(start[: kind.sizeof_hdr], check=False)["vox_offset"])
+                if size > _MAX_HEADER_BYTES:
+                    return f"its header claims to be {size:,.0f} bytes long, over the limit of 64 MB. Check the file."
+    return None
+
+
 def header_fault(image: Any) -> str | None:
     """Why an image that nibabel opened is of no use, judged without reading its voxels."""
     if not isinstance(image, SpatialImage):
@@ -79,6 +103,42 @@ def header_fault(image: Any) -> str | None:
     if not np.isfinite(image.affine).all() or np.linalg.matrix_rank(image.affine[:3, :3]) < 3:
         return "its affine places it nowhere in space. Repair the header."
     return _size_fault(image) if isinstance(image.dataobj, nib.arrayproxy.ArrayProxy) else None
+
+
+def stack_fault(image: Any) -> str | None:
+    """Why a sound header is not that of a map, or a stack of maps, that can be read into memory."""
+    if sum(size > 1 for size in image.shape[3:]) > 1:
+        return f"its shape is {image.shape}. Give a 3D image or a 4D stack of them."
+    if math.prod(map(int, image.shape)) > MAX_STACK_VALUES:
+        return (
+            f"its header claims {image.shape}, over the limit of 2^29 values for a map. "
+            "If it is a time series, make maps of it with `hippoage connectivity` or `hippoage glm`."
+        )
+    return _emptiness(image, _EMPTY_MAP_RATIO)
+
+
+def run_fault(image: Any) -> str | None:
+    """Why a sound header is not that of a time series that can be analysed."""
+    shape = tuple(map(int, image.shape))
+    if len(shape) < 4 or shape[3] < 2 or math.prod(shape[4:]) != 1:
+        return f"its shape is {shape}, which is no time series. Give a 4D run."
+    if shape[3] > MAX_FRAMES:
+        return f"its header claims {shape[3]} frames, over the limit of {MAX_FRAMES}. Split the run up."
+    return _emptiness(image, _EMPTY_MAP_RATIO if math.prod(shape[:3]) > _MANY_VALUES else _EMPTY_RUN_RATIO)
+
+
+def _emptiness(image: Any, most_ratio: float) -> str | None:
+    proxy = image.dataobj
+    if not isinstance(proxy, nib.arrayproxy.ArrayProxy) or math.prod(map(int, image.shape)) <= _MANY_VALUES:
+        return None
+    size = Path(proxy.file_like).stat().st_size
+    if stored_bytes(proxy) <= most_ratio * size:
+        return None
+    return (
+        f"its header claims {image.shape}, which would unpack to {stored_bytes(proxy) // size} times the file's "
+        f"size, so nearly all of it is empty. The limit is {most_ratio} times for over 2^26 values. "
+        "Check the file, or crop it."
+    )
 
 
 def stored_bytes(proxy: Any) -> int:

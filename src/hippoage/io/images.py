@@ -23,7 +23,6 @@ from hippoage.io import image_faults as faults
 from hippoage.io.atomic import write_bytes
 from hippoage.io.grid import Grid
 
-MAX_STACK_VALUES = 2**29
 _CHUNK_BYTES = 2**20
 _UNSTATED, _ALIGNED = 0, 2
 _BAD_GZIP: Any = (isal_zlib.error, igzip.BadGzipFile)
@@ -49,6 +48,8 @@ def open_image(path: Path) -> Any:
     with reading(path):
         if not path.is_file():
             raise InputError(f"{path}: {faults.absence(path)}")
+        if fault := faults.extension_fault(path):
+            raise InputError(f"{path}: {fault}")
         try:
             image = nib.load(path)
         except Exception as error:  # Each of nibabel's formats fails in its own way on a damaged header.
@@ -84,6 +85,14 @@ def grid_of(image: Any) -> Grid:
     return Grid.from_affine(image.shape, image.affine, _space_code(image))
 
 
+def read_grid(path: Path) -> Grid:
+    """The grid of a map or a stack of maps, from its header alone. Every limit of `read_stack` is judged."""
+    image = open_image(path)
+    if fault := faults.stack_fault(image):
+        raise InputError(f"{path}: {fault}")
+    return grid_of(image)
+
+
 def warn_of_orientation(grids: Mapping[Path, Grid]) -> None:
     """One warning for all the images whose left and right rest on an assumption."""
     if doubtful := [path for path, grid in grids.items() if grid.space_code == _UNSTATED]:
@@ -100,13 +109,8 @@ def read_stack(path: Path, dtype: DTypeLike = np.float32) -> Volume:
 
 
 def _read(path: Path, image: Any, dtype: DTypeLike) -> Volume:
-    if sum(size > 1 for size in image.shape[3:]) > 1:
-        raise InputError(f"{path}: its shape is {image.shape}. Give a 3D image or a 4D stack of them.")
-    if math.prod(map(int, image.shape)) > MAX_STACK_VALUES:
-        raise InputError(
-            f"{path}: its header claims {image.shape}, over the limit of 2^29 values for a map. "
-            "If it is a time series, make maps of it with `hippoage connectivity` or `hippoage glm`."
-        )
+    if fault := faults.stack_fault(image):
+        raise InputError(f"{path}: {fault}")
     with reading(path):
         data = _values(path, image)
     grid = grid_of(image)
@@ -135,6 +139,24 @@ def read_volume(path: Path, dtype: DTypeLike = np.float32) -> Volume:
         raise InputError(f"{path}: holds {count} volumes, where one is needed. Give a 3D image.")
     stack = _read(Path(path), image, dtype)
     return Volume(stack.data[0], stack.grid)
+
+
+def read_labels(path: Path) -> Volume:
+    """A 3D image of labels or a mask, with 0 for NaN. Values are made whole if only their storage kept them from it.
+
+    A scale factor moves each label by up to half of itself, and may move the background off zero.
+    """
+    volume = read_volume(path)
+    values = np.nan_to_num(volume.data, copy=False, posinf=0, neginf=0)
+    found = np.unique(values[values != 0])
+    image = open_image(path)
+    step = abs(float(getattr(image.dataobj, "slope", 0))) if image.get_data_dtype().kind in "iu" else 0
+    error = np.abs(found - found.round()).max(initial=0)
+    # Interpolation and probabilities leave several values near one label; a scale factor leaves one.
+    is_scaled = error <= max(0.51 * step, 0.1) and len(np.unique(found.round())) == len(found)
+    if (error <= 1e-3 or is_scaled) and found.round().any():
+        values = values.round()
+    return Volume(values, volume.grid)
 
 
 def write_volume(path: Path, data: np.ndarray, grid: Grid) -> None:

@@ -1,5 +1,6 @@
 """The one way between volumes and vectors of voxels."""
 
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,7 +8,12 @@ import numpy as np
 
 from hippoage.errors import InputError
 from hippoage.io.grid import Box, Grid
-from hippoage.io.images import read_volume, resample
+from hippoage.io.images import Volume, read_labels, resample
+
+log = logging.getLogger(__name__)
+# Splines take a resampled mask somewhat above 1.
+_OVERSHOOT = 1.5
+_PLATEAU = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +57,59 @@ class Mask:
 
 
 def read_mask(path: Path, grid: Grid) -> Mask:
-    """The non-zero voxels of an image, brought to `grid`."""
-    inside = np.nan_to_num(resample(read_volume(path), grid, order=0)) != 0
+    """Read a mask and bring it to `grid`, with a warning if it is not binary. See `read_mask_and_notes`."""
+    mask, notes = read_mask_and_notes(path, grid)
+    for note in notes:
+        log.warning(f"{path}: {note}")
+    return mask
+
+
+def read_mask_and_notes(path: Path, grid: Grid) -> tuple[Mask, tuple[str, ...]]:
+    """Read a mask and bring it to `grid` by nearest neighbour.
+
+    A probability map, or a mask that was resampled, is cut at half. Of any other image, such as labels or a
+    stripped brain, the voxels that are not zero count.
+
+    Returns:
+        The mask, and a sentence if it was cut. The sentence names no file, so that equal ones can be merged.
+
+    Raises:
+        InputError: If the image cannot be read, or none of its voxels lies on `grid`.
+    """
+    volume, notes = read_labels(path), list[str]()
+    inside = volume.data != 0
+    if is_graded(volume.data):
+        peak = float(volume.data.max())
+        cut = 0.5 if 0.5 < peak <= _OVERSHOOT else peak / 2
+        inside = volume.data >= cut
+        notes.append(
+            "The mask is not binary: it is a probability map, or was resampled. Only its voxels of "
+            f"{cut:.2g} or more are used. To choose others, give a binary mask."
+        )
+    inside = resample(Volume(inside.view(np.uint8), volume.grid), grid, order=0) > 0
     if not inside.any():
         raise InputError(
             f"{path}: the mask has no voxel on the images' grid. Give a mask in the images' space."
         )
-    return Mask(grid, inside)
+    return Mask(grid, inside), tuple(notes)
+
+
+def is_graded(values: np.ndarray) -> bool:
+    """Whether a volume fades from a top value to zero, as probabilities and interpolated masks do."""
+    peak, given = values.max(), values[values != 0]
+    if peak <= 0 or (given == peak).all():
+        return False
+    if peak <= _OVERSHOOT:
+        return bool((given != given.round()).any())
+    # Anatomy has no plateau at its top, and labels are constant within their regions.
+    if peak != 100 and np.mean(given >= 0.99 * peak) < _PLATEAU:
+        return False
+    if (given != given.round()).any():
+        return True
+    lower = flat = (values > 0) & (values < peak)
+    for axis in range(3):
+        flat = flat & (values == np.roll(values, 1, axis))
+    return bool(peak >= 100 and flat.sum() < 0.1 * lower.sum())
 
 
 def bounding_box(inside: np.ndarray, margin: int = 0) -> Box:

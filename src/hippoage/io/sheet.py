@@ -12,6 +12,7 @@ from hippoage.io.cell_values import ANY_UNIT, MISSING, UNKNOWN, is_number
 
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 1_000_000
+MAX_COLUMNS = 50_000
 MAX_CELLS = 25_000_000
 Expected = Callable[[str], bool]
 _SEARCHED_ROWS = 60
@@ -77,12 +78,12 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells[:end]
 
 
-def check_size(path: Path, *, size_bytes: int = 0, rows: int = 0, cells: int = 0) -> None:
+def check_size(path: Path, *, size_bytes: int = 0, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
     """Refuse a table beyond the limits, before memory is spent on it."""
-    if size_bytes > MAX_BYTES or rows > MAX_ROWS or cells > MAX_CELLS:
+    if size_bytes > MAX_BYTES or rows > MAX_ROWS or columns > MAX_COLUMNS or cells > MAX_CELLS:
         raise InputError(
-            f"{path.name}: too large. The limits for a table are {MAX_BYTES // 2**20} MB, {MAX_ROWS:,} rows "
-            f"and {MAX_CELLS:,} cells. Save a copy with only the rows and columns that you need."
+            f"{path.name}: too large. The limits for a table are {MAX_BYTES // 2**20} MB, {MAX_ROWS:,} rows, "
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Save a copy with only those that you need."
         )
 
 

@@ -181,7 +181,7 @@ def read_table(
     rows = [row for row in rows if row.cells != header.cells or len(header.cells) == 1]
     _check_layout(path, chosen, header, rows)
     width = max(len(row.cells) for row in (header, *rows))
-    check_size(path, cells=width * len(rows))
+    check_size(path, columns=width, cells=width * len(rows))
     titles, *grid = (row.cells + [""] * (width - len(row.cells)) for row in (header, *rows))
     names = column_names([text.unguard_formula(title) for title in titles])
     descriptions = {}

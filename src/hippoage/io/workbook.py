@@ -45,6 +45,7 @@ def _xlsx(path: Path, content: bytes) -> Iterator[Sheet]:
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         check_size(path, size_bytes=sum(member.file_size for member in archive.infolist()))
+        _check_sheets(path, archive)
     reader = ExcelReader(io.BytesIO(content), read_only=True, data_only=True)
     reader.read()
     members = {entry.name: link.target for entry, link in reader.parser.find_sheets()}
@@ -52,8 +53,22 @@ def _xlsx(path: Path, content: bytes) -> Iterator[Sheet]:
         if sheet.sheet_state == "visible":
             # The declared size is often wrong, in either direction.
             sheet.reset_dimensions()
-            rows = ([_text(cell.value, cell.number_format) for cell in row] for row in sheet.iter_rows())
+            rows = (
+                ["" if c.value is None else _text(c.value, c.number_format) for c in row]
+                for row in sheet.rows
+            )
             yield _sheet(path, sheet.title, rows, _xlsx_merges(reader.archive, members[sheet.title]))
+
+
+def _check_sheets(path: Path, archive: zipfile.ZipFile) -> None:
+    """Count the tags of rows and cells, which takes a hundredth of the time that parsing them would."""
+    for member in (name for name in archive.namelist() if "worksheets/" in name and name.endswith(".xml")):
+        rows = cells = 0
+        with archive.open(member) as file:
+            while chunk := file.read(2**22):
+                rows += chunk.count(b"</row>")
+                cells += sum(map(chunk.count, (b"<c ", b"<c>", b"<c/>")))
+                check_size(path, rows=rows, cells=cells)
 
 
 def _xlsx_merges(archive: zipfile.ZipFile, member: str) -> Iterator[Merge]:
@@ -98,8 +113,6 @@ def _sheet(path: Path, name: str, rows: Iterable[list[str]], merges: Iterable[Me
 
 
 def _text(value: object, number_format: str | None) -> str:
-    if value is None:
-        return ""
     if isinstance(value, datetime):
         return value.date().isoformat() if value.time() == time() else value.isoformat(sep=" ")
     if isinstance(value, int | float) and not isinstance(value, bool) and value % 1 == 0:
