@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,8 +13,10 @@ import pandas as pd
 from hippoage.group.accuracy import age_bias, compare_errors_by_sex, compare_with_baselines, errors_by
 from hippoage.group.gap import check_covariates, gap_associations
 from hippoage.group.inputs import InputAnalyses, analyse_input, pair_channels
+from hippoage.group.patients import NORM_COLUMNS, Groups, PatientAnalyses, compare_with_controls
 from hippoage.group.people import People, attempt
 from hippoage.group.saliency import Overlap, SaliencyAnalyses, analyse_saliency, overlaps
+from hippoage.group.visits import analyse_visits
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask
 from hippoage.stats.columns import as_text, warn_of_codes
@@ -39,6 +41,7 @@ class GroupAnalyses:
     overlaps: tuple[Overlap, ...]
     skipped: dict[str, str]
     planned: tuple[str, ...] = ()
+    patients: PatientAnalyses | None = None
 
 
 def analyse_group(
@@ -57,6 +60,7 @@ def analyse_group(
     adjust_for: Sequence[str] = (),
     categorical: Sequence[str] = (),
     safe: bool = True,
+    controls: tuple[str, np.ndarray] | None = None,
 ) -> GroupAnalyses:
     """Analyse held-out `predictions`, the `volumes` they came from and each saliency method's `maps`.
 
@@ -65,6 +69,8 @@ def analyse_group(
     `mask` defaults to the volumes' brain. `regions` names unions of the
     atlas's regions to use in place of them all. The numbers in `categorical` columns name groups.
     Maps are stacked in a temporary file in `scratch`. Without `safe`, the tests are the published ones.
+    `controls` is the column of groups and whether each row is a control's; the other groups are then compared with
+    the controls, and all else is of the controls alone.
     """
     check_covariates(predictions, "categorical", categorical)
     predictions = predictions.assign(**{name: as_text(predictions[name]) for name in categorical})
@@ -79,7 +85,20 @@ def analyse_group(
     for name in dict.fromkeys([*(covariates or ()), *adjust_for]):
         warn_of_codes(predictions[name])
     skipped: dict[str, str] = {}
-    tables = _prediction_tables(people, covariates, adjust_for, skipped)
+    everybody = replace(people, safe=True)
+    split = Groups(everybody, *controls, adjust_for) if controls else None
+    patients = compare_with_controls(split, covariates, skipped) if split else None
+    tables = analyse_visits(everybody, split, skipped) | (patients.tables if patients else {})
+    if split:
+        rows = np.flatnonzero(split.is_control)
+        people = replace(people, table=people.table.drop(columns=list(NORM_COLUMNS), errors="ignore"))
+        people, volumes = people.subset(split.is_control), volumes.subset(rows)
+        maps = {method: [paths[row] for row in rows] for method, paths in maps.items()}
+        training_mean, training_median = (
+            each if each is None else each[rows] for each in (training_mean, training_median)
+        )
+        rows = np.arange(len(rows))
+    tables |= _prediction_tables(people, covariates, adjust_for, skipped)
     if training_mean is not None:
         tables["baselines"] = compare_with_baselines(people, training_mean, training_median)
 
@@ -124,7 +143,7 @@ def analyse_group(
         skipped["analyses of saliency"] = "No saliency method was asked for."
     tables |= _map_tables(inputs, saliency, shared, parcels, measured)
     return GroupAnalyses(
-        people, mask, tables, inputs, saliency, tuple(shared), skipped, tuple(covariates or ())
+        people, mask, tables, inputs, saliency, tuple(shared), skipped, tuple(covariates or ()), patients
     )
 
 

@@ -45,7 +45,7 @@ def gap_associations(
     if not np.isfinite(people.numbers("corrected_gap")).any():
         raise Skipped("The age bias could not be corrected, so there is no corrected gap.")
     rows: list[dict[str, Any]] = []
-    for name in _testable(people.table) if covariates is None else dict.fromkeys(covariates):
+    for name in testable(people.table) if covariates is None else dict.fromkeys(covariates):
         with attempt(f"gap against {name}", skipped):
             rows.extend(_associate(people, name, [other for other in adjust_for if other != name], skipped))
     if not rows:
@@ -54,7 +54,7 @@ def gap_associations(
     return table.assign(p_fdr=fdr(table["p"]))
 
 
-def _testable(table: pd.DataFrame) -> list[str]:
+def testable(table: pd.DataFrame) -> list[str]:
     """Columns that vary, less text that is different in most rows: ids, dates, paths and remarks."""
     most_levels = min(_MAX_LEVELS, len(table) / 2)
     return [

@@ -10,6 +10,7 @@ from hippoage.data.cohort import is_simulated
 from hippoage.phrasing import counted, listed
 from hippoage.report.evaluation.content import Evaluation
 from hippoage.report.evaluation.learning import describe_model
+from hippoage.report.evaluation.patients import describe_patients
 from hippoage.report.formatting import CORRECTED_TOGETHER, SAFE_TEST
 
 
@@ -18,13 +19,15 @@ def describe_methods(evaluation: Evaluation) -> list[str]:
     paragraphs = (
         [*_cohort(evaluation), *describe_model(evaluation)],
         _saliency(evaluation),
+        describe_patients(evaluation),
         _statistics(evaluation),
     )
     return [text for sentences in paragraphs if (text := " ".join(sentences))]
 
 
 def _cohort(evaluation: Evaluation) -> Iterator[str]:
-    people, grid = evaluation.group.people, evaluation.bundle.grid
+    patients, grid = evaluation.group.patients, evaluation.bundle.grid
+    people = patients.groups.people if patients else evaluation.group.people
     age, table = people.numbers("age"), people.table
     facts = [f"ages {age.min():.1f} to {age.max():.1f} years, mean {age.mean():.1f}"]
     if "sex" in table:

@@ -109,6 +109,16 @@ def _add_sex_differences(page: Page, evaluation: Evaluation) -> None:
     note_skipped(page, evaluation, "sex differences in")
 
 
+def show_test(
+    page: Page, evaluation: Evaluation, test: VoxelTest, name: str, caption: str, doubt: str = ""
+) -> None:
+    """The significant voxels of a two-sided test, its clusters and its regions."""
+    if test.significant.any():
+        _show_z(page, evaluation, test.z_thresholded, name, f"{caption} Red is higher, blue lower.", doubt)
+        _show_clusters(page, test.clusters, doubt)
+    show_regions(page, test, f"{caption} {doubt}")
+
+
 def _show_z(
     page: Page, evaluation: Evaluation, z: np.ndarray, name: str, caption: str, stamp: str = ""
 ) -> None:

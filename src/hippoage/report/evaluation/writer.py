@@ -11,6 +11,7 @@ from hippoage.report.evaluation.accuracy import add_accuracy
 from hippoage.report.evaluation.content import Evaluation
 from hippoage.report.evaluation.learning import add_learning
 from hippoage.report.evaluation.methods import describe_methods
+from hippoage.report.evaluation.patients import add_patients, add_visits
 from hippoage.report.evaluation.saliency import add_checks, add_saliency
 from hippoage.report.evaluation.statistics import add_statistics
 from hippoage.report.page import Page
@@ -34,7 +35,9 @@ def write_evaluation(evaluation: Evaluation, folder: Path, *, warnings: Sequence
         page.warning("These people are simulated. Nothing on this page is a finding about real brains.")
     elif evaluation.run is not None and is_simulated(evaluation.run.cohort):
         page.warning("The model was trained on simulated people.")
+    add_patients(page, evaluation)
     add_accuracy(page, evaluation)
+    add_visits(page, evaluation)
     add_learning(page, evaluation)
     add_saliency(page, evaluation)
     add_checks(page, evaluation)

@@ -1,0 +1,319 @@
+"""Each group of patients against the controls: their gaps, their maps, and their clinical scores."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from hippoage.group.gap import testable
+from hippoage.group.people import MIN_PER_GROUP, People, Skipped, attempt
+from hippoage.group.voxelwise import VoxelTest
+from hippoage.phrasing import counted, listed, listing
+from hippoage.stats import Design
+from hippoage.stats.columns import as_text, is_factor
+from hippoage.stats.corrections import holm
+from hippoage.stats.design import encode
+from hippoage.stats.linear import Effect, estimate
+
+NORM_COLUMNS = ("adapted_age", "z", "centile")
+EFFECT_COLUMNS = ("group", "measure", "effect", "lower", "upper", "d", "p", "n_group", "n_controls")
+_AGEING_COLUMNS = ("slope", "ageing_years", "ageing_lower", "ageing_upper")
+_FACTORS = ("sex", "site", "scanner", "fold")
+_PEOPLE_FOR_A_SLOPE = 20
+_UNLIKE_P = 0.005
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """A cohort's scans, told apart as controls and as groups of patients.
+
+    Attributes:
+        people: The scans, with their predictions.
+        column: The column that names each scan's group.
+        is_control: Whether each scan is a control's.
+        adjust_for: The columns that comparisons allow for, beside age, sex, site and fold.
+    """
+
+    people: People
+    column: str
+    is_control: np.ndarray
+    adjust_for: Sequence[str] = ()
+
+    @property
+    def control(self) -> str:
+        """What the table calls the controls."""
+        return str(as_text(self.people.table[self.column][self.is_control]).iloc[0])
+
+    @property
+    def patients(self) -> dict[str, np.ndarray]:
+        """The rows of each other group."""
+        return {name: rows for name, rows in self.people.levels(self.column).items() if name != self.control}
+
+    @property
+    def levels(self) -> dict[str, np.ndarray]:
+        """The rows of each group, the controls first."""
+        return {self.control: self.is_control, **self.patients}
+
+    @property
+    def further(self) -> list[str]:
+        """`adjust_for`, less what is allowed for anyway."""
+        return [name for name in self.adjust_for if name not in (self.column, *_FACTORS)]
+
+    @property
+    def adjusted_for(self) -> str:
+        """What comparisons allow for, in words."""
+        table = self.people.table
+        return listed(
+            [
+                "age",
+                *(name for name in _FACTORS if name in table and table[name].nunique() > 1),
+                *self.further,
+            ]
+        )
+
+    def contrast(self, name: str, known: np.ndarray | bool = True) -> tuple[np.ndarray, Design]:
+        """The rows of one group and of the controls, among `known`, and the design that compares them."""
+        theirs = self.patients[name]
+        rows = (theirs | self.is_control) & self.people.complete(self.further) & known
+        counts = [self.people.subset(rows & side).n_unrelated for side in (theirs, self.is_control)]
+        if min(counts) < MIN_PER_GROUP:
+            raise Skipped(
+                f"It needs {MIN_PER_GROUP} unrelated people on each side; there are {counts[0]} in this group and "
+                f"{counts[1]} controls."
+            )
+        people = self.people.subset(rows)
+        for column in _FACTORS:
+            if column in people.table and not _share_a_level(people.table[column], theirs[rows]):
+                raise Skipped(
+                    f"No {column} has both this group and controls, so {column} cannot be told from group."
+                )
+        return rows, people.design(theirs[rows], adjustments(people, self.further))
+
+
+@dataclass(frozen=True, eq=False)
+class PatientAnalyses:
+    """What `compare_with_controls` found.
+
+    Attributes:
+        groups: Who was compared.
+        measure: The gap that leads the report: ``adapted_gap`` on an adapted cohort, else ``gap``.
+        tables: By the name of each table's file.
+        maps: Each group's saliency less the controls', by method and group.
+    """
+
+    groups: Groups
+    measure: str
+    tables: dict[str, pd.DataFrame]
+    maps: dict[tuple[str, str], VoxelTest] = field(default_factory=dict)
+
+
+def compare_with_controls(
+    groups: Groups, scores: Sequence[str] | None, skipped: dict[str, str]
+) -> PatientAnalyses:
+    """Compare each group's gap with the controls', and with its own clinical scores. Unlike groups are warned of.
+
+    Args:
+        groups: Held-out predictions of people of known age, with ``z``.
+        scores: The columns to test within each group; None takes every column of numbers that varies there.
+        skipped: Gains the reason for each analysis that is absent.
+
+    Returns:
+        The tables ``group_effects``, ``group_sizes``, ``adjusted_gaps`` and, with scores, ``clinical_scores``.
+    """
+    table = groups.people.table
+    measures = {name: groups.people.numbers(name) for name in ("gap", "corrected_gap", "z") if name in table}
+    if "adapted_age" in table:
+        measures["adapted_gap"] = groups.people.numbers("adapted_age") - groups.people.numbers("age")
+    lead = "adapted_gap" if "adapted_gap" in measures else "gap"
+    effects, clinical = [], []
+    for name in groups.patients:
+        _warn_if_unlike(groups, name)
+        for measure, values in measures.items():
+            with attempt(f"comparison of {name}" + f" ({measure})" * (measure != "gap"), skipped):
+                effects.append({"group": name, "measure": measure, **_effect(groups, name, measure, values)})
+            if reason := skipped.get(f"comparison of {name}"):
+                log.warning(f'"{name}" was not compared with the controls. {reason}')
+                break
+        clinical += _clinical(groups, name, measures[lead], scores, skipped)
+    if unnamed := int(table[groups.column].isna().sum()):
+        log.warning(
+            f"{counted(unnamed, 'scan has', 'scans have')} no {groups.column}, and so no part in any comparison."
+        )
+    tables = {
+        "group_effects": pd.DataFrame(effects, columns=[*EFFECT_COLUMNS, *_AGEING_COLUMNS]),
+        "group_sizes": pd.DataFrame(
+            [_sizes(name, groups.people.subset(rows)) for name, rows in groups.levels.items()]
+        ),
+        "adjusted_gaps": table.filter(["participant_id", "session_id", "age"]).assign(
+            group=as_text(table[groups.column]), adjusted_gap=_adjusted(groups, measures[lead])
+        ),
+    }
+    if clinical:
+        tables["clinical_scores"] = pd.DataFrame(clinical).assign(p_holm=lambda found: holm(found["p"]))
+    return PatientAnalyses(groups, lead, tables)
+
+
+def adjustments(people: People, further: Sequence[str] = ()) -> pd.DataFrame:
+    """Covariates: a curve in age, sex, site, fold, each large site's own slope in age, and the columns `further`.
+
+    Predictions level off at both ends of the trained ages. A parabola cannot follow that, and what it missed would
+    pass for a difference between groups of unlike age; so the curve is a natural cubic spline.
+    """
+    age, table = people.numbers("age"), people.table
+    knots = np.unique(
+        np.quantile(age, np.linspace(0.05, 0.95, int(np.clip(people.n_unrelated // 25 + 2, 3, 6))))
+    )
+    cubes = np.maximum(age[:, None] - knots, 0) ** 3
+    pieces = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
+    terms = pd.DataFrame(pieces[:, :-1] - pieces[:, -1:]).add_prefix("age bend ").assign(age=age)
+    for name in (*_FACTORS, *further):
+        if name in table:
+            terms[name] = as_text(table[name]).fillna("unknown") if is_factor(table[name]) else table[name]
+    for index, rows in enumerate(
+        people.levels("site").values() if "site" in terms and table["site"].count() else ()
+    ):
+        if people.subset(rows).n_unrelated >= _PEOPLE_FOR_A_SLOPE:
+            terms[f"age at site {index}"] = rows * age
+    return terms
+
+
+def _share_a_level(cells: pd.Series, side: np.ndarray) -> bool:
+    labels = as_text(cells).fillna("unknown")
+    return not set(labels[side]).isdisjoint(labels[~side])
+
+
+def _effect(groups: Groups, name: str, measure: str, values: np.ndarray) -> dict[str, float]:
+    if not np.isfinite(values).any():
+        raise Skipped(f"Nobody has a {measure.replace('_', ' ')}.")
+    rows, design = groups.contrast(name, np.isfinite(values))
+    fit, residuals = (
+        estimate(values[rows], design),
+        values[rows] - design.basis @ (design.basis.T @ values[rows]),
+    )
+    sd = np.sqrt(residuals @ residuals / design.residual_df)
+    counts = [groups.people.subset(rows & side).n_people for side in (~groups.is_control, groups.is_control)]
+    row = dict(
+        zip(
+            EFFECT_COLUMNS[2:],
+            (fit.effect, fit.lower, fit.upper, fit.effect / sd, fit.p, *counts),
+            strict=True,
+        )
+    )
+    if measure in ("gap", "adapted_gap"):
+        with attempt("slope", {}):
+            controls = groups.people.subset(rows & groups.is_control)
+            age, levels = controls.numbers("age"), adjustments(controls).filter(_FACTORS)
+            slope = estimate(values[rows & groups.is_control] + age, controls.design(age, levels))
+            row |= dict(zip(_AGEING_COLUMNS, (slope.effect, *_ratio(fit, slope)), strict=True))
+    return row
+
+
+def _ratio(top: Effect, bottom: Effect) -> tuple[float, float, float]:
+    """A ratio with Fieller's (1954) 95% interval. It is NaN unless `bottom` is clearly positive."""
+    doubt_top, doubt_bottom = (((each.upper - each.lower) / 2) ** 2 for each in (top, bottom))
+    a, b = top.effect, bottom.effect
+    if not (b > 0 and b**2 > doubt_bottom):
+        return np.nan, np.nan, np.nan
+    half = np.sqrt(a**2 * doubt_bottom + (b**2 - doubt_bottom) * doubt_top)
+    return a / b, (a * b - half) / (b**2 - doubt_bottom), (a * b + half) / (b**2 - doubt_bottom)
+
+
+def _adjusted(groups: Groups, values: np.ndarray) -> np.ndarray:
+    """Each gap less what the covariates explain of it, so that the controls' mean is 0."""
+    rows = np.isfinite(values) & groups.people.complete([groups.column, *groups.further])
+    result = np.full(len(values), np.nan)
+    if (rows & groups.is_control).any():
+        people = groups.people.subset(rows)
+        terms = encode(adjustments(people, groups.further), len(people))
+        terms = (terms - terms.mean(axis=0)) / np.maximum(terms.std(axis=0), 1e-9)
+        means = np.column_stack([level[rows] for level in groups.levels.values()])
+        effects = np.linalg.lstsq(np.hstack([means, terms]), values[rows], rcond=1e-8)[0]
+        result[rows] = values[rows] - terms @ effects[means.shape[1] :] - effects[0]
+    return result
+
+
+def _clinical(
+    groups: Groups, name: str, gap: np.ndarray, scores: Sequence[str] | None, skipped: dict[str, str]
+) -> Iterator[dict[str, object]]:
+    theirs, table = groups.patients[name] & np.isfinite(gap), groups.people.table
+    offered = (
+        testable(table[theirs].drop(columns=list(NORM_COLUMNS), errors="ignore"))
+        if scores is None
+        else scores
+    )
+    for score in (score for score in offered if score != groups.column and not is_factor(table[score])):
+        further = [other for other in groups.further if other != score]
+        rows = theirs & groups.people.complete([score, *further])
+        with attempt(f"clinical score {score} in {name}", skipped):
+            people = groups.people.subset(rows)
+            if people.table[score].nunique() < 2:
+                raise Skipped("It does not vary in this group.")
+            design = people.design(people.numbers(score), adjustments(people, further))
+            fit, left = (
+                estimate(gap[rows], design),
+                gap[rows] - design.nuisance @ (design.nuisance.T @ gap[rows]),
+            )
+            r = design.basis[:, 0] @ left / np.linalg.norm(left)
+            found = {"effect": fit.effect, "lower": fit.lower, "upper": fit.upper, "partial_r": r, "p": fit.p}
+            yield {"group": name, "score": score, "n_people": people.n_people, **found}
+
+
+def _sizes(name: str, people: People) -> dict[str, object]:
+    age, table = people.numbers("age"), people.table
+    row = {"group": name, "n_people": people.n_people, "n_scans": len(people)}
+    row |= {"mean_age": age.mean(), "youngest": age.min(), "oldest": age.max()}
+    if "sex" in table:
+        row["n_female"] = people.subset(table["sex"].isin(["F"]).to_numpy()).n_people
+    if "site" in table:
+        row["n_sites"] = table["site"].nunique()
+    return row | {
+        "mean_z": table["z"].mean(),
+        "share_above_95th_centile": (table["centile"].dropna() > 95).mean(),
+    }
+
+
+def _warn_if_unlike(groups: Groups, name: str) -> None:
+    """A difference must be both sizeable and beyond chance, so that a sound cohort draws no warning."""
+    from scipy import stats
+
+    table = groups.people.table.assign(family=groups.people.groups).sort_values("age")
+    theirs, controls = (
+        table[rows[table.index]].drop_duplicates("family")
+        for rows in (groups.patients[name], groups.is_control)
+    )
+    if min(len(theirs), len(controls)) < MIN_PER_GROUP:
+        return
+    a, b = theirs["age"], controls["age"]
+    shape = stats.ks_2samp(a, b)
+    p = (
+        min(shape.pvalue, stats.ttest_ind(a, b, equal_var=False).pvalue)
+        if a.var() and b.var()
+        else shape.pvalue
+    )
+    if shape.statistic > 0.15 and p < _UNLIKE_P:
+        ages = [f"{each.min():.0f} to {each.max():.0f} years, mean {each.mean():.1f}" for each in (a, b)]
+        log.warning(
+            f'"{name}" and the controls differ in age ({ages[0]}, against {ages[1]}). The comparison is adjusted for '
+            "age, but it rests on the ages that both groups have."
+        )
+    if "site" not in table:
+        return
+    counts = pd.concat(
+        [each["site"].fillna("unknown").value_counts() for each in (theirs, controls)], axis=1
+    ).fillna(0)
+    shares = (counts / counts.sum()).to_numpy()
+    if alone := list(counts.index[shares[:, 1] == 0]):
+        log.warning(
+            f'"{name}" has no controls at {listing(alone, 8)}, so those scans cannot show a group difference.'
+        )
+    if np.abs(shares[:, 0] - shares[:, 1]).sum() > 0.3 and stats.chi2_contingency(counts).pvalue < _UNLIKE_P:
+        site = int(np.argmax(shares[:, 0] - shares[:, 1]))
+        log.warning(
+            f'"{name}" and the controls differ in site: "{counts.index[site]}" has {shares[site, 0]:.0%} of the one and '
+            f"{shares[site, 1]:.0%} of the other. The comparison is made within sites."
+        )
