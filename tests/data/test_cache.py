@@ -89,6 +89,14 @@ def test_every_bad_image_is_reported_at_once(table):
         assert any(person in problem and cause in problem for problem in error.value.problems)
 
 
+def test_an_image_on_another_grid_is_refused_from_its_header(table):
+    path = table.parent / "2_left.nii"
+    nib.save(nib.Nifti1Image(np.arange(60, dtype="f4").reshape(3, 4, 5), np.eye(4)), path)
+    with pytest.raises(InputError, match="another grid"):
+        load(table)
+    assert len(list((table.parent / "cache").rglob("*.f32"))) == 11
+
+
 def test_one_persons_sessions_may_share_a_channel_but_not_all(table):
     rows = pd.read_csv(table, sep="\t").assign(session_id=range(6))
     rows.loc[1, ["participant_id", "image_right"]] = ["sub-000", "0_right.nii"]

@@ -48,7 +48,8 @@ def test_the_effect_equals_statsmodels_and_is_the_planted_one_times_the_slope():
     assert gap["d"] == pytest.approx(peer.params["ill"] / peer.scale**0.5, rel=1e-6)
     assert gap["lower"] < 3 < gap["upper"] and corrected["lower"] < 5 < corrected["upper"]
     assert (
-        gap["slope"] == pytest.approx(0.6, abs=0.02) and gap["ageing_lower"] < 5 < gap["ageing_upper"] < gap["ageing_lower"] + 2
+        gap["slope"] == pytest.approx(0.6, abs=0.02)
+        and gap["ageing_lower"] < 5 < gap["ageing_upper"] < gap["ageing_lower"] + 2
     )
     means = tables["adjusted_gaps"].groupby("group")["adjusted_gap"].mean()
     assert means.tolist() == pytest.approx([gap["effect"], 0], abs=1e-6)

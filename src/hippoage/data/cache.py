@@ -2,10 +2,11 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,12 +17,13 @@ from hippoage.data.resampling import Onto, choose_grid, in_another_space, resamp
 from hippoage.data.screening import warn_of_equal_channels, warn_of_scale
 from hippoage.errors import InputError, Problems
 from hippoage.io.grid import Box, Grid
-from hippoage.io.images import warn_of_orientation
+from hippoage.io.images import read_grid, warn_of_orientation
 from hippoage.io.mask import Mask, read_mask
 from hippoage.io.progress import track
 from hippoage.phrasing import counted
 
 Rows = Sequence[int] | np.ndarray
+Made = TypeVar("Made")
 _BRAIN_SHARE = 0.05
 log = logging.getLogger(__name__)
 
@@ -131,13 +133,20 @@ def cache_volumes(
         InputError: With every image that is missing, damaged, empty, repeated, on another grid, or, if it was to be
             resampled, plainly in another space.
     """
-    problems, cache = Problems(), cache_folder(folder)
-    originals = _read_all(cohort, lambda path: cache_entry(path, cache), "Reading images", problems)
-    if not originals:
+    problems, cache, known = Problems(), cache_folder(folder), dict[object, Grid]()
+
+    def header(path: Path) -> Grid:
+        grid = read_grid(path)
+        return known.setdefault((grid.stored_shape, grid.stored_affine.tobytes(), grid.space_code), grid)
+
+    # The headers come first, so that no time or memory goes on an image that must be refused.
+    grids = _for_each(cohort, {path for _, path in _cells(cohort)}, header, "Reading headers", problems)
+    if not grids:
         raise InputError(*problems.found or [f"{cohort.path}: no scan is left to read."])
-    grid = choose_grid((entry.grid for entry in originals.values()), onto)
+    grid = choose_grid(grids.values(), onto)
+    paths = _on_grid(cohort, grids, grid, problems) if onto is False else set(grids)
+    originals = _for_each(cohort, paths, lambda path: cache_entry(path, cache), "Reading images", problems)
     entries = originals if onto is False else _resample_all(cohort, originals, grid, onto, problems)
-    _check_grid(cohort, entries, grid, problems)
     scans = {
         row: tuple(entries[path] for path in paths)
         for row, paths in enumerate(cohort.images)
@@ -166,29 +175,30 @@ def cache_volumes(
     return Volumes(grid, channels, tuple(scans.values()), brain, sites)
 
 
-def _read_all(
-    cohort: Cohort, make: Callable[[Path], Entry | None], doing: str, problems: Problems
-) -> dict[Path, Entry]:
-    def read(path: Path) -> Entry | InputError | None:
+def _for_each(
+    cohort: Cohort, paths: Collection[Path], make: Callable[[Path], Made], doing: str, problems: Problems
+) -> dict[Path, Made]:
+    """What `make` gives for each of `paths`, in the table's order. Its errors go to `problems`, with their rows."""
+
+    def attempt(path: Path) -> Made | InputError:
         try:
             return make(path)
         except InputError as error:
             return error
 
-    paths = list(dict.fromkeys(path for scan in cohort.images for path in scan))
-    results: dict[Path, Entry | InputError | None] = {}
+    ordered = list(dict.fromkeys(path for _, path in _cells(cohort) if path in paths))
     with ThreadPoolExecutor(4) as pool:
         # In slices, since a future for every image of a large cohort would outweigh its entries.
         done = (
             result
-            for start in range(0, len(paths), 256)
-            for result in pool.map(read, paths[start : start + 256])
+            for start in range(0, len(ordered), 256)
+            for result in pool.map(attempt, ordered[start : start + 256])
         )
-        results.update(zip(paths, track(done, doing, len(paths)), strict=True))
+        results = dict(zip(ordered, track(done, doing, len(ordered)), strict=True))
     for row, path in _cells(cohort):
-        if isinstance(error := results[path], InputError):
+        if isinstance(error := results.get(path), InputError):
             problems.add(f"{cohort.where(row)}: {error}")
-    return {path: entry for path, entry in results.items() if isinstance(entry, Entry)}
+    return {path: made for path, made in results.items() if not isinstance(made, InputError)}
 
 
 def _cells(cohort: Cohort) -> Iterable[tuple[int, Path]]:
@@ -201,14 +211,14 @@ def _resample_all(
     elsewhere = in_another_space(entries, grid, onto)
     odd = {path for path, entry in entries.items() if not entry.grid.matches(grid)}
 
-    def moved(path: Path) -> Entry | None:
+    def moved(path: Path) -> Entry:
         if path in elsewhere:
             raise InputError(
                 f"{path} is in another space: {elsewhere[path]}. Resampling does not align brains. "
                 "Register it to the same template, or correct its header."
             )
         if path not in odd:
-            return entries.get(path)
+            return entries[path]
         entry = resampled_entry(entries[path], grid)
         # Resampled, a constant image would gain an edge and pass for a scan.
         return replace(entry, constant=tuple(map(max, entry.constant, entries[path].constant)))
@@ -216,18 +226,19 @@ def _resample_all(
     if not odd:
         return entries
     log.info(f"Resampling {len(odd)} of {len(entries)} images to {grid.describe()}.")
-    return _read_all(cohort, moved, "Resampling images", problems)
+    return _for_each(cohort, entries, moved, "Resampling images", problems)
 
 
-def _check_grid(cohort: Cohort, entries: dict[Path, Entry], usual: Grid, problems: Problems) -> None:
-    odd = {grid for grid in {entry.grid for entry in entries.values()} if not grid.matches(usual)}
+def _on_grid(cohort: Cohort, grids: dict[Path, Grid], usual: Grid, problems: Problems) -> set[Path]:
+    odd = {grid for grid in set(grids.values()) if not grid.matches(usual)}
     for row, path in _cells(cohort):
-        if path in entries and entries[path].grid in odd:
+        if grids.get(path) in odd:
             problems.add(
-                f"{cohort.where(row)}: {path} is on another grid ({entries[path].grid.describe()}) than the other "
+                f"{cohort.where(row)}: {path} is on another grid ({grids[path].describe()}) than the other "
                 f"images ({usual.describe()}). If they share a template, give data.resample=true; else register it "
                 "to theirs, or leave the row out."
             )
+    return {path for path, grid in grids.items() if grid not in odd}
 
 
 def _channels(cohort: Cohort, scans: dict[int, tuple[Entry, ...]], problems: Problems) -> tuple[str, ...]:
