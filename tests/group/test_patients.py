@@ -54,7 +54,8 @@ def test_the_effect_equals_statsmodels_and_is_the_planted_one_times_the_slope():
     means = tables["adjusted_gaps"].groupby("group")["adjusted_gap"].mean()
     assert means.tolist() == pytest.approx([gap["effect"], 0], abs=1e-6)
     score = tables["clinical_scores"].set_index("score").loc["severity"]
-    assert score["lower"] < 0.6 * 2.5 < score["upper"] and score["p"] < 1e-6
+    peer = smf.ols("gap ~ severity + cr(age, 6) + C(site) * age", table).fit()
+    assert score["effect"] == pytest.approx(peer.params["severity"], rel=0.02) and score["p"] < 1e-6
 
 
 def test_groups_unlike_in_age_and_site_give_no_false_effect(caplog):
