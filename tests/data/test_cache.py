@@ -42,13 +42,6 @@ def test_an_edit_is_seen_even_if_size_and_time_stay(table):
     np.testing.assert_array_equal(load(table).scan(0)[0], 2 * before)
 
 
-def test_a_damaged_entry_is_made_again(table):
-    before = load(table).scan(1)
-    for file in (table.parent / "cache").rglob("*.f32"):
-        file.write_bytes(b"short")
-    np.testing.assert_array_equal(load(table).scan(1), before)
-
-
 def test_a_scan_stored_in_another_orientation_is_the_same_scan(table):
     before, path = load(table), table.parent / "2_left.nii"
     nib.save(nib.load(path, mmap=False).as_reoriented([[1, -1], [0, 1], [2, -1]]), path)

@@ -21,7 +21,7 @@ COMMANDS = (
         "compare",
         "sweep",
     ),
-    *("fade", "rann", "signature", "glm", "bms"),
+    *("fade", "rann", "signature", "glm", "bms", "cache"),
 )
 
 # Bash splits words at "=", so the line is split again here and the part before "=" is cut from the answers.

@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from hippoage.data.cache_limit import evict
 from hippoage.data.cohort import Cohort
 from hippoage.data.entries import Entry, cache_entry, cache_folder
 from hippoage.data.resampling import Onto, choose_grid, in_another_space, resampled_entry
@@ -147,6 +148,7 @@ def cache_volumes(
     paths = _on_grid(cohort, grids, grid, problems) if onto is False else set(grids)
     originals = _for_each(cohort, paths, lambda path: cache_entry(path, cache), "Reading images", problems)
     entries = originals if onto is False else _resample_all(cohort, originals, grid, onto, problems)
+    evict(cache)
     scans = {
         row: tuple(entries[path] for path in paths)
         for row, paths in enumerate(cohort.images)

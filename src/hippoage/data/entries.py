@@ -12,12 +12,14 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
+from hippoage.data.cache_limit import Lease, lease
 from hippoage.errors import InputError
 from hippoage.io.atomic import file_digest, write_bytes, write_json
 from hippoage.io.grid import Box, Grid
@@ -33,7 +35,7 @@ log = logging.getLogger(__name__)
 class Entry:
     """`fingerprints` hash each channel's voxel values, so they outlast a change of file format or orientation.
 
-    `rms` is each channel's root mean square over its non-zero voxels.
+    `rms` is each channel's root mean square over its non-zero voxels. `lease` keeps the entry from being evicted.
     """
 
     stem: str
@@ -44,6 +46,7 @@ class Entry:
     rms: tuple[float, ...]
     has_missing: bool
     has_infinite: bool
+    lease: Lease | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,12 +99,12 @@ def derived_entry(entry: Entry, recipe: str, make: Callable[[], Volume]) -> Entr
 
 def _entry(folder: Path, source: str, make: Callable[[], Volume]) -> Entry:
     key = hashlib.sha256(f"{_LAYOUT} {source}".encode()).hexdigest()[:40]
-    stem = folder / key[:2] / key
+    stem, held = folder / key[:2] / key, lease(folder, key)
     try:
-        return _open(stem)
-    except (OSError, ValueError, KeyError):
+        return _open(stem, held)
+    except (OSError, ValueError, KeyError, TypeError):
         _store(make(), stem)
-        return _open(stem)
+        return _open(stem, held)
 
 
 def _store(volume: Volume, stem: Path) -> None:
@@ -127,7 +130,7 @@ def _store(volume: Volume, stem: Path) -> None:
     write_json(stem.with_suffix(".json"), header)
 
 
-def _open(stem: Path) -> Entry:
+def _open(stem: Path, held: Lease) -> Entry:
     header = json.loads(stem.with_suffix(".json").read_bytes())
     x, y, z = (slice(*side) for side in header["box"])
     entry = Entry(
@@ -139,11 +142,14 @@ def _open(stem: Path) -> Entry:
         rms=tuple(header["rms"]),
         has_missing=header["has_missing"],
         has_infinite=header["has_infinite"],
+        lease=held,
     )
     if stem.with_suffix(".f32").stat().st_size != 4 * math.prod(entry.shape):
         raise ValueError("the entry is incomplete")
-    if entry.has_missing and not stem.with_suffix(".bits").exists():
+    if entry.has_missing and stem.with_suffix(".bits").stat().st_size != -(-math.prod(entry.grid.shape) // 8):
         raise ValueError("the entry is incomplete")
+    with suppress(OSError):
+        os.utime(stem.with_suffix(".json"))  # Eviction goes by the last use.
     return entry
 
 
