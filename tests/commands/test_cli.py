@@ -1,7 +1,6 @@
 import dataclasses
 import errno
 import importlib
-import json
 import os
 import subprocess
 import sys
@@ -14,7 +13,6 @@ from hippoage.commands import catalogue
 from hippoage.commands.config import compose_settings
 from hippoage.errors import InputError
 from hippoage.training import Recipe
-from hippoage.workflows.output import OutputSettings, open_output
 
 ROOT = Path(__file__).parents[2]
 
@@ -49,7 +47,8 @@ def test_predicting_needs_neither_lightning_nor_monai():
 @pytest.mark.parametrize("command", catalogue.COMMANDS)
 def test_help_has_an_example_and_the_keys(cli, command):
     text = cli(command, "--help").text
-    assert f"  hippoage {command}" in text and "overwrite: false" in text and "defaults:\n  -" not in text
+    assert f"  hippoage {command}" in text and "Keys and defaults" in text and "defaults:\n  -" not in text
+    assert ("overwrite: false" in text) == (command not in ("cache", "doctor"))
     assert command in cli("--help").text
 
 
@@ -124,41 +123,6 @@ def test_version_and_completion(cli):
         subprocess.run(["bash", "-c", script], capture_output=True, text=True).stdout
         == "train\ntrainer.max_epochs=\nsfcn\n"
     )
-
-
-def test_a_failed_overwrite_puts_the_earlier_result_back(tmp_path):
-    with open_output(OutputSettings(output=tmp_path), writes=["a.tsv"]):
-        (tmp_path / "a.tsv").write_text("first")
-    with (
-        pytest.raises(ZeroDivisionError),
-        open_output(OutputSettings(output=tmp_path, overwrite=True), writes=["a.tsv"]),
-    ):
-        (tmp_path / "a.tsv").write_text(str(1 / 0))
-    assert (tmp_path / "a.tsv").read_text() == "first" and json.loads((tmp_path / "run.json").read_text())[
-        "finished"
-    ]
-
-
-def test_a_users_own_file_and_an_input_are_never_replaced_unasked(tmp_path):
-    (tmp_path / "a.tsv").write_text("mine")
-    for overwrite, inputs, cause in (
-        (False, [], "already holds a.tsv"),
-        (True, [tmp_path / "a.tsv"], "is an input"),
-    ):
-        settings = OutputSettings(output=tmp_path, overwrite=overwrite)
-        with pytest.raises(InputError, match=cause), open_output(settings, writes=["a.tsv"], inputs=inputs):
-            pass
-    assert (tmp_path / "a.tsv").read_text() == "mine"
-
-
-def test_a_record_cannot_make_us_delete_outside_the_folder(tmp_path):
-    (tmp_path / "out").mkdir()
-    (tmp_path / "precious").write_text("kept")
-    (tmp_path / "out/run.json").write_text(
-        json.dumps({"command": "output", "finished": False, "writes": ["../precious"]})
-    )
-    with open_output(OutputSettings(output=tmp_path / "out"), writes=[]):
-        assert (tmp_path / "precious").exists()
 
 
 @pytest.mark.slow

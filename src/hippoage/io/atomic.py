@@ -8,26 +8,70 @@ import re
 import shutil
 import uuid
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+JOURNAL = ".writing"
+"""While an output folder holds this file, all that any process writes below it through this module is listed there."""
+PARTIAL = ".partial-"
 
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """Yield a name to write a file or folder to; it becomes `path` when the block ends without error."""
+    """Yield a name to write a file or folder to; it becomes `path` when the block ends without error.
+
+    A folder replaces the one that was there. Inside an open output folder, files that we did not write stay in it.
+    """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    # The name keeps its ending, from which writers choose the format.
-    partial = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name[-200:]}")
+    partial = partial_name(path)
     try:
         yield partial
-        if partial.is_dir():
-            remove(path)
-        partial.replace(path)
+        outputs = [folder for folder in path.absolute().parents if _has_journal(folder)]
+        names = [file.relative_to(partial) for file in files_in(partial)]
+        for folder in outputs:
+            add_to_journal(folder, [(path / name).absolute().relative_to(folder) for name in names])
+        if not (partial.is_dir() and path.exists()):
+            partial.replace(path)
+        elif outputs and path.is_dir():
+            ours = read_journal(outputs[0])
+            earlier = (file.absolute().relative_to(outputs[0]).as_posix() for file in files_in(path))
+            remove_files(outputs[0], ours.intersection(earlier))
+            move_files(partial, path, names)
+        else:
+            earlier_folder = path.replace(partial_name(path))
+            partial.replace(path)
+            remove(earlier_folder)
     finally:
         remove(partial)
+
+
+def partial_name(path: Path) -> Path:
+    """A hidden name beside `path`. It keeps the ending, from which writers choose the format."""
+    return path.with_name(f"{PARTIAL}{uuid.uuid4().hex[:8]}-{path.name[-200:]}")
+
+
+def add_to_journal(folder: Path, names: Iterable[Path | str]) -> None:
+    """List files as ours. Each entry starts a line, so a line that was cut short spoils no other."""
+    with (folder / JOURNAL).open("ab") as journal:
+        journal.write(b"".join(b"\n" + os.fsencode(Path(name).as_posix()) for name in names))
+
+
+def read_journal(folder: Path) -> set[str]:
+    return set(os.fsdecode((folder / JOURNAL).read_bytes()).split("\n")) if _has_journal(folder) else set()
+
+
+def _has_journal(folder: Path) -> bool:
+    return os.access(folder / JOURNAL, os.W_OK) and not (folder / JOURNAL).is_symlink()
+
+
+def files_in(path: Path) -> list[Path]:
+    """The files and links at or below `path`, sorted. No link is followed."""
+    if path.is_dir() and not path.is_symlink():
+        return [file for child in sorted(path.iterdir()) for file in files_in(child)]
+    return [path] if os.path.lexists(path) else []
 
 
 def remove(path: Path) -> None:
@@ -36,6 +80,23 @@ def remove(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
+
+
+def remove_files(folder: Path, names: Collection[Path | str]) -> None:
+    """Delete the named files of `folder`, and the subfolders that this empties."""
+    for name in names:
+        (folder / name).unlink(missing_ok=True)
+    for subfolder in sorted({parent for name in names for parent in Path(name).parents[:-1]}, reverse=True):
+        with suppress(OSError):
+            (folder / subfolder).rmdir()
+
+
+def move_files(source: Path, target: Path, names: Sequence[Path | str]) -> None:
+    """Move the named files to the same places under `target`, in order."""
+    for name in names:
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        (source / name).replace(target / name)
+    remove_files(source, names)
 
 
 def write_bytes(path: Path, content: bytes | memoryview) -> None:

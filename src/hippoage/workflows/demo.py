@@ -10,12 +10,13 @@ from pydantic import Field
 from hippoage.connectivity import connect
 from hippoage.data.runs import read_runs
 from hippoage.data.source import CohortSource
-from hippoage.io.atomic import remove, write_text
+from hippoage.io.atomic import atomic_path, remove, write_text
 from hippoage.simulate import simulate_bold
 from hippoage.training import Pretraining, Trainer
 from hippoage.workflows import evaluate, train
 from hippoage.workflows.output import OutputSettings, open_output
 
+_SCRATCH = ".scratch"
 log = logging.getLogger(__name__)
 
 
@@ -29,15 +30,13 @@ class Settings(OutputSettings):
 
 
 def run(settings: Settings) -> None:
-    with open_output(
-        settings, writes=["young", "ageing", "run", "evaluation", "cache", "report.html"]
-    ) as output:
+    with open_output(settings, writes=["young", "ageing", "run", "evaluation", "report.html"]) as output:
         folder = output.path.absolute()
         log.info(
             "1/3  Simulating resting-state runs, and computing hippocampal connectivity. Nobody here is real."
         )
         young, ageing = (_connectivity(settings, folder, cohort) for cohort in ("young", "ageing"))
-        cache = CohortSource(cache=folder / "cache")
+        cache = CohortSource(cache=folder / _SCRATCH / "cache")
         log.info("2/3  Pretraining on the young cohort, then fine-tuning on the ageing one.")
         train.run(
             train.Settings(
@@ -47,18 +46,23 @@ def run(settings: Settings) -> None:
                 trainer=Trainer(max_epochs=settings.epochs),
                 seed=settings.seed,
                 output=folder / "run",
+                overwrite=True,
             )
         )
         log.info("3/3  Explaining the predictions, and checking the explanations.")
         evaluate.run(
             evaluate.Settings(
-                run=folder / "run", output=folder / "evaluation", data=cache, seed=settings.seed
+                run=folder / "run",
+                output=folder / "evaluation",
+                overwrite=True,
+                data=cache,
+                seed=settings.seed,
             )
         )
         write_text(
             folder / "report.html", (folder / "evaluation" / "report.html").read_text(encoding="utf-8")
         )
-        remove(folder / "cache")
+        remove(folder / _SCRATCH)
     log.info(
         f"Open {settings.output / 'report.html'}. The planted regions are in {settings.output / 'ageing' / 'truth'}."
     )
@@ -66,7 +70,7 @@ def run(settings: Settings) -> None:
 
 def _connectivity(settings: Settings, folder: Path, cohort: str) -> Path:
     """The table of one cohort's maps. Its BOLD runs are deleted, as they take hundreds of megabytes."""
-    bold, young = folder / cohort / "bold", cohort == "young"
+    bold, young = folder / _SCRATCH / cohort, cohort == "young"
     runs = simulate_bold(
         bold,
         n=settings.n // 2 if young else settings.n,
@@ -74,7 +78,8 @@ def _connectivity(settings: Settings, folder: Path, cohort: str) -> Path:
         voxel_mm=settings.voxel_mm,
         seed=settings.seed,
     )
-    table = connect(read_runs(runs), folder / cohort).table
-    (bold / "truth").replace(folder / cohort / "truth")
+    table = connect(read_runs(runs), folder / cohort, overwrite=True).table
+    with atomic_path(folder / cohort / "truth") as partial:
+        (bold / "truth").replace(partial)
     remove(bold)
     return table

@@ -1,11 +1,11 @@
 """A command's output folder: locked, never overwritten unasked, and with a record of how it was made."""
 
 import dataclasses
-import json
+import logging
 import os
 import platform
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -15,8 +15,28 @@ import yaml
 
 from hippoage import __version__
 from hippoage.errors import InputError
-from hippoage.io.atomic import file_digest, plain, remove, write_json, write_text
-from hippoage.io.locks import locked
+from hippoage.io.atomic import (
+    JOURNAL,
+    add_to_journal,
+    file_digest,
+    plain,
+    read_journal,
+    remove,
+    write_json,
+    write_text,
+)
+from hippoage.io.locks import BusyError, locked
+from hippoage.workflows.own_files import (
+    CONFIG,
+    PREVIOUS,
+    RECORD,
+    claimed,
+    own_files,
+    recover,
+    remove_partial_files,
+    set_aside,
+    stored_record,
+)
 from hippoage.workflows.warnings import recording_warnings
 
 FORMAT_VERSION = 1
@@ -25,17 +45,32 @@ _LIBRARIES = (
 )
 # Larger inputs are BOLD runs, whose hashing would cost as much as their analysis.
 _HASHED_BYTES = 64 * 2**20
+_RECORD_START = b'{\n  "format_version"'
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
 class OutputSettings:
+    """Where a command writes.
+
+    Attributes:
+        output: The folder.
+        overwrite: Replace a finished result there. Files that hippoage did not write stay.
+    """
+
     output: Path
     overwrite: bool = False
 
 
 @dataclass(frozen=True)
 class Output:
-    """`warnings` grows as they are logged; what is put in `details` is kept in `run.json`."""
+    """An open output folder.
+
+    Attributes:
+        path: The folder.
+        warnings: Grows as they are logged.
+        details: What is put here is kept in ``run.json``.
+    """
 
     path: Path
     warnings: list[str]
@@ -50,11 +85,12 @@ def check_output(settings: Any, *, writes: Sequence[str], inputs: Iterable[Path 
         raise InputError(
             f"{folder}: cannot be written, as {nearest} is a file or read-only. Give another output=."
         )
-    earlier = _earlier_record(folder / "run.json", _command(settings))
-    present = _present(folder, [*writes, "config.yaml", "run.json"], earlier)
-    _protect_inputs(present, [Path(path) for path in inputs if path is not None])
-    if not settings.overwrite:
-        _refuse_finished(folder, present, earlier)
+    _refuse_other_command(folder / RECORD, settings)
+    if (folder / PREVIOUS).exists() and not settings.overwrite:
+        with suppress(BusyError), locked(folder / ".lock", wait=False):
+            recover(folder)
+    _protect_inputs(folder, writes, [Path(path) for path in inputs if path is not None])
+    _refuse_finished(folder, writes, settings)
 
 
 @contextmanager
@@ -66,40 +102,63 @@ def open_output(
     rerun: bool = False,
     part: str | None = None,
 ) -> Iterator[Output]:
-    """Claim `settings.output` for the files and folders named in `writes`.
+    """Claim `settings.output`, and record there how its result was made.
 
-    With `overwrite`, the earlier result is set aside, and put back if the command fails.
-    With `rerun`, the command takes up what it wrote before, finished or not.
-    Jobs that share a folder each name their `part`, and get a lock and a record of their own.
+    With `overwrite`, the earlier result waits in ``.previous`` until the new one is whole. If the command fails, it is
+    put back at once, or after a kill by the next command on this folder.
+
+    Args:
+        settings: The command's settings, an `OutputSettings`.
+        writes: The files and folders that the command may write, through `io.atomic`.
+        inputs: The files that it reads, which are fingerprinted and never replaced.
+        rerun: The command takes up what it wrote before, finished or not, unless `overwrite` is set. A failure
+            keeps its partial work.
+        part: The name of one of several jobs that share the folder, which gets a lock and a record of its own.
+
+    Yields:
+        The open folder.
+
+    Raises:
+        InputError: If the folder is in use, or holds a finished result, another command's, or an input.
     """
-    folder, command = Path(settings.output), _command(settings)
+    folder, ending = Path(settings.output), f"-{part}" if part else ""
     files = list(dict.fromkeys(Path(path).absolute() for path in inputs if path is not None))
-    record_path = folder / (f"run-{part}.json" if part else "run.json")
-    config_path = folder / (f"config-{part}.yaml" if part else "config.yaml")
-    with ExitStack() as stack:
-        stack.enter_context(locked(folder / (f".lock-{part}" if part else ".lock"), wait=False))
-        earlier = _earlier_record(record_path, command)
-        present = _present(folder, [*writes, config_path.name, record_path.name], earlier)
-        _protect_inputs(present, files)
-        taken_up = rerun and (bool(earlier) or any(folder.glob("run-*.json")) or part is not None)
-        if settings.overwrite and not part:
-            stack.enter_context(_set_aside(folder, present, restore=not rerun))
-        elif not taken_up:
-            _refuse_finished(folder, present, earlier)
-            for path in present:
-                remove(path)
-        output = Output(folder, stack.enter_context(recording_warnings()), {})
-        record = {
-            "format_version": FORMAT_VERSION,
-            "command": command,
-            "finished": False,
-            "writes": list(writes),
-        }
-        write_json(record_path, record)
-        write_text(config_path, yaml.safe_dump(config_of(settings), sort_keys=False, allow_unicode=True))
-        yield output
-        record |= {"finished": True, "warnings": output.warnings, **output.details, "versions": _versions()}
-        write_json(record_path, record | {"inputs": {str(file): _fingerprint(file) for file in files}})
+    record_path, config_path = folder / f"run{ending}.json", folder / f"config{ending}.yaml"
+    with locked(folder / f".lock{ending}", wait=False), recording_warnings() as warnings:
+        _refuse_other_command(record_path, settings)
+        continues = rerun and not settings.overwrite
+        if not (part or (continues and stored_record(record_path).get("finished") is False)):
+            recover(folder)
+            _refuse_other_command(record_path, settings)
+        begun = bool(stored_record(record_path)) or _is_unfinished(folder, settings)
+        resumed = bool(part) or (continues and (begun or any(folder.glob("run-*.json"))))
+        _protect_inputs(folder, writes, files)
+        if not resumed:
+            _refuse_finished(folder, writes, settings)
+        kept = own_files(folder, writes) if resumed else []
+        record = {"format_version": FORMAT_VERSION, "command": _command(settings), "finished": False}
+        record |= {"writes": list(writes), "files": [] if part else kept}
+        try:
+            if not part:
+                remove_partial_files(folder, writes)
+            if not resumed:
+                set_aside(folder, writes, keep_unfinished=rerun)
+            write_json(record_path, record)
+            add_to_journal(folder, sorted(set(kept) - read_journal(folder)))
+            write_text(config_path, _config_text(settings))
+            yield (output := Output(folder, warnings, {}))
+            record |= {"finished": True, "files": [] if part else own_files(folder, writes)}
+            record |= {"warnings": warnings, **output.details, "versions": _versions()}
+            write_json(record_path, record | {"inputs": {str(file): _fingerprint(file) for file in files}})
+        except BaseException:
+            if not (rerun or part):
+                recover(folder)
+            elif (folder / PREVIOUS).exists():
+                log.warning(f"The earlier result waits in {folder / PREVIOUS} until this one is finished.")
+            raise
+        if not part:
+            remove(folder / JOURNAL)
+            recover(folder)
 
 
 def config_of(settings: Any) -> dict[str, Any]:
@@ -118,75 +177,48 @@ def config_of(settings: Any) -> dict[str, Any]:
 
 def written_by(folder: Path) -> str | None:
     """The command whose output `folder` is, if it is one."""
-    return _record(folder / "run.json").get("command")
-
-
-def _record(path: Path) -> dict[str, Any]:
-    try:
-        record = json.loads(path.read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return {}
-    return record if isinstance(record, dict) and "command" in record else {}
-
-
-def _earlier_record(path: Path, command: str) -> dict[str, Any]:
-    record = _record(path)
-    if record and record["command"] != command:
-        raise InputError(
-            f"{path.parent}: holds the output of `hippoage {record['command']}`. Give another output=."
-        )
-    return record
+    return stored_record(folder / RECORD).get("command")
 
 
 def _command(settings: Any) -> str:
     return type(settings).__module__.rpartition(".")[2]
 
 
-def _present(folder: Path, writes: Sequence[str], earlier: dict[str, Any]) -> list[Path]:
-    """What is there already, of all that this run and the earlier one write."""
-    names = dict.fromkeys([*writes, *earlier.get("writes", [])])
-    return [folder / name for name in names if _is_inside(name) and (folder / name).exists()]
+def _config_text(settings: Any) -> str:
+    return yaml.safe_dump(config_of(settings), sort_keys=False, allow_unicode=True)
 
 
-def _is_inside(name: str) -> bool:
-    """A record may come from anyone, and what it lists gets deleted."""
-    return bool(Path(name).parts) and not Path(name).is_absolute() and ".." not in Path(name).parts
+def _is_unfinished(folder: Path, settings: Any) -> bool:
+    """Whether the record says so, or is that of this very command and was cut short, as by a power cut."""
+    if (record := stored_record(folder / RECORD)) or not (folder / RECORD).is_file():
+        return record.get("finished") is False
+    is_ours = _RECORD_START.startswith((folder / RECORD).read_bytes()[: len(_RECORD_START)])
+    return is_ours and (
+        not (folder / CONFIG).exists() or (folder / CONFIG).read_bytes() == _config_text(settings).encode()
+    )
 
 
-def _protect_inputs(present: list[Path], inputs: list[Path]) -> None:
-    replaced = {path.resolve() for path in present}
+def _refuse_other_command(path: Path, settings: Any) -> None:
+    if (record := stored_record(path)) and record["command"] != _command(settings):
+        raise InputError(
+            f"{path.parent}: holds the output of `hippoage {record['command']}`. Give another output=."
+        )
+
+
+def _protect_inputs(folder: Path, writes: Sequence[str], inputs: list[Path]) -> None:
+    replaced = {path.resolve() for path in claimed(folder, [*writes, CONFIG, RECORD])}
     for file in inputs if replaced else ():
         if replaced & {file.resolve(), *file.resolve().parents}:
             raise InputError(f"{file}: is an input, and the output would replace it. Give another output=.")
 
 
-def _refuse_finished(folder: Path, present: list[Path], earlier: dict[str, Any]) -> None:
-    if present and earlier.get("finished") is not False:
-        held = "a finished run" if earlier else ", ".join(path.name for path in present)
+def _refuse_finished(folder: Path, writes: Sequence[str], settings: Any) -> None:
+    present = claimed(folder, [*writes, CONFIG, RECORD])
+    if present and not settings.overwrite and not _is_unfinished(folder, settings):
+        held = "a finished run" if written_by(folder) else ", ".join(path.name for path in present)
         raise InputError(
             f"{folder}: already holds {held}. Give another output=, or overwrite=true to replace it."
         )
-
-
-@contextmanager
-def _set_aside(folder: Path, present: list[Path], *, restore: bool) -> Iterator[None]:
-    """Resumable commands keep their new, partial work instead, and the old result waits in `.previous`."""
-    previous = folder / ".previous"
-    moved = {path: previous / path.relative_to(folder) for path in present}
-    for path, kept in moved.items():
-        kept.parent.mkdir(parents=True, exist_ok=True)
-        remove(kept)
-        path.replace(kept)
-    try:
-        yield
-    except BaseException:
-        for path, kept in moved.items() if restore else ():
-            remove(path)
-            kept.replace(path)
-        with suppress(OSError):
-            previous.rmdir()
-        raise
-    remove(previous)
 
 
 def _fingerprint(file: Path) -> str | None:
