@@ -145,7 +145,11 @@ def trial(words, expected, earlier, faults):
             return f"{fault} lost the user's {lost}"
         now, waiting = contents(OUT), contents(OUT / ".previous")
         results = [
-            {name: one for name, one in result.items() if "logs/" not in name}
+            {
+                name: one
+                for name, one in result.items()
+                if "logs/" not in name and not Path("cut", name).exists()
+            }
             for result in (earlier, expected)
         ]
         if earlier and not any(

@@ -6,8 +6,10 @@ while a file is away.
 """
 
 import json
+import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -119,7 +121,12 @@ def recover(folder: Path) -> None:
     if not previous.exists():
         return
     names = [file.relative_to(previous) for file in files_in(previous) if file != previous]
-    if names and not stored_record(folder / RECORD).get("finished"):
+    if stored_record(folder / RECORD).get("finished"):
+        # Or a power cut could take the new result from memory just after the old one has left the disk.
+        for name in [*own_files(folder, []), RECORD]:
+            with suppress(OSError), (folder / name).open("ab") as file:
+                os.fsync(file.fileno())
+    elif names:
         if (folder / RECORD).exists():
             _discard(folder, stored_record(previous / RECORD).get("writes", []))
             (folder / RECORD).unlink()
