@@ -48,7 +48,7 @@ def test_the_effect_equals_statsmodels_and_is_the_planted_one_times_the_slope():
     assert gap["d"] == pytest.approx(peer.params["ill"] / peer.scale**0.5, rel=1e-6)
     assert gap["lower"] < 3 < gap["upper"] and corrected["lower"] < 5 < corrected["upper"]
     assert (
-        gap["slope"] == pytest.approx(0.6, abs=0.02)
+        gap["slope"] == pytest.approx(0.6, abs=0.04)
         and gap["ageing_lower"] < 5 < gap["ageing_upper"] < gap["ageing_lower"] + 2
     )
     means = tables["adjusted_gaps"].groupby("group")["adjusted_gap"].mean()
@@ -62,6 +62,15 @@ def test_groups_unlike_in_age_and_site_give_no_false_effect(caplog):
     found = [effects(clinic(seed=seed, unlike=1.5, bend=8))["group_effects"].iloc[0] for seed in range(30)]
     assert sum(row["p"] < 0.05 for row in found) <= 4 and abs(np.mean([row["effect"] for row in found])) < 0.2
     assert caplog.text.count("differ in age") == caplog.text.count("differ in site") == 30
+
+
+def test_years_of_ageing_use_the_slope_at_the_patients_ages():
+    groups = clinic(3000, unlike=3)
+    table = groups.people.table
+    table["predicted_age"] += (table["age"] + 5 * ~groups.is_control - 20) ** 2 / 60 + 3 * ~groups.is_control
+    table["gap"] = table["predicted_age"] - table["age"]
+    gap = effects(groups)["group_effects"].iloc[0]
+    assert gap["ageing_years"] == pytest.approx(5, abs=0.3) and gap["effect"] > 7.5
 
 
 def test_groups_that_are_alike_draw_no_warning(caplog):

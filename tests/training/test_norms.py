@@ -31,7 +31,7 @@ def test_no_one_moves_their_own_familys_norm_and_no_patient_moves_anyones():
     moved = table.assign(predicted_age=table["predicted_age"] + 9 * np.isin(np.arange(120), [0]))
     ill = table.assign(predicted_age=table["predicted_age"] + 9 * ~is_control)
     before, after, patients = (adapt(each, families, is_control).predictions for each in (table, moved, ill))
-    for column in ("z", "adapted_age"):
+    for column in ("z", "adapted_age", "corrected_age", "upper"):
         assert after[column][1] == before[column][1] and after[column][0] > before[column][0]
         assert (after[column][2:] != before[column][2:]).any()
         np.testing.assert_array_equal(patients[column][:100], before[column][:100])
@@ -49,6 +49,13 @@ def test_adaptation_undoes_each_sites_line_and_needs_no_patients_age():
     # The line's variance at a typical scan is 2 s^2 / n.
     expected = 1.96 * np.array([0.5 / 0.9, 1]) * np.sqrt(2 / 80)
     np.testing.assert_allclose(adapted.sites["uncertainty"], expected, rtol=0.25)
+
+
+def test_adapted_intervals_cover_and_the_corrected_gap_is_free_of_age():
+    table = adapt(cohort(600), np.arange(600), np.ones(600, dtype=bool)).predictions
+    assert table["age"].between(table["lower"], table["upper"]).mean() == pytest.approx(0.9, abs=0.03)
+    slopes = np.polyfit(table["age"], table[["gap", "corrected_gap"]], 1)[0]
+    assert slopes[0] < -0.1 and abs(slopes[1]) < 0.01
 
 
 def test_too_few_controls_are_refused_or_named(caplog):

@@ -70,10 +70,12 @@ def analyse_group(
     atlas's regions to use in place of them all. The numbers in `categorical` columns name groups.
     Maps are stacked in a temporary file in `scratch`. Without `safe`, the tests are the published ones.
     `controls` is the column of groups and whether each row is a control's; the other groups are then compared with
-    the controls, and all else is of the controls alone.
+    the controls, and all else is of the controls alone. An ``adapted_age`` then stands for the predicted age.
     """
     check_covariates(predictions, "categorical", categorical)
     predictions = predictions.assign(**{name: as_text(predictions[name]) for name in categorical})
+    if controls and "adapted_age" in predictions:
+        predictions = predictions.assign(predicted_age=predictions["adapted_age"])
     people, rows = (
         People(predictions.reset_index(drop=True), np.asarray(groups), safe),
         np.arange(len(predictions)),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -101,13 +102,11 @@ class PatientAnalyses:
 
     Attributes:
         groups: Who was compared.
-        measure: The gap that leads the report: ``adapted_gap`` on an adapted cohort, else ``gap``.
         tables: By the name of each table's file.
         maps: Each group's saliency less the controls', by method and group.
     """
 
     groups: Groups
-    measure: str
     tables: dict[str, pd.DataFrame]
     maps: dict[tuple[str, str], VoxelTest] = field(default_factory=dict)
 
@@ -127,9 +126,6 @@ def compare_with_controls(
     """
     table = groups.people.table
     measures = {name: groups.people.numbers(name) for name in ("gap", "corrected_gap", "z") if name in table}
-    if "adapted_age" in table:
-        measures["adapted_gap"] = groups.people.numbers("adapted_age") - groups.people.numbers("age")
-    lead = "adapted_gap" if "adapted_gap" in measures else "gap"
     effects, clinical = [], []
     for name in groups.patients:
         _warn_if_unlike(groups, name)
@@ -139,7 +135,7 @@ def compare_with_controls(
             if reason := skipped.get(f"comparison of {name}"):
                 log.warning(f'"{name}" was not compared with the controls. {reason}')
                 break
-        clinical += _clinical(groups, name, measures[lead], scores, skipped)
+        clinical += _clinical(groups, name, measures["gap"], scores, skipped)
     if unnamed := int(table[groups.column].isna().sum()):
         log.warning(
             f"{counted(unnamed, 'scan has', 'scans have')} no {groups.column}, and so no part in any comparison."
@@ -150,12 +146,12 @@ def compare_with_controls(
             [_sizes(name, groups.people.subset(rows)) for name, rows in groups.levels.items()]
         ),
         "adjusted_gaps": table.filter(["participant_id", "session_id", "age"]).assign(
-            group=as_text(table[groups.column]), adjusted_gap=_adjusted(groups, measures[lead])
+            group=as_text(table[groups.column]), adjusted_gap=_adjusted(groups, measures["gap"])
         ),
     }
     if clinical:
         tables["clinical_scores"] = pd.DataFrame(clinical).assign(p_holm=lambda found: holm(found["p"]))
-    return PatientAnalyses(groups, lead, tables)
+    return PatientAnalyses(groups, tables)
 
 
 def adjustments(people: People, further: Sequence[str] = ()) -> pd.DataFrame:
@@ -165,12 +161,7 @@ def adjustments(people: People, further: Sequence[str] = ()) -> pd.DataFrame:
     pass for a difference between groups of unlike age; so the curve is a natural cubic spline.
     """
     age, table = people.numbers("age"), people.table
-    knots = np.unique(
-        np.quantile(age, np.linspace(0.05, 0.95, int(np.clip(people.n_unrelated // 25 + 2, 3, 6))))
-    )
-    cubes = np.maximum(age[:, None] - knots, 0) ** 3
-    pieces = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
-    terms = pd.DataFrame(pieces[:, :-1] - pieces[:, -1:]).add_prefix("age bend ").assign(age=age)
+    terms = pd.DataFrame(_bends(people, age)).add_prefix("age bend ").assign(age=age)
     for name in (*_FACTORS, *further):
         if name in table:
             terms[name] = as_text(table[name]).fillna("unknown") if is_factor(table[name]) else table[name]
@@ -180,6 +171,15 @@ def adjustments(people: People, further: Sequence[str] = ()) -> pd.DataFrame:
         if people.subset(rows).n_unrelated >= _PEOPLE_FOR_A_SLOPE:
             terms[f"age at site {index}"] = rows * age
     return terms
+
+
+def _bends(people: People, age: np.ndarray) -> np.ndarray:
+    """The columns that turn a line into a natural cubic spline, at `age`, with knots that suit `people`."""
+    count = int(np.clip(people.n_unrelated // 25 + 2, 3, 6))
+    knots = np.unique(np.quantile(people.numbers("age"), np.linspace(0.05, 0.95, count)))
+    cubes = np.maximum(age[:, None] - knots, 0) ** 3
+    pieces = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
+    return np.asarray(pieces[:, :-1] - pieces[:, -1:])
 
 
 def _share_a_level(cells: pd.Series, side: np.ndarray) -> bool:
@@ -204,13 +204,23 @@ def _effect(groups: Groups, name: str, measure: str, values: np.ndarray) -> dict
             strict=True,
         )
     )
-    if measure in ("gap", "adapted_gap"):
-        with attempt("slope", {}):
-            controls = groups.people.subset(rows & groups.is_control)
-            age, levels = controls.numbers("age"), adjustments(controls).filter(_FACTORS)
-            slope = estimate(values[rows & groups.is_control] + age, controls.design(age, levels))
+    if measure == "gap":
+        with suppress(Skipped):
+            slope = _slope(groups.people.subset(rows), design, fit.effect)
             row |= dict(zip(_AGEING_COLUMNS, (slope.effect, *_ratio(fit, slope)), strict=True))
     return row
+
+
+def _slope(people: People, design: Design, effect: float) -> Effect:
+    """How fast the controls' predicted age rises, over the years that lie just ahead of the patients."""
+    ill, step = design.tested == 1, effect if abs(effect) > 1 else 1
+    controls, theirs = people.subset(~ill), people.numbers("age")[ill]
+    rises = (_bends(controls, theirs + step) - _bends(controls, theirs)) / step
+    # With this rise taken out of each bend, it falls to the coefficient of age.
+    age, rise = controls.numbers("age"), np.average(rises, axis=0, weights=design.residual[ill])
+    bends = _bends(controls, age) - np.outer(age, rise)
+    terms = np.hstack([bends, encode(adjustments(controls).filter(_FACTORS), len(controls))])
+    return estimate(controls.numbers("predicted_age"), controls.design(age, terms))
 
 
 def _ratio(top: Effect, bottom: Effect) -> tuple[float, float, float]:

@@ -23,7 +23,7 @@ def analyse_visits(people: People, groups: Groups | None, skipped: dict[str, str
     for that reason alone. The ``adjusted_gap`` is free of both: it is the gap less that of others of the same age.
 
     Args:
-        people: Held-out predictions of people of known age. An ``adapted_age`` takes the place of ``predicted_age``.
+        people: Held-out predictions of people of known age.
         groups: The same people as controls and patients, who are then taken apart and compared.
         skipped: Gains the reason for each analysis that is absent.
 
@@ -34,7 +34,7 @@ def analyse_visits(people: People, groups: Groups | None, skipped: dict[str, str
     if not returned.any():
         return {}
     levels = groups.levels if groups else {EVERYBODY: np.ones(len(people), dtype=bool)}
-    predicted = people.numbers("adapted_age" if "adapted_age" in people.table else "predicted_age")
+    predicted = people.numbers("predicted_age")
     gap = predicted - people.numbers("age")
     levels = {name: rows & np.isfinite(gap) for name, rows in levels.items()}
     scans, repeats, changes, effects = [], [], [], []

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from hippoage.data.people import unused_name
 from hippoage.errors import InputError
+from hippoage.models.calibration import fit_bias
 from hippoage.phrasing import counted, listing
 from hippoage.stats.metrics import RESULT_COLUMNS, pearson
 from hippoage.stats.normative import Block, Expectation, expect
@@ -33,15 +34,18 @@ class Adaptation:
     """A model's predictions, adapted to a new cohort.
 
     Attributes:
-        predictions: The table that was given, with ``adapted_age``, ``z`` and ``centile``.
+        predictions: The table that was given, with ``adapted_age``, ``z`` and ``centile``. Its ``gap``,
+            ``corrected_age``, ``corrected_gap``, ``lower`` and ``upper`` are now those of the adapted age.
         sites: A row a site. ``controls`` counts unrelated controls of known age. The site's line is
             ``adapted_age = intercept + slope * predicted_age``, and ``uncertainty`` is the half width of its 95%
             interval at a typical scan, in years. The controls' errors are ``mae_before``, ``mae_after`` (each
             adapted without their family), and ``mae_guess`` for guessing the median age of the site's other controls.
+        guess: That median for each control, which is the yardstick for its adapted age; NaN for the others.
     """
 
     predictions: pd.DataFrame
     sites: pd.DataFrame
+    guess: np.ndarray
 
 
 def add_norms(predictions: pd.DataFrame, groups: ArrayLike, is_control: ArrayLike) -> pd.DataFrame:
@@ -99,10 +103,13 @@ def adapt(predictions: pd.DataFrame, groups: ArrayLike, is_control: ArrayLike) -
             f"better {_AMPLE_CONTROLS}, but there are {controls.count}. Add controls, or drop the controls keys."
         )
     controls.warn("adapted_age, z and centile")
-    adapted = controls.cross_fit(lambda weights: _line(controls, weights).mean)
-    sites = _site_table(controls, adapted)
+    adapted, corrected, margin = controls.cross_fit(lambda weights: _adapted(controls, weights), 3)
+    guess, age = _guesses(controls), controls.age
+    sites = _site_table(controls, adapted, guess)
     _warn_of_weak_lines(controls, sites)
-    return Adaptation(_with_columns(predictions, {"adapted_age": adapted, **_norms(controls)}), sites)
+    results = {"corrected_age": corrected, "gap": adapted - age, "corrected_gap": corrected - age}
+    table = predictions.assign(**results, lower=adapted - margin, upper=adapted + margin)
+    return Adaptation(_with_columns(table, {"adapted_age": adapted, **_norms(controls)}), sites, guess)
 
 
 class _Controls:
@@ -125,9 +132,9 @@ class _Controls:
         """Each family's scans among `rows` share a weight of 1."""
         return rows / np.maximum(np.bincount(self.family, rows)[self.family], 1)
 
-    def cross_fit(self, judge: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """For each scan, what `judge` gives when the weights leave out that scan's part."""
-        result, served = np.full(len(self.age), np.nan), self.served[self.site].to_numpy()
+    def cross_fit(self, judge: Callable[[np.ndarray], np.ndarray], count: int = 1) -> np.ndarray:
+        """(count, scans): what `judge` gives for each scan when the weights leave out that scan's part."""
+        result, served = np.full((count, len(self.age)), np.nan), self.served[self.site].to_numpy()
         scans = pd.DataFrame({"site": self.site, "age": self.age, "family": self.family})[self.usable]
         # Dealt in order of site and age, each part takes an even share of both.
         order = scans.sort_values(["site", "age", "family"])["family"].unique()
@@ -136,7 +143,7 @@ class _Controls:
         parts = part_of[self.family]
         for part in np.unique(parts[served]):
             rows = served & (parts == part)
-            result[rows] = judge(self.weights(self.usable & (parts != part)))[rows]
+            result[:, rows] = judge(self.weights(self.usable & (parts != part)))[..., rows]
         return result
 
     def warn(self, columns: str) -> None:
@@ -171,7 +178,7 @@ class _Controls:
 
 
 def _norms(controls: _Controls) -> dict[str, np.ndarray]:
-    z = controls.cross_fit(lambda weights: _norm(controls, weights).z)
+    z = controls.cross_fit(lambda weights: _norm(controls, weights).z)[0]
     return {"z": z, "centile": np.array([50 * math.erfc(-each / math.sqrt(2)) for each in z])}
 
 
@@ -201,6 +208,29 @@ def _norm(controls: _Controls, weights: np.ndarray) -> Expectation:
         Block(fold, 0.1),
     ]
     return expect(controls.predicted, weights, mean, spread)
+
+
+def _adapted(controls: _Controls, weights: np.ndarray) -> np.ndarray:
+    """(3, scans): the adapted age; the same with its pull towards the site's mean undone; and its 90% half width."""
+    from scipy import special
+
+    line, known = _line(controls, weights), weights > 0
+    age = np.where(known, controls.age, 0)
+    sums = pd.DataFrame({"age": weights * age, "weight": weights}).groupby(controls.site).transform("sum")
+    centre = (sums["age"] / sums["weight"]).fillna(np.average(age, weights=weights)).to_numpy()
+    slope, _ = fit_bias((age - centre)[known], (line.mean - centre)[known])
+    margin = special.stdtrit(max(weights.sum() - 2, 1), 0.95) * np.hypot(line.sd, line.error)
+    return np.array([line.mean, centre + (line.mean - centre) / (slope or np.nan), margin])
+
+
+def _guesses(controls: _Controls) -> np.ndarray:
+    """For each control, the median age of the unrelated controls at their site, or else anywhere."""
+    guess = np.full(len(controls.age), np.nan)
+    for row in np.flatnonzero(controls.usable):
+        others = controls.usable & (controls.family != controls.family[row])
+        near = others & (controls.site == controls.site[row])
+        guess[row] = np.median(controls.age[near if near.any() else others])
+    return guess
 
 
 def _line(controls: _Controls, weights: np.ndarray) -> Expectation:
@@ -243,7 +273,7 @@ def _bends(column: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
     return np.maximum(column - np.quantile(column[known], np.arange(1, count + 1) / (count + 1)), 0)
 
 
-def _site_table(controls: _Controls, adapted: np.ndarray) -> pd.DataFrame:
+def _site_table(controls: _Controls, adapted: np.ndarray, guess: np.ndarray) -> pd.DataFrame:
     from scipy import special
 
     line, rows = _line(controls, controls.weights(controls.usable)), []
@@ -257,11 +287,9 @@ def _site_table(controls: _Controls, adapted: np.ndarray) -> pd.DataFrame:
             error = np.sqrt(np.mean(line.error[here] ** 2))
             row |= {"intercept": y.mean() - slope * x.mean(), "slope": slope}
             row["uncertainty"] = special.stdtrit(controls.count - 2, 0.975) * error
-        if count > 1:
-            age, family = controls.age[own], controls.family[own]
-            guess = np.array([np.median(age[family != each]) for each in family])
-            ages = {"before": controls.predicted[own], "after": adapted[own], "guess": guess}
-            row |= {f"mae_{name}": np.abs(each - age).mean() for name, each in ages.items()}
+        if count:
+            ages = {"before": controls.predicted, "after": adapted, "guess": guess}
+            row |= {f"mae_{name}": np.abs(each - controls.age)[own].mean() for name, each in ages.items()}
         rows.append(row)
     errors = ["mae_before", "mae_after", "mae_guess"]
     return pd.DataFrame(rows, columns=["site", "controls", "intercept", "slope", "uncertainty", *errors])

@@ -34,7 +34,7 @@ def add_patients(page: Page, evaluation: Evaluation) -> None:
         return
     tables, groups = evaluation.group.tables, patients.groups
     effects = tables["group_effects"]
-    leading = effects[effects["measure"] == patients.measure]
+    leading = effects[effects["measure"] == "gap"]
     page.section("Patients against controls")
     page.text(
         f"The controls are those whose {groups.column} is {groups.control}. The other sections describe them alone."
@@ -47,7 +47,7 @@ def add_patients(page: Page, evaluation: Evaluation) -> None:
         page.figure(
             _draw_groups(patients, tables["adjusted_gaps"], leading),
             "group_effects",
-            f"Left: each scan, with a line through each group. Right: the {_words(patients.measure)} adjusted for "
+            f"Left: each scan, with a line through each group. Right: the gap adjusted for "
             f"{groups.adjusted_for}, with the controls' mean at zero; a bar is a group's difference from the controls, "
             "with its 95% confidence interval.",
         )
@@ -140,7 +140,7 @@ def _estimate(row: Any, name: str, unit: str = "", lower: str = "lower", upper: 
 
 def _group_claim(row: Any, patients: PatientAnalyses) -> Claim:
     size = (
-        f"the {_words(row.measure)} differs by {_estimate(row, 'effect', ' years')}, adjusted for "
+        f"the gap differs by {_estimate(row, 'effect', ' years')}, adjusted for "
         f"{patients.groups.adjusted_for}; d = {fixed(row.d)}."
     )
     return Claim(
@@ -154,12 +154,12 @@ def _group_claim(row: Any, patients: PatientAnalyses) -> Claim:
 def _explain_slope(row: Any, effects: pd.DataFrame) -> str:
     if not np.isfinite(row.ageing_years):
         return (
-            "Among the controls, predicted age does not clearly rise with age, so the difference of "
+            "Among controls of these ages, predicted age does not clearly rise with age, so the difference of "
             f"{row.group} cannot be read as years of ageing."
         )
     corrected = effects[(effects["group"] == row.group) & (effects["measure"] == "corrected_gap")]["effect"]
     text = (
-        f"Among the controls, the prediction rises by {fixed(row.slope)} years for each year of age, so the "
+        f"Among controls of these ages, the prediction rises by {fixed(row.slope)} years for each year of age, so the "
         f"{fixed(row.effect)} years of {row.group} match "
         f"{_estimate(row, 'ageing_years', ' years of ordinary ageing', 'ageing_lower', 'ageing_upper')}."
     )
@@ -174,9 +174,9 @@ def _add_adaptation(page: Page, tables: dict[str, pd.DataFrame]) -> None:
     if (sites := tables.get("adaptation")) is not None:
         page.table(
             _headed(sites),
-            "Adaptation to this cohort: adapted age = intercept + slope × predicted age. The uncertainty is half the "
-            "line's 95% interval. The controls' errors are before it, after it, and from guessing their median age. "
-            "All are in years.",
+            "Every predicted age and gap on this page was adapted to this cohort, as intercept + slope × the model's "
+            "own prediction. The uncertainty is half the line's 95% interval. The controls' errors are before it, after "
+            "it, and from guessing their median age. All are in years.",
             decimals=2,
         )
 
@@ -193,7 +193,7 @@ def _add_scores(page: Page, evaluation: Evaluation, patients: PatientAnalyses) -
         )
         page.table(
             _headed(interval_column(scores, "effect", "lower", "upper")),
-            f"Years of {_words(patients.measure)} for each unit of a score, within each group, adjusted for "
+            f"Years of gap for each unit of a score, within each group, adjusted for "
             f"{patients.groups.adjusted_for}.",
         )
         for row in scores.itertuples():
@@ -246,8 +246,11 @@ def _legend(ax: Axes, names: list[str]) -> None:
 def _draw_groups(patients: PatientAnalyses, gaps: pd.DataFrame, effects: pd.DataFrame) -> Figure:
     people, levels = patients.groups.people, patients.groups.levels
     names = [patients.groups.control, *effects["group"]][:_GROUPS_DRAWN]
-    column = "adapted_age" if patients.measure == "adapted_gap" else "predicted_age"
-    age, predicted, adjusted = people.numbers("age"), people.numbers(column), gaps["adjusted_gap"].to_numpy()
+    age, predicted, adjusted = (
+        people.numbers("age"),
+        people.numbers("predicted_age"),
+        gaps["adjusted_gap"].to_numpy(),
+    )
     fig, (left, right) = new_figure(1, 2, height=3.5, width_ratios=[3, min(1 + len(names) / 2, 4)])
     jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(age))
     for place, (name, colour) in enumerate(zip(names, COLOURS, strict=False)):
@@ -260,7 +263,7 @@ def _draw_groups(patients: PatientAnalyses, gaps: pd.DataFrame, effects: pd.Data
         right.plot([place + 0.32] * 2, [row.lower, row.upper], color=_INK, lw=1.6)
         right.plot(place + 0.32, row.effect, "o", color=_INK, ms=5)
     left.plot([age.min(), age.max()], [age.min(), age.max()], "--", color=GREY, lw=1)
-    left.set(xlabel="age (years)", ylabel=f"{_words(column)} (years)")
+    left.set(xlabel="age (years)", ylabel="predicted age (years)")
     _legend(left, names)
     right.axhline(0, ls="--", color=GREY, lw=1)
     right.set_xticks(
