@@ -25,6 +25,7 @@ high_pass_s: 128  # the cut-off of the high-pass filter; null filters nothing
 serial_correlation: true  # SPM's AR(1) noise model; false takes the noise as white
 scale: true  # scale each run to a global mean of 100
 mask_threshold: 0.8  # keep voxels above this share of the global signal in every volume; null keeps all
-reference_bin: 8  # 1 to 16: when in a volume the regressors are sampled; 8 is the middle, 1 the start
+reference_bin: null  # 1 to 16: when in a volume the regressors are sampled; null is the sidecar's StartTime, else 8, the middle
+drop_non_steady: true  # leave out the first volumes if fMRIPrep flags them, or if they are too bright
 seed: 0  # for the trials that a model assigns at random
 jobs: null  # people at a time; null is one a core, 8 at most

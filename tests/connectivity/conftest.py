@@ -94,3 +94,10 @@ class Study:
 @pytest.fixture
 def study(tmp_path):
     return Study(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def no_report(request, monkeypatch):
+    """Drawing would take most of each test's time."""
+    if "report" not in request.node.name:
+        monkeypatch.setattr("hippoage.workflows.connectivity.write_connectivity_report", lambda *_: None)

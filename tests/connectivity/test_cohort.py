@@ -187,6 +187,50 @@ def test_a_rerun_redoes_only_what_changed_or_went_missing(study, command):
     np.testing.assert_allclose(study.map(row=1), study.nilearn(study.folder / "1.nii"), atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    "name",
+    ["qc.tsv", "maps/settings.json", "maps/sub-1/record.json", "maps/sub-1/*left*", "maps/sub-1/preview*"],
+)
+@pytest.mark.parametrize("share", [0, 0.6])
+def test_a_rerun_repairs_a_truncated_file(study, name, share):
+    runs = read_runs(study.cohort(2, frames=20))
+    connect(runs, study.out)
+    (path,) = study.out.glob(name)
+    whole = path.read_bytes()
+    path.write_bytes(whole[: int(share * len(whole))])
+    assert connect(runs, study.out).reused >= 1
+    assert path.read_bytes() == whole
+
+
+def test_the_report_shows_the_cohort_and_names_nobody(study, command):
+    rows = []
+    for i in range(7):
+        data = study.series(seed=i, frames=40)
+        data[:, :, : 4 * (i == 0)] = 0
+        pd.DataFrame({"framewise_displacement": np.full(40, 0.1 + i / 50)}).to_csv(
+            study.folder / f"{i}.tsv", index=False
+        )
+        bold = study.save(f"{i}.nii", data * (i != 6), tr=2)
+        rows.append({"participant_id": f"sub-p{i}", "age": 80 - 5 * i, "bold": bold, "confounds": f"{i}.tsv"})
+    study.table(*rows)
+    assert command().code == 1
+    page = (study.out / "report.html").read_text()
+    assert "rank correlation of -1.00" in page
+    assert "has a finite signal that varies" in page
+    assert "sub-p" not in page
+    assert str(study.folder) not in page
+    assert len(list(study.out.glob("figures/*.png"))) == 6
+    maps = np.stack([study.map(row=row) for row in range(6)])
+    mean, coverage = (
+        nib.load(study.out / f"group/{name}.nii.gz").get_fdata()
+        for name in ("mean_hippocampus_left", "coverage")
+    )
+    np.testing.assert_allclose(coverage, (maps != 0).mean(axis=0), atol=1e-6)
+    np.testing.assert_allclose(mean[:, :, :4], maps[1:, :, :, :4].mean(axis=0), atol=1e-6)
+    lost = study.brain[:, :, :4].sum() / study.brain.sum()
+    np.testing.assert_allclose(study.read("qc.tsv")["coverage"][:2], [1 - lost, 1], atol=1e-4)
+
+
 def test_other_settings_need_overwrite(study, command):
     study.cohort(1)
     command()
@@ -269,9 +313,9 @@ def test_motion_noise_and_seed_size_are_flagged_only_when_far_out():
     centres = {"mean_fd": 0.12, "tsnr": 50, "seed_voxels_left": 500, "group_r_left": 0.6}
     qc = pd.DataFrame({name: centre * rng.normal(1, 0.08, 500) for name, centre in centres.items()})
     qc.loc[0, "mean_fd"], qc.loc[1, "tsnr"], qc.loc[2, "seed_voxels_left"] = 0.4, 20, 100
-    reasons = outlier_reasons(qc)
-    assert reasons[:3] == ["high mean_fd", "low tsnr", "unusual seed_voxels_left"]
-    assert not any(reasons[3:])
+    reasons = outlier_reasons(qc.assign(coverage=np.where(qc.index == 3, 0.8, 0.97)))
+    assert reasons[:4] == ["high mean_fd", "low tsnr", "unusual seed_voxels_left", "coverage under 85%"]
+    assert not any(reasons[4:])
 
 
 @pytest.mark.parametrize("stated", [{"TR (s)": 1.5}, {"RepetitionTime": 1.5}, {"tr_s": 1.5}, {"TR_ms": 1500}])

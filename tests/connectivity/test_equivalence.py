@@ -133,7 +133,8 @@ def test_runs_are_averaged_after_dropping_their_first_frames(study, fisher_z):
 def test_censoring_equals_nilearn(study, censored):
     kept, bold = with_displacement(study, censored), study.run()
     table = study.table({"bold": bold, "confounds": "confounds.tsv"})
-    result = connect(read_runs(table), study.out, method=Method(confounds=("csf",), censor_fd_mm=0.5))
+    method = Method(confounds=("csf",), censor_fd_mm=0.5, strict_censoring=79 not in censored)
+    result = connect(read_runs(table), study.out, method=method)
     expected = study.nilearn(bold, confounds=np.sin(np.arange(100) / 3), sample_mask=kept)
     assert difference(study.map(), expected) < CLOSE
     assert result.qc["frames_kept"][0] == len(kept)
@@ -145,17 +146,19 @@ def test_censoring_equals_nilearn(study, censored):
     assert result.qc["frames_leaking"][0] == (2 if difference(moved, expected) > 0.05 else 0)
 
 
-def test_strict_censoring_keeps_out_a_frame_whose_mirror_image_is_censored_too(study, caplog):
+def test_by_default_censoring_keeps_out_a_frame_whose_mirror_image_is_censored_too(study, caplog):
     kept, data = with_displacement(study, [20, 79, 99]), study.series()
     filled = CubicSpline(kept, data[..., kept], axis=-1)(np.arange(99)).astype(np.float32)
     expected = study.nilearn(nib.Nifti1Image(filled, study.affine), sample_mask=kept)
     data[..., [20, 79, 99]] *= 1.5
     table = study.table({"bold": study.save("run.nii", data, tr=2), "confounds": "confounds.tsv"})
-    connect(read_runs(table), study.out, method=Method(censor_fd_mm=0.5, strict_censoring=True))
+    connect(read_runs(table), study.out, method=Method(censor_fd_mm=0.5))
     assert difference(study.map(), expected) < CLOSE
     assert "leak" not in caplog.text
     assert study.read("qc.tsv")["frames_leaking"][0] == 0
-    connect(read_runs(table), study.out, method=Method(censor_fd_mm=0.5), overwrite=True)
+    connect(
+        read_runs(table), study.out, method=Method(censor_fd_mm=0.5, strict_censoring=False), overwrite=True
+    )
     assert ("strict_censoring=true" in caplog.text) == (difference(study.map(), expected) > 0.05)
 
 
@@ -175,7 +178,9 @@ def test_censoring_both_ends_of_a_run_removes_the_right_frames(study):
 @pytest.mark.parametrize("strategy", ["simple", "scrubbing", "compcor"])
 def test_strategies_equal_nilearn_on_a_real_confounds_file(study, shared, strategy):
     bold, table = real_run(study, shared, "whole")
-    result = connect(read_runs(table), study.out, method=Method(confounds=(strategy,)))
+    result = connect(
+        read_runs(table), study.out, method=Method(confounds=(strategy,), strict_censoring=False)
+    )
     confounds, kept = load_confounds_strategy(str(bold), strategy)
     assert difference(study.map(), study.nilearn(bold, confounds=confounds, sample_mask=kept)) < CLOSE
     assert result.qc["frames_kept"][0] == (202 if kept is None else len(kept))

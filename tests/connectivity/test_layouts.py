@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from hippoage.connectivity.runs import find_runs
+from hippoage.data import CohortSource, read_cohort
 from hippoage.data.runs import RunSource, read_runs
 from hippoage.errors import InputError
 from hippoage.io.bids import read_sidecar
@@ -92,6 +93,60 @@ def test_each_visit_gets_its_age_from_the_raw_datasets_tables(fmriprep):
         (60.5, "F", 2),
         (64, "F", 2),
     ]
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"sub-01/sub-01_sessions.tsv": "session_id\tage_at_scan\nses-1\t50\nses-2\t56\n"},
+        {
+            "sub-01/sub-01_sessions.tsv": "session\tAge\n01\t600\n02\t672\n",
+            "sessions.json": '{"Age": {"Units": "months"}}',
+        },
+        {"sessions.tsv": "participant_id\tsession_id\tage\nsub-02\tses-2\t70\nsub-01\tses-2\t56\n"},
+        {"participants.tsv": "participant_id\tage\tage_ses02\nsub-01\t50\t56\n"},
+    ],
+)
+def test_a_later_visit_has_its_own_age_however_the_dataset_keeps_it(fmriprep, tables, caplog):
+    raw = fmriprep.parents[1]
+    for name, text in ({"participants.tsv": "participant_id\tage\nsub-01\t50\n"} | tables).items():
+        make(raw, name, text=text)
+    for table in (None, raw / "participants.tsv"):
+        scans = read_runs(RunSource(root=fmriprep, table=table, res="2")).scans
+        assert [scan.columns["age"] for scan in scans] == [50, 56]
+    assert not caplog.text
+    maps = CohortSource(table=raw / "participants.tsv", images="maps/{participant_id}_ses-2_map.nii")
+    make(raw, "maps/sub-01_ses-2_map.nii")
+    assert read_cohort(maps).table["age"].tolist() == [56]
+
+
+def test_cohorts_of_one_template_are_never_mixed(tmp_path, caplog):
+    names = [
+        f"sub-{person}/func/sub-{person}_task-rest_space-MNIPediatricAsym_cohort-{cohort}_desc-{end}.nii.gz"
+        for person, cohort in ("11", "12", "22", "31", "42")
+        for end in ("preproc_bold", "brain_mask")
+    ]
+    make(tmp_path, *names)
+    runs = read_runs(tmp_path)
+    files = [path.name for scan in runs.scans for run in scan.runs for path in run.files]
+    assert len(files) == 6
+    assert all("cohort-2" in name for name in files)
+    assert "data.cohort chooses" in caplog.text
+    assert [row["participant_id"] for row in runs.excluded] == ["sub-3"]
+    assert [run.participant_id for run in find_runs(tmp_path, cohort="1")] == ["sub-1", "sub-3"]
+    make(tmp_path, "runs.tsv", text=f"participant_id\tbold\n1\t{names[0]}\n1\t{names[2]}\n")
+    with pytest.raises(InputError, match=r"MNIPediatricAsym\+1 .* MNIPediatricAsym\+2"):
+        read_runs(tmp_path / "runs.tsv")
+
+
+def test_one_visits_anatomy_and_the_right_transform_serve_every_visit(fmriprep):
+    (fmriprep / "sub-01/anat/sub-01_desc-aseg_dseg.nii.gz").unlink()
+    stem = "sub-01/ses-1/anat/sub-01_ses-1_acq-mprage"
+    ways = ("MNI152NLin2009cAsym_to-T1w", "T1w_to-MNI152NLin2009cAsym", "T1w_to-MNI152NLin6Asym")
+    make(fmriprep, f"{stem}_desc-aseg_dseg.nii.gz", *(f"{stem}_from-{way}_mode-image_xfm.h5" for way in ways))
+    assert {(run.segmentation, run.segmentation_transform) for run in find_runs(fmriprep)} == {
+        (fmriprep / f"{stem}_desc-aseg_dseg.nii.gz", fmriprep / f"{stem}_from-{ways[1]}_mode-image_xfm.h5")
+    }
 
 
 def test_sidecars_are_inherited_and_the_nearest_wins(tmp_path):

@@ -21,10 +21,10 @@ def placed(study, seeds, segmentation=None):
 
 def test_whole_anterior_and_posterior_come_from_one_pass(study, cli, monkeypatch):
     bold, passes, frames = study.run(), [], Bold.frames
-    monkeypatch.setattr(Bold, "frames", lambda self: passes.append(self) or frames(self))
+    monkeypatch.setattr(Bold, "frames", lambda self, stop=None: passes.append(stop) or frames(self, stop))
     words = [f"data.table={study.table({'bold': bold})}", f"output={study.out}"]
     assert cli("connectivity", *words, "seeds=[hippocampus,anterior,posterior]").code == 0
-    assert len(passes) == 1
+    assert passes.count(None) == 1
     front = study.points[..., 1] >= -21
     for name, part in {"hippocampus": True, "anterior": front, "posterior": ~front}.items():
         expected = study.nilearn(bold, (study.labels == 53) & part)

@@ -4,6 +4,7 @@ import pytest
 
 from hippoage.data import CohortSource, cache_volumes, read_cohort
 from hippoage.data.screening import share_told_by_coverage, warn_of_coverage
+from hippoage.io import Mask
 
 AGES = np.linspace(20, 80, 40)
 
@@ -27,6 +28,8 @@ def test_a_field_of_view_that_ends_sooner_in_the_old_is_reported(tmp_path, caplo
     assert share_told_by_coverage(entries, np.where(AGES > 55, "patient", "control")) == pytest.approx(0.2)
     warn_of_coverage(entries, AGES)
     assert "Coverage tells age: in 20.0% of the brain" in caplog.text
+    shared = Mask(entries[0][0].grid, np.indices((10, 10, 10))[2] >= 2)
+    assert share_told_by_coverage(entries, AGES, shared) == 0
     rng = np.random.default_rng(1)
     assert sum(share_told_by_coverage(entries, rng.permutation(AGES)) > 0 for _ in range(40)) <= 1
 

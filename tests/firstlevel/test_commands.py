@@ -9,13 +9,16 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from nilearn.glm.first_level import compute_regressor
 from numpy.testing import assert_allclose
 from scipy import signal
+from statsmodels.regression.linear_model import OLS
 
 from hippoage.errors import InputError
 from hippoage.firstlevel import comparisons, cv_log_evidence, participant, select_models
 from hippoage.firstlevel.evidence_store import open_evidence
 from hippoage.firstlevel.regressors import task_regressor
+from hippoage.io.motion import MOTION
 from hippoage.report.page import Page
 
 LAS = np.diag([-3.0, 3, 3, 1])
@@ -328,3 +331,71 @@ def test_stored_evidence_of_format_1_opens_and_a_newer_format_is_refused(tmp_pat
     (folder / "record.json").write_text(json.dumps(record | {"format_version": 2}))
     with pytest.raises(InputError, match="newer hippoage"):
         open_evidence(folder)
+
+
+def brightened(bold):
+    return bold * np.append([1.6, 1.3, 1.1], np.ones(67))
+
+
+def test_volumes_before_the_steady_state_are_left_out_and_the_onsets_keep_their_place(study):
+    study.add("1", change=brightened).run("glm", "serial_correlation=false", "high_pass_s=null")
+    assert study.table("qc.tsv")["frames_non_steady"].tolist() == [3]
+    design = study.table("maps/1/design_run-1.tsv")
+    assert_allclose(design["a"], RESPONSE[3:], atol=1e-9)
+    series = nib.load(study.rows[0]["bold"]).get_fdata()[0, 0, 0, 3:]
+    t = study.volume("maps/1/t_a.nii.gz")
+    assert_allclose(t[0, 0, 0], OLS(series, design).fit().tvalues["a"], rtol=1e-4)
+    study.run("glm", "drop_non_steady=false", "overwrite=true")
+    assert study.volume("maps/1/t_a.nii.gz")[0].mean() < t[0].mean() / 3
+
+
+def test_bms_leaves_out_the_volumes_that_fmriprep_flags(study):
+    confounds = pd.DataFrame(np.random.default_rng(0).normal(0, 0.01, (70, 6)), columns=MOTION)
+    confounds[["non_steady_state_outlier00", "non_steady_state_outlier01"]] = np.eye(70, 2)
+    confounds.to_csv(study.folder / "c.tsv", sep="\t", index=False)
+    study.add("1", confounds="c.tsv").add("2", change=brightened).run("bms")
+    assert study.table("qc.tsv")["frames_non_steady"].tolist() == [2, 3]
+
+
+@pytest.mark.parametrize("start_s", [0, 0.6, 1.9])
+def test_the_design_is_sampled_at_the_time_to_which_slices_were_corrected(study, start_s):
+    study.add("1")
+    (study.folder / "run-1.json").write_text(json.dumps({"RepetitionTime": 2, "StartTime": start_s}))
+    study.run("glm")
+    onsets = EVENTS.query("trial_type == 'a'")["onset"]
+    sampled = study.table("maps/1/design_run-1.tsv")["a"]
+    times = start_s + 2.0 * np.arange(70)
+    fits = {
+        lag_s: np.corrcoef(
+            sampled, compute_regressor([onsets, [3] * 8, [1] * 8], "spm", times + lag_s)[0][:, 0]
+        )[0, 1]
+        for lag_s in (-0.4, 0, 0.4)
+    }
+    assert fits[0] == max(fits.values()) > 0.999
+    study.run("glm", "reference_bin=8", "overwrite=true")
+    assert_allclose(study.table("maps/1/design_run-1.tsv")["a"], RESPONSE, atol=1e-9)
+
+
+def test_a_probability_mask_is_cut_at_half_with_a_warning(study):
+    chance = np.broadcast_to(np.array([1, 0.8, 0.5, 0.3, 0.01])[:, None, None], (5, 4, 3))
+    nib.save(nib.Nifti1Image(chance, LAS), study.folder / "p.nii")
+    assert "mask is not binary" in study.add("1", mask="p.nii").run("glm")
+    assert study.table("qc.tsv")["n_voxels"].tolist() == [36]
+
+
+@pytest.mark.parametrize("command", ["glm", "bms"])
+@pytest.mark.parametrize("kept", [200, 350, 352, 9000, -1])
+def test_a_truncated_uncompressed_run_is_refused_by_name(study, command, kept):
+    path = Path(study.add("1").rows[0]["bold"])
+    path.write_bytes(path.read_bytes()[:kept])
+    assert f"{path}: is truncated" in study.run(command, code=2)
+
+
+@pytest.mark.parametrize("name", ["record.json", "evidence.npy", "mask.nii.gz", "maps/cvlme_*", "maps/.*"])
+def test_a_rerun_of_bms_repairs_a_truncated_file(study, name):
+    study.add("1").add("2").run("bms")
+    path = min(study.output.glob(f"people/2/{name}"))
+    whole = path.read_bytes()
+    path.write_bytes(whole[:-5])
+    study.run("bms")
+    assert path.read_bytes() == whole

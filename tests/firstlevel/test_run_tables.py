@@ -13,7 +13,7 @@ from hippoage.firstlevel.model_files import read_models
 from hippoage.firstlevel.participant import warn_of_absent_values
 from hippoage.firstlevel.run_files import find_events
 from hippoage.io.motion import MOTION
-from hippoage.workflows.task_runs import read_task_runs
+from hippoage.workflows.task_runs import TaskSettings, read_task_runs
 
 
 @pytest.fixture
@@ -32,7 +32,9 @@ def read(tmp_path, write):
             nib.save(nib.Nifti1Image(np.ones((2, 2, 2, 40), "f4"), np.eye(4)), tmp_path / f"{row}.nii")
         bold = [f"{row}.nii" for row in range(len(ids))]
         write("runs.tsv", **{"participant_id": ids, "bold": bold, "events": "e.tsv"} | columns)
-        return read_task_runs(CohortSource(table=tmp_path / "runs.tsv"), confounds=patterns)
+        return read_task_runs(
+            TaskSettings(output=tmp_path, data=CohortSource(table=tmp_path / "runs.tsv"), confounds=patterns)
+        )
 
     return read
 

@@ -84,8 +84,8 @@ def _basis(operator: np.ndarray, notes: list[str]) -> TemporalBasis:
 def _operator(nuisance: Nuisance, tr_s: float, method: Method) -> tuple[np.ndarray, list[str]]:
     """nilearn 0.14 fails to interpolate a censored frame if its mirror image in time is censored too.
 
-    Its numbers are kept, with a warning, unless that also makes it censor the wrong frames, which
-    happens when such a frame opens the run.
+    Without strict censoring its numbers are kept, with a warning, unless that also makes it censor the wrong
+    frames, which happens when such a frame opens the run.
     """
     kept = nuisance.kept
     if not method.strict_censoring or method.band_hz == (None, None) or kept.all():
@@ -95,7 +95,7 @@ def _operator(nuisance: Nuisance, tr_s: float, method: Method) -> tuple[np.ndarr
             return operator, []
         if not leaking[: kept.argmax()].any():
             return operator, [
-                "nilearn's cleaning, which is followed exactly, lets some censored frames leak through the "
+                "strict_censoring=false follows nilearn, which lets some censored frames leak through the "
                 "band-pass. Set strict_censoring=true to keep all of them out."
             ]
     from scipy.interpolate import CubicSpline

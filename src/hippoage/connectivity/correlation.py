@@ -24,9 +24,13 @@ _VOXELS_AT_ONCE = 2048
 
 @dataclass(frozen=True, eq=False)
 class Correlation:
-    """`r` is (seeds, x, y, z), and zero outside `brain`. `seed_voxels` counts those inside it."""
+    """`r` is (seeds, x, y, z), and zero outside `brain`. `seed_voxels` counts those inside it.
+
+    `image` shows the run's anatomy: each voxel's mean or, if that was removed, its standard deviation.
+    """
 
     r: np.ndarray
+    image: np.ndarray
     brain: np.ndarray
     seed_voxels: tuple[int, ...]
     tsnr: float
@@ -69,7 +73,8 @@ def correlate(
     projection = project(bold, weights, needed)
     coverage = _coverage(bold, projection, seeds, None if mask is None else inside)
     smooth = Smoother(bold.grid, fwhm_mm, projection.voxels, coverage.brain)
-    moments = _Moments(coverage)
+    moments, image = _Moments(coverage), np.zeros(len(inside), np.float32)
+    image[projection.voxels] = projection.sd if np.isnan(coverage.tsnr) else projection.mean
     while True:
         moments.add(projection.components, smooth)
         weights = weights[len(projection.components) :]
@@ -81,6 +86,7 @@ def correlate(
     r[:, coverage.brain], brain[coverage.brain] = moments.correlations(), moments.variance > 0
     return Correlation(
         np.stack([bold.unflatten(values) for values in r]),
+        bold.unflatten(image * brain),
         bold.unflatten(brain),
         tuple(len(seed) for seed in coverage.seeds),
         coverage.tsnr,

@@ -1,8 +1,10 @@
 """The settings that decide a connectivity map."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 from hippoage.errors import Problems
+from hippoage.io.bids import BidsName
 from hippoage.io.motion import MotionFormat
 
 
@@ -21,6 +23,8 @@ class Method:
         strict_censoring: Interpolate every censored frame before filtering. False follows nilearn, which lets
             some of them into the maps.
         drop_frames: Leave out this many frames from the start of each run.
+        drop_non_steady: Also leave out the first frames if fMRIPrep flags them, or if they are too bright.
+        denoised: Whether the runs are cleaned already, and so are only smoothed. None says so of XCP-D's.
         fisher_z: Average and write Fisher z in place of r.
 
     Raises:
@@ -34,8 +38,10 @@ class Method:
     global_signal: bool = False
     motion_format: MotionFormat = "auto"
     censor_fd_mm: float | None = None
-    strict_censoring: bool = False
+    strict_censoring: bool = True
     drop_frames: int = 0
+    drop_non_steady: bool = True
+    denoised: bool | None = None
     fisher_z: bool = False
 
     def __post_init__(self) -> None:
@@ -55,3 +61,23 @@ class Method:
         if isinstance(self.confounds, str):
             object.__setattr__(self, "confounds", (self.confounds,))
         problems.raise_if_any()
+
+    @property
+    def needs_confounds(self) -> bool:
+        return bool(self.confounds) or self.global_signal or self.censor_fd_mm is not None
+
+    def for_run(self, bold: Path) -> "Method":
+        """The method with `denoised` settled for one run, and without the steps that the run has had."""
+        name = BidsName.parse(bold)
+        if not (name.is_denoised if self.denoised is None else self.denoised):
+            return replace(self, denoised=False)
+        fwhm_mm = 0.0 if name.entities.get("desc") == "denoisedSmoothed" else self.fwhm_mm
+        return Method(
+            fwhm_mm=fwhm_mm,
+            band_hz=(None, None),
+            detrend=False,
+            drop_frames=self.drop_frames,
+            drop_non_steady=False,
+            denoised=True,
+            fisher_z=self.fisher_z,
+        )

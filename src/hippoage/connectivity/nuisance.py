@@ -2,12 +2,15 @@
 
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from hippoage.connectivity.method import Method
 from hippoage.errors import InputError
-from hippoage.io.motion import ConfoundFile
+from hippoage.io.bids import outliers_beside
+from hippoage.io.motion import ConfoundFile, read_confounds
+from hippoage.io.steady_state import flagged_frames
 from hippoage.records import read_record
 
 # Each strategy's parts, with how far each is expanded. The last four are nilearn's.
@@ -32,14 +35,17 @@ class Nuisance:
     kept: np.ndarray
 
 
-def needs_confounds(method: Method) -> bool:
-    return bool(method.confounds) or method.global_signal or method.censor_fd_mm is not None
+def censored_before(bold: Path) -> np.ndarray:
+    """Whether XCP-D censored each frame of a run, which it may have removed or filled in; empty if it is not known."""
+    if (path := outliers_beside(bold)) is None:
+        return np.zeros(0, bool)
+    return _columns(read_confounds(path), ["framewise_displacement"])[:, 0] > 0
 
 
 def choose_nuisance(confounds: ConfoundFile | None, n_frames: int, method: Method) -> Nuisance:
     """For the frames that are left after `drop_frames`."""
     dropped = method.drop_frames
-    if not needs_confounds(method):
+    if not method.needs_confounds:
         return Nuisance(None, np.ones(max(n_frames - dropped, 0), bool))
     if confounds is None:
         raise InputError(
@@ -158,7 +164,7 @@ def _censored(confounds: ConfoundFile, method: Method) -> np.ndarray:
         censored[1:] |= _columns(confounds, ["std_dvars"])[1:, 0] > _SCRUB_DVARS
         censored = _with_short_stretches(censored)
     if STRATEGIES.keys() & set(method.confounds):
-        censored |= _columns(confounds, _starting(confounds, "non_steady_state")).any(axis=1)
+        censored |= flagged_frames(confounds)
     return censored
 
 

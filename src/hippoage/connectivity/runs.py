@@ -12,7 +12,7 @@ import pandas as pd
 
 from hippoage.errors import InputError, Problems
 from hippoage.io.atomic import distinct_names
-from hippoage.io.bids import find_bids_runs
+from hippoage.io.bids import find_bids_runs, mixed_templates
 from hippoage.io.bold import FILE_COLUMNS, RunFiles
 from hippoage.io.hcp import Variant, find_hcp_runs
 from hippoage.io.repetition import stated_trs, tr_header
@@ -47,21 +47,26 @@ def find_runs(
     *,
     task: str | None = None,
     space: str | None = None,
+    cohort: str | None = None,
     res: str | None = None,
     variant: Variant | None = None,
 ) -> list[RunFiles]:
-    """The resting-state runs under an fMRIPrep or HCP folder."""
+    """The resting-state runs under an fMRIPrep, XCP-D or HCP folder."""
     root = full_path(Path(root))
     if not root.is_dir():
         raise InputError(f"{root}: no such folder. Correct data.root, or give a table of runs as data.table.")
     if found := find_hcp_runs(root, variant=variant):
-        foreign = {"task": task, "space": space, "res": res}
+        foreign = {"task": task, "space": space, "cohort": cohort, "res": res}
     else:
-        found, foreign = find_bids_runs(root, task=task, space=space, res=res), {"variant": variant}
+        found, foreign = (
+            find_bids_runs(root, task=task, space=space, cohort=cohort, res=res),
+            {"variant": variant},
+        )
     if not found:
         raise InputError(
-            f"{root}: holds no runs, neither as sub-*/func/*_desc-preproc_bold.nii.gz (fMRIPrep) nor as "
-            "*/MNINonLinear/Results/rfMRI_REST* (HCP). Correct data.root, or list the runs in data.table."
+            f"{root}: holds no runs, neither as sub-*/func/*_desc-preproc_bold.nii.gz (fMRIPrep), nor as "
+            "*_desc-denoised_bold.nii.gz (XCP-D), nor as */MNINonLinear/Results/rfMRI_REST* (HCP). "
+            "Correct data.root, or list the runs in data.table."
         )
     if given := [f"data.{key}" for key, value in foreign.items() if value is not None]:
         raise InputError(f"{root}: has a layout to which {', '.join(given)} does not apply. Leave it out.")
@@ -130,6 +135,8 @@ def group_runs(runs: Sequence[RunFiles], people: pd.DataFrame) -> list[Scan]:
     scans = []
     for name, ((person, visit), places) in zip(names, members.items(), strict=True):
         columns = {"participant_id": person, "session_id": visit}
+        if mixed := mixed_templates(runs[place].bold for place in places):
+            problems.add(f"{runs[places[0]].where}: {mixed}")
         with problems.collect(runs[places[0]].where):
             columns |= {key: _merged(key, [values[i] for i in places]) for key, values in cells.items()}
         scans.append(Scan(name, tuple(runs[place] for place in places), columns))

@@ -14,7 +14,9 @@ from nibabel.affines import apply_affine
 from hippoage.errors import InputError, Problems
 from hippoage.io.atlas import Atlas, read_atlas
 from hippoage.io.grid import Grid
-from hippoage.io.images import Volume, read_volume, resample
+from hippoage.io.images import Volume, read_labels, read_volume, resample
+from hippoage.io.mask import is_graded
+from hippoage.io.transforms import warp_labels
 
 Label = int | str
 Point = tuple[float, float, float]
@@ -27,7 +29,9 @@ HIPPOCAMPUS_SPHERES_MM: dict[str, tuple[Point, Point]] = {
 }
 # Further than this from its place in MNI space, a hippocampus is in doubt; and it is another region.
 _DOUBTFUL_MM, _ELSEWHERE_MM = 15, 20
+_NOT_ADULT_MNI = re.compile("^(?!.*MNI)|Infant|Pediatric", re.IGNORECASE)
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,59}")
+_last_warped: dict[object, Atlas] = {}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,20 +121,24 @@ def check_seeds(sets: Sequence[Seeds]) -> None:
 
 
 def place_seeds(
-    sets: Sequence[Seeds], grid: Grid, segmentation: Path | None, space: str | None = None
+    sets: Sequence[Seeds],
+    grid: Grid,
+    segmentation: Path | None,
+    space: str | None = None,
+    transform: Path | None = None,
 ) -> PlacedSeeds:
     """Bring every seed to a run's grid, by nearest neighbour. An empty one is an `InputError`.
 
-    `space` is the name of the run's space, if it has one.
+    `space` is the name of the run's space, if it has one, and `transform` takes the segmentation there.
     """
     placed = PlacedSeeds()
-    if space and "MNI" not in space.upper() and any(one.part != "whole" and not one.split for one in sets):
+    if space and _NOT_ADULT_MNI.search(space) and any(one.part != "whole" and not one.split for one in sets):
         placed.notes.append(
-            f"The run is in space-{space}, but the seeds are cut at a plane that is meant for MNI space. "
+            f"The run is in space-{space}, but the seeds are cut at a plane that is meant for MNI space in adults. "
             "Give runs in MNI space, or the cut as seeds.split."
         )
     for seeds in sets:
-        masks = _from_labels(seeds, grid, segmentation, placed)
+        masks = _from_labels(seeds, grid, segmentation, transform, placed)
         for name, path in (seeds.masks or {}).items():
             masks[name] = _from_mask(Path(path), grid, placed)
         for name, centre in (seeds.spheres or {}).items():
@@ -170,11 +178,11 @@ def _mm_from_hippocampus(mask: np.ndarray, grid: Grid, side: str) -> float:
 
 def _is_displaced(mask: np.ndarray, grid: Grid, labels: tuple[Label, ...]) -> bool:
     sides = [side for side, label in HIPPOCAMPUS_LABELS.items() if labels == (label,)]
-    return any(_mm_from_hippocampus(mask, grid, side) > _DOUBTFUL_MM for side in sides)
+    return bool(mask.any()) and any(_mm_from_hippocampus(mask, grid, side) > _DOUBTFUL_MM for side in sides)
 
 
 def _from_labels(
-    seeds: Seeds, grid: Grid, segmentation: Path | None, placed: PlacedSeeds
+    seeds: Seeds, grid: Grid, segmentation: Path | None, transform: Path | None, placed: PlacedSeeds
 ) -> dict[str, np.ndarray]:
     wanted, path = seeds.wanted_labels, seeds.atlas or segmentation
     if not wanted:
@@ -182,6 +190,8 @@ def _from_labels(
     if path:
         placed.sources.append("atlas" if seeds.atlas else "segmentation")
         atlas = _labelled(path)
+        if transform and not seeds.atlas:
+            atlas = _warped(atlas, transform, grid)
         masks = {name: _select(atlas, Path(path), name, labels) for name, labels in wanted.items()}
         if not seeds.atlas and any(_is_displaced(masks[name], atlas.grid, wanted[name]) for name in wanted):
             placed.notes.append(
@@ -194,7 +204,8 @@ def _from_labels(
     placed.sources.append("fallback spheres")
     placed.notes.append(
         f"There is no segmentation, so each hippocampus falls back to spheres of {seeds.radius_mm:g} mm radius, "
-        "which assume MNI space. For its true shape give a segmentation column or seeds.atlas."
+        "placed from the HCP's atlas in adult MNI space. For its true shape give seeds.atlas, a segmentation "
+        "column, or an fMRIPrep folder that was run with FreeSurfer."
     )
     return {
         side: _sphere(grid, front, seeds.radius_mm) | _sphere(grid, back, seeds.radius_mm)
@@ -214,15 +225,15 @@ def _select(atlas: Atlas, path: Path, name: str, labels: Sequence[Label]) -> np.
 
 
 def _from_mask(path: Path, grid: Grid, placed: PlacedSeeds) -> np.ndarray:
-    volume = read_volume(path)
-    values = np.nan_to_num(volume.data)
+    volume = read_labels(path)
+    values = volume.data
     placed.sources.append("masks")
     if len(np.unique(values[values > 0])) < 2:
         return _on_grid(values > 0, volume.grid, grid)
-    if np.array_equal(values, values.round()):
+    if np.array_equal(values, values.round()) and not is_graded(values):
         placed.notes.append(f"{path.name} has several values, and all above 0 are taken as one seed.")
         return _on_grid(values > 0, volume.grid, grid)
-    placed.notes.append(f"{path.name} holds fractions; the seed is what reaches half of the largest.")
+    placed.notes.append(f"{path.name} is not binary; the seed is what reaches half of the largest.")
     return _on_grid(values >= values.max() / 2, volume.grid, grid)
 
 
@@ -260,8 +271,22 @@ def centre_mm(mask: np.ndarray, grid: Grid) -> np.ndarray:
 
 def _labelled(path: Path) -> Atlas:
     """A person's runs share a segmentation, and a cohort an atlas."""
-    status = Path(path).stat() if Path(path).is_file() else None
-    return _read_labelled(Path(path).absolute(), status and (status.st_size, status.st_ctime_ns))
+    return _read_labelled(Path(path).absolute(), _version(Path(path)))
+
+
+def _warped(atlas: Atlas, transform: Path, grid: Grid) -> Atlas:
+    """A person's runs share their transform, which takes seconds to read."""
+    key = (atlas, transform, _version(transform), grid.shape, grid.affine.tobytes())
+    if key not in _last_warped:
+        _last_warped.clear()
+        _last_warped[key] = Atlas(
+            warp_labels(Volume(atlas.labels, atlas.grid), transform, grid), grid, atlas.names
+        )
+    return _last_warped[key]
+
+
+def _version(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_size, path.stat().st_ctime_ns) if path.is_file() else None
 
 
 @lru_cache(maxsize=2)

@@ -1,32 +1,39 @@
 """What is kept beside each scan's maps, so that a rerun or another shard need not compute them again."""
 
 import hashlib
+import io
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from isal import igzip, isal_zlib
+
 from hippoage.connectivity.method import Method
 from hippoage.connectivity.runs import Scan
 from hippoage.connectivity.seeds import Seeds
 from hippoage.errors import InputError
-from hippoage.io.atomic import plain, write_json
-from hippoage.io.bids import read_sidecar
+from hippoage.io.atomic import plain, write_bytes, write_json
+from hippoage.io.bids import outliers_beside, read_sidecar
 from hippoage.records import check_version, read_record
 
 FORMAT_VERSION = 1
 _EDGE_BYTES = 2**16
+_PREVIEW = "preview.npy.gz"
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunRecord:
-    """How one run went. It failed if there is a `reason`."""
+    """How one run went. It failed if there is a `reason`. Release 0.1 left `frames_non_steady` out."""
 
     reason: str | None = None
     tr_s: float | None = None
     tr_source: str | None = None
     frames: int | None = None
+    denoised: bool = False
+    frames_non_steady: int | None = None
     frames_kept: int | None = None
     frames_leaking: int | None = None
     degrees_of_freedom: float | None = None
@@ -66,7 +73,7 @@ class Store:
     def map_path(self, scan: Scan, seed: str) -> Path:
         return self.folder / scan.name / f"{scan.name}_{seed}.nii.gz"
 
-    def refuse_other_work(self) -> None:
+    def refuse_other_work(self, scans: Sequence[Scan]) -> None:
         """Nothing that another method, or another program, made is replaced unasked."""
         table = self.folder.parent / "participants.tsv"
         if table.exists() and not self._settings_path.is_file():
@@ -75,9 +82,15 @@ class Store:
             )
         if not self._settings_path.is_file() or not any(self.folder.glob("*/*.nii.gz")):
             return
-        stored = read_record(self._settings_path)
+        try:
+            stored = read_record(self._settings_path)
+        except InputError:
+            # A scan's key vouches for the settings as well as the damaged file would have.
+            if any(map(self.read, scans)):
+                return
+            raise
         check_version(self._settings_path, stored, FORMAT_VERSION)
-        if changed := [name for name, value in self._settings().items() if stored.get(name) != value]:
+        if changed := [name for name, value in self._in_effect().items() if stored.get(name, value) != value]:
             raise InputError(
                 f"{self.folder}: already holds maps made with other settings ({', '.join(changed)}). "
                 "Give another output=, or overwrite=true to replace them."
@@ -90,10 +103,17 @@ class Store:
         runs = [
             [run.tr_s, _sidecar_tr(run.bold), *map(fingerprint, (run.bold, run.segmentation, run.mask))]
             + [fingerprint(path) for path in _with_sidecar(run.confounds)]
+            + [fingerprint(run.segmentation_transform)] * bool(run.segmentation_transform)
+            + ([fingerprint(outliers_beside(run.bold))] if self.method.for_run(run.bold).denoised else [])
             for run in scan.runs
         ]
         shared = [fingerprint(path) for seeds in self.seeds for path in seeds.files]
-        return hashlib.sha256(json.dumps([self._settings(), shared, runs]).encode()).hexdigest()
+        # As release 0.1 had them where they make no difference, so that its maps are still recognised.
+        settings = self._settings() | {"strict_censoring": self._in_effect().get("strict_censoring", False)}
+        for name in ("drop_non_steady", "denoised"):
+            if settings[name] == getattr(Method, name):
+                del settings[name]
+        return hashlib.sha256(json.dumps([settings, shared, runs]).encode()).hexdigest()
 
     def write(self, scan: Scan, record: ScanRecord) -> None:
         write_json(self.folder / scan.name / "record.json", asdict(record))
@@ -106,7 +126,30 @@ class Store:
             whole = all(self.map_path(scan, key).stat().st_size == size for key, size in record.maps.items())
         except (InputError, OSError, KeyError, TypeError, AttributeError):
             return None
+        if record.maps and record.used[0].frames_non_steady is not None:
+            whole = whole and self.read_preview(scan) is not None
         return record if whole and record.key == self.key(scan) else None
+
+    def write_preview(self, scan: Scan, image: np.ndarray, seeds: np.ndarray) -> None:
+        """Keep a run's mean image and its seeds' voxels for the report, at one byte a voxel."""
+        levels = np.stack([image.clip(0) / (image.max() or 1), seeds])
+        np.save(content := io.BytesIO(), np.rint(255 * levels).astype(np.uint8))
+        write_bytes(self.folder / scan.name / _PREVIEW, igzip.compress(content.getvalue(), 1, mtime=0))
+
+    def read_preview(self, scan: Scan) -> np.ndarray | None:
+        """(2, x, y, z): the mean image and the seeds, from 0 to 1. None if there is none, as in release 0.1."""
+        try:
+            return np.load(
+                io.BytesIO(igzip.decompress((self.folder / scan.name / _PREVIEW).read_bytes()))
+            ) / np.float32(255)
+        except (OSError, EOFError, ValueError, isal_zlib.error):
+            return None
+
+    def _in_effect(self) -> dict[str, Any]:
+        censors = self.method.censor_fd_mm is not None or "scrubbing" in self.method.confounds
+        return {
+            name: value for name, value in self._settings().items() if censors or name != "strict_censoring"
+        }
 
     @property
     def _settings_path(self) -> Path:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,21 +10,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hippoage.connectivity.group import Agreement
 from hippoage.connectivity.runs import Scan
 from hippoage.connectivity.seeds import Seeds, seed_keys
 from hippoage.connectivity.store import RunRecord, ScanRecord, Store
-from hippoage.io.grid import Grid
-from hippoage.io.images import read_volume
 from hippoage.io.tables import write_table
 from hippoage.phrasing import listing
 
 log = logging.getLogger(__name__)
 _SHORT_MINUTES = 5.0
 _WAITING = "not computed yet: it belongs to another shard"
-_MEASURES = "tr_s tr_source frames frames_kept frames_leaking minutes degrees_of_freedom mean_fd tsnr"
+_MEASURES = (
+    "tr_s tr_source frames frames_non_steady frames_kept frames_leaking minutes degrees_of_freedom mean_fd tsnr "
+    "denoised"
+)
 _FEWEST = 5
 _ROBUST_Z = 3.5
 _HIGH_MOTION_MM = 0.5
+_LOW_COVERAGE = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,15 +67,28 @@ class Outcome:
         return sum(run.minutes for run in self.used)
 
 
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """The rows of ``participants.tsv`` without its images, of ``qc.tsv`` and of ``excluded.tsv``."""
+
+    people: pd.DataFrame
+    qc: pd.DataFrame
+    excluded: pd.DataFrame
+
+
 def table_names(sets: Sequence[Seeds]) -> list[str]:
     """The first set's table, then a named one for each set if there are several."""
     return ["participants.tsv"] + [f"participants_{seeds.name}.tsv" for seeds in sets if len(sets) > 1]
 
 
 def write_tables(
-    outcomes: Sequence[Outcome], excluded: Sequence[dict[str, Any]], store: Store, folder: Path
-) -> pd.DataFrame:
-    """Write every table and warn of what the user should know; return the quality table."""
+    outcomes: Sequence[Outcome],
+    excluded: Sequence[dict[str, Any]],
+    agreement: Mapping[str, Agreement],
+    store: Store,
+    folder: Path,
+) -> Tables:
+    """Write every table, and warn of what the user should know. `agreement` is by scan name, where it is known."""
     kept = [outcome for outcome in outcomes if outcome.exclusion is None]
     people = _people(kept)
     for name, seeds in zip(table_names(store.seeds), [store.seeds[0], *store.seeds], strict=False):
@@ -85,14 +101,13 @@ def write_tables(
         else:
             (folder / name).unlink(missing_ok=True)
     left_out = [{**_identity(o.scan), "reason": o.exclusion} for o in outcomes if o.exclusion] + [*excluded]
-    write_table(
-        folder / "excluded.tsv", pd.DataFrame(left_out, columns=["participant_id", "session_id", "reason"])
-    )
-    qc = _quality(outcomes, store)
+    reasons = pd.DataFrame(left_out, columns=["participant_id", "session_id", "reason"])
+    write_table(folder / "excluded.tsv", reasons)
+    qc = _quality(outcomes, agreement, store)
     write_table(folder / "qc.tsv", qc)
     _warn_of_runs(outcomes, qc)
     _warn_of_scans(outcomes)
-    return qc
+    return Tables(people, qc, reasons)
 
 
 def _identity(scan: Scan) -> dict[str, Any]:
@@ -118,26 +133,24 @@ def _mean_fd(runs: list[RunRecord]) -> float:
     return float(np.mean(known)) if known else np.nan
 
 
-def _quality(outcomes: Sequence[Outcome], store: Store) -> pd.DataFrame:
+def _quality(outcomes: Sequence[Outcome], agreement: Mapping[str, Agreement], store: Store) -> pd.DataFrame:
     keys = seed_keys(store.seeds)
     labels = dict(zip(keys, store.seeds[0].channels if len(store.seeds) == 1 else keys, strict=True))
-    # Until the last shard ends the group is not whole, and reading it every time would cost n^2.
-    kept = [] if any(o.waiting for o in outcomes) else [o for o in outcomes if o.exclusion is None]
-    group = {key: group_correlations([store.map_path(o.scan, key) for o in kept]) for key in keys}
-    places = {outcome.scan.name: place for place, outcome in enumerate(kept)}
+    unknown = Agreement(np.nan, (np.nan,) * len(keys))
     rows = []
     for outcome in outcomes:
         records = outcome.record.runs if outcome.record else [RunRecord()] * len(outcome.scan.runs)
         for run, record in zip(outcome.scan.runs, records, strict=True):
             status = "waiting" if outcome.waiting else "excluded" if outcome.exclusion else "ok"
-            place = None if record.reason else places.get(outcome.scan.name)
+            among = unknown if record.reason else agreement.get(outcome.scan.name, unknown)
             row = _identity(outcome.scan) | {"status": "failed" if record.reason else status}
             row |= {name: getattr(record, name) if record.frames else None for name in _MEASURES.split()}
             row |= {f"seed_voxels_{labels[key]}": record.seed_voxels.get(key) for key in keys}
             for key in keys:
                 names = (f"seed_{axis}_mm_{labels[key]}" for axis in "xyz")
                 row |= dict(zip(names, record.seed_centres_mm.get(key, [None] * 3), strict=True))
-            row |= {f"group_r_{labels[key]}": None if place is None else group[key][place] for key in keys}
+            row |= {f"group_r_{labels[key]}": r for key, r in zip(keys, among.r, strict=True)}
+            row["coverage"] = among.coverage
             reason = record.reason or outcome.exclusion
             rows.append(row | {"seed_source": record.seed_source, "reason": reason, "bold": str(run.bold)})
     qc = pd.DataFrame(rows).convert_dtypes().round(5)
@@ -162,6 +175,10 @@ def _warn_of_runs(outcomes: Sequence[Outcome], qc: pd.DataFrame) -> None:
             "Some runs have a segmentation and some fall back to spheres (seed_source in qc.tsv). "
             "A model can learn that difference: give everyone a segmentation, or seeds.atlas."
         )
+    if qc["denoised"].nunique() > 1:
+        log.warning(
+            "Some runs were denoised already and some not (denoised in qc.tsv). A model can learn that."
+        )
     if flagged := list(dict.fromkeys(qc["participant_id"][qc["outlier"]])):
         log.warning(f"qc.tsv flags outlying runs, which are kept, of {listing(flagged, 5)}.")
 
@@ -180,44 +197,6 @@ def _warn_of_scans(outcomes: Sequence[Outcome]) -> None:
         )
 
 
-@dataclass(eq=False)
-class _Group:
-    """The maps on one grid: their places in the list, their sum, and how many cover each voxel."""
-
-    grid: Grid
-    members: list[int]
-    total: np.ndarray
-    count: np.ndarray
-
-
-def group_correlations(maps: Sequence[Path]) -> np.ndarray:
-    """Each map's correlation with the mean of the others on its grid; NaN for a map that is alone there.
-
-    Over the voxels that most maps cover. Two passes, so that memory does not follow the cohort.
-    """
-    groups: list[_Group] = []
-    for index, path in enumerate(maps):
-        volume = read_volume(path)
-        group = next((group for group in groups if group.grid.matches(volume.grid)), None)
-        if group is None:
-            groups.append(group := _Group(volume.grid, [], *np.zeros((2, *volume.grid.shape))))
-        group.members.append(index)
-        group.total += volume.data
-        group.count += volume.data != 0
-    if len(groups) > 1:
-        first, second = (f"{maps[g.members[0]].parent.name} has {g.grid.describe()}" for g in groups[:2])
-        log.warning(f"The maps are on {len(groups)} grids, but train needs one: {first} and {second}.")
-    correlations = np.full(len(maps), np.nan)
-    for group in groups:
-        inside = group.count > len(group.members) / 2
-        total = group.total[inside]
-        for index in group.members if len(group.members) > 1 and len(total) > 2 else ():
-            own = read_volume(maps[index]).data[inside]
-            with np.errstate(invalid="ignore", divide="ignore"):
-                correlations[index] = np.corrcoef(own, total - own)[0, 1]
-    return correlations
-
-
 def outlier_reasons(qc: pd.DataFrame) -> list[str | None]:
     """Why each run stands out, if it does.
 
@@ -225,6 +204,7 @@ def outlier_reasons(qc: pd.DataFrame) -> list[str | None]:
     or a very even cohort would flag its ordinary members.
     """
     flags = {f"mean_fd above {_HIGH_MOTION_MM} mm": _numbers(qc["mean_fd"]) > _HIGH_MOTION_MM}
+    flags[f"coverage under {_LOW_COVERAGE:.0%}"] = _numbers(qc["coverage"]) < _LOW_COVERAGE
     for column in qc:
         if column not in ("tsnr", "mean_fd") and not column.startswith(("group_r_", "seed_voxels_")):
             continue

@@ -19,9 +19,11 @@ from hippoage.data.ids import name_scans, near_duplicates, person_of, related_gr
 from hippoage.data.image_paths import ImagePaths, find_images, image_column, require_images
 from hippoage.data.people import Roster, open_table, read_people, unused_name
 from hippoage.data.repeats import merge_copies, scan_marks, settle_repeats, sharing
+from hippoage.data.sessions import with_session_ages
 from hippoage.data.source import CohortSource
 from hippoage.data.where import UNMET, unmet_rows
 from hippoage.errors import InputError, Problems
+from hippoage.io.bids import mixed_templates
 from hippoage.io.cell_values import AS_GIVEN, UNKNOWN, is_number, name_key
 from hippoage.io.tables import Table
 from hippoage.phrasing import counted, listing
@@ -199,6 +201,7 @@ def read_cohort(
     people, images = _read(source, need_age=need_age, need_images=need_images, key=key)
     table, faults = people.table, Problems() if problems is None else problems
     files = [tuple(paths[row] for paths in images.files.values()) for row in range(len(table))]
+    people = with_session_ages(people, files, source)
     reasons = image_reasons(images, skip_missing=source.skip_missing) if need_images else {}
     reasons |= people.age_reasons if need_age else {}
     if source.where is not None:
@@ -295,6 +298,8 @@ def _report(cohort: Cohort, people: Roster, source: CohortSource, *, need_images
         sexes = cohort.table["sex"].groupby(np.array(cohort.people)).nunique()
         if mixed := list(sexes.index[sexes > 1]):
             log.warning(f"{name}: sex differs between the rows of {listing(mixed, 5)}. Check these ids.")
+    if need_images and (mixed := mixed_templates(path for paths in cohort.images for path in paths)):
+        log.warning(f"{name}: {mixed}")
     if source.images and need_images:
         absent = sum(not all(map(os.path.exists, paths)) for paths in cohort.images)
         if 0 < absent < len(cohort):

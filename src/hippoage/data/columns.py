@@ -167,6 +167,8 @@ def _could_be_id(table: Table, column: str) -> bool:
 def describe_column(table: Table, column: str) -> dict[str, Any]:
     """A column's entry in the BIDS data dictionary beside the table, such as ``participants.json``."""
     path = table.path.with_suffix(".json")
+    if path.name.endswith("_sessions.json") and not path.exists():
+        path = path.parent.parent / "sessions.json"
     try:
         entry = json.loads(path.read_text("utf-8-sig"))[column] if path.stat().st_size < MAX_BYTES else {}
     except (OSError, ValueError, LookupError, TypeError, RecursionError):

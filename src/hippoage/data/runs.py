@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from hippoage.connectivity.runs import Runs, Scan, find_runs, full_path, group_runs, scans_of_table
-from hippoage.data.ages import read_ages
 from hippoage.data.cohort import Cohort, read_cohort
 from hippoage.data.ids import bare_id
+from hippoage.data.sessions import SessionTables
 from hippoage.data.side_tables import join_participants
 from hippoage.data.source import CohortSource
 from hippoage.data.where import unmet_rows
@@ -20,7 +20,6 @@ from hippoage.errors import InputError
 from hippoage.io.bold import RunFiles
 from hippoage.io.hcp import Variant
 from hippoage.io.images import read_volume
-from hippoage.io.tables import read_table
 
 _NOT_RESAMPLED = (
     "data.resample applies to maps, not to time series. Give it to the command that reads these maps."
@@ -36,6 +35,7 @@ class RunSource(CohortSource):
         root: An fMRIPrep, XCP-D or HCP folder. With it, `table` lists people and not runs.
         task: The BIDS task; None takes those named as rest.
         space: The BIDS space; None takes the MNI space that most runs have.
+        cohort: The BIDS ``cohort-`` label of a template that has several; None takes the commonest.
         res: The BIDS ``res-`` label, or ``native`` for none; None takes the commonest.
         variant: Which of the HCP's versions of a run to read; None takes the ICA-FIX one if it is there.
     """
@@ -43,6 +43,7 @@ class RunSource(CohortSource):
     root: Path | None = None
     task: str | None = None
     space: str | None = None
+    cohort: str | None = None
     res: str | None = None
     variant: Variant | None = None
 
@@ -104,14 +105,22 @@ def excluded_runs(cohort: Cohort) -> list[dict[str, Any]]:
 
 
 def _under_root(source: RunSource, root: Path) -> tuple[list[Scan], Path | None, list[dict[str, Any]]]:
-    files = find_runs(root, task=source.task, space=source.space, res=source.res, variant=source.variant)
-    table = source.table or _participants_table(root, files[0].bold)
-    ages = np.full(len(files), np.nan) if source.table else _visit_ages(files, table, source)
-    people, ids = pd.DataFrame({"age": ages}), [run.participant_id for run in files]
+    files = find_runs(
+        root,
+        task=source.task,
+        space=source.space,
+        cohort=source.cohort,
+        res=source.res,
+        variant=source.variant,
+    )
+    found = _participants_table(root, files[0].bold)
+    table, ids = source.table or found, [run.participant_id for run in files]
+    ages = _visit_ages(files, [path.parent for path in (table, found) if path], source)
+    people = pd.DataFrame({"age": ages})
     if table:
-        visits = [run.session_id if np.isnan(age) else None for run, age in zip(files, ages, strict=True)]
-        people = join_participants(replace(source, table=table, where=None), ids, visits)
-        people["age"] = np.where(np.isnan(ages), people["age"], ages)
+        people = join_participants(
+            replace(source, table=table, where=None), ids, [run.session_id for run in files], ages
+        )
     elif np.isnan(ages).all():
         log.warning(f"{root}: has no participants.tsv, so the maps get no ages. data.table names one.")
     people = people.assign(participant_id=ids, session_id=[run.session_id for run in files])
@@ -121,7 +130,7 @@ def _under_root(source: RunSource, root: Path) -> tuple[list[Scan], Path | None,
     return (
         group_runs(kept, people.drop(unmet.index)),
         table,
-        excluded.drop_duplicates().to_dict("records"),
+        [*excluded.drop_duplicates().to_dict("records"), *_without_runs(files)],
     )
 
 
@@ -132,14 +141,29 @@ def _participants_table(root: Path, bold: Path) -> Path | None:
     return next((path for folder in folders if (path := folder / "participants.tsv").is_file()), None)
 
 
-def _visit_ages(files: Sequence[RunFiles], table: Path | None, source: RunSource) -> np.ndarray:
-    """BIDS keeps what changes between visits in `sub-01/sub-01_sessions.tsv`."""
-    ages: dict[tuple[str, str | None], float] = {}
-    for person, bold in {run.participant_id: run.bold for run in files if run.session_id}.items():
-        folders = [bold.parents[2], *([table.parent / person] if table else [])]
-        for path in (path for folder in folders if (path := folder / f"{person}_sessions.tsv").is_file()):
-            visits = read_table(path)
-            if (header := visits.find(source.columns.age or "age")) and visits.find("session_id"):
-                years = read_ages(visits, header, unit=source.age_unit, key="data").years
-                ages |= dict(zip([(person, v) for v in visits.cells("session_id")], years, strict=True))
-    return np.array([ages.get((run.participant_id, run.session_id), np.nan) for run in files])
+def _visit_ages(files: Sequence[RunFiles], datasets: Sequence[Path], source: RunSource) -> np.ndarray:
+    """Each run's age as a BIDS sessions table has it, beside the run or in one of `datasets`; else NaN."""
+    tables = SessionTables(source)
+    return np.array(
+        [
+            tables.age([run.bold.parents[3], *datasets], run.participant_id, run.session_id)
+            if run.session_id
+            else np.nan
+            for run in files
+        ]
+    )
+
+
+def _without_runs(files: Sequence[RunFiles]) -> list[dict[str, Any]]:
+    """The people who have a BIDS folder, but no run that was chosen."""
+    folder = next((path for path in files[0].bold.parents if path.name == files[0].participant_id), None)
+    others = (
+        {path.name for path in folder.parent.glob("sub-*/")}
+        if folder and folder.name.startswith("sub-")
+        else set()
+    )
+    reason = "has no preprocessed run of the chosen task, space, cohort and resolution"
+    return [
+        {"participant_id": name, "reason": reason}
+        for name in sorted(others - {run.participant_id for run in files})
+    ]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from hippoage.data.cohort import Cohort
 from hippoage.data.entries import Entry
+from hippoage.io.mask import Mask
 from hippoage.phrasing import listing
 
 _FEWEST = 6
@@ -41,15 +42,18 @@ def warn_of_equal_channels(cohort: Cohort, scans: Sequence[Sequence[Entry]]) -> 
         )
 
 
-def warn_of_coverage(scans: Sequence[Sequence[Entry]], target: ArrayLike, name: str = "age") -> None:
+def warn_of_coverage(
+    scans: Sequence[Sequence[Entry]], target: ArrayLike, name: str = "age", mask: Mask | None = None
+) -> None:
     """Warn if where the scans end tells the target, as a model would learn the field of view.
 
     Args:
         scans: Each scan's cached images, as in `Volumes.entries`.
         target: A number or a label for each scan; scans without one are passed over.
         name: What the message calls the target.
+        mask: The user's mask, outside which coverage does not matter.
     """
-    share = share_told_by_coverage(scans, target)
+    share = share_told_by_coverage(scans, target, mask)
     if share >= _COVERAGE_SHARE:
         log.warning(
             f"Coverage tells {name}: in {share:.1%} of the brain, whether a scan has any value goes with {name}, "
@@ -58,7 +62,9 @@ def warn_of_coverage(scans: Sequence[Sequence[Entry]], target: ArrayLike, name: 
         )
 
 
-def share_told_by_coverage(scans: Sequence[Sequence[Entry]], target: ArrayLike) -> float:
+def share_told_by_coverage(
+    scans: Sequence[Sequence[Entry]], target: ArrayLike, mask: Mask | None = None
+) -> float:
     """The share of the brain in which the scans that end before a voxel differ in `target` from the others."""
     values = pd.Series(np.asarray(target)).dropna()
     values = values.iloc[:: 1 + len(values) // _COVERAGE_SCANS]
@@ -74,7 +80,7 @@ def share_told_by_coverage(scans: Sequence[Sequence[Entry]], target: ArrayLike) 
         seen = _field_of_view(entry.values().any(axis=0))
         count[entry.box] += seen
         sums[(slice(None), *entry.box)] += score[:, None, None, None] * seen
-    brain = count >= 0.2 * len(values)
+    brain = (count >= 0.2 * len(values)) & (mask is None or mask.inside)
     lacking = len(values) - count[brain]
     spread = np.sqrt(count[brain] * lacking / len(values))
     told = (np.abs(sums[:, brain]).max(axis=0) > _COVERAGE_Z * spread) & (lacking >= _FEWEST / 2)

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from hippoage.data.cohort import Cohort, read_cohort
 from hippoage.data.columns import candidates
 from hippoage.data.ids import match_people, person_of, same_visit, visit_of
 from hippoage.data.people import open_table
+from hippoage.data.sessions import ages_of_visit
 from hippoage.data.source import CohortSource
 from hippoage.data.visits import at_first_visit, first_ids, visit_labels
 from hippoage.errors import InputError
@@ -91,6 +94,7 @@ def join_participants(
     source: CohortSource | Path | str,
     ids: Sequence[str],
     sessions: Sequence[str | None] | None = None,
+    visit_ages: NDArray[np.float64] | None = None,
     *,
     key: str = "data",
 ) -> pd.DataFrame:
@@ -98,7 +102,8 @@ def join_participants(
 
     ``sub-01`` joins ``01`` and ``1``; ``HCA6002236_V1_MR`` joins ``HCA6002236``; ``sub-IXI012`` joins ``12``.
     Where the table has sessions, a scan gets the row of its own. With no such row, or several, its values are
-    missing and a warning names it.
+    missing and a warning names it. A row that names no session gives way to a column for the scan's visit, such
+    as ``age_ses02``, and that to the scan's own age in `visit_ages`, where that is not NaN.
     """
     source = CohortSource.of(source)
     cohort = read_cohort(_with_best_id(source, ids, key), need_age=False, need_images=False, key=key)
@@ -108,9 +113,17 @@ def join_participants(
     known = visit_labels(cohort.table)
     people = match_people(ids, list(cohort.table["participant_id"]))
     rows = [_row_of_visit(own, visit, known) for own, visit in zip(people, visits, strict=True)]
-    _report(cohort, ids, visits, rows)
     joined = cohort.table.reindex([-1 if row is None else row for row in rows]).reset_index(drop=True)
-    return joined.assign(participant_id=list(ids))
+    own = np.full(len(ids), np.nan) if visit_ages is None else visit_ages.copy()
+    columns = {visit: ages_of_visit(cohort.raw, visit, source) for visit in set(filter(None, visits))}
+    for scan, (row, visit) in enumerate(zip(rows, visits, strict=True)):
+        if row is not None and known[row] is not None and pd.notna(joined["age"][scan]):
+            own[scan] = joined["age"][scan]
+        elif row is not None and visit and np.isnan(own[scan]):
+            own[scan] = columns[visit][cohort.rows[row]]
+    unsettled = np.flatnonzero(np.isnan(own))
+    _report(cohort, [ids[i] for i in unsettled], [visits[i] for i in unsettled], [rows[i] for i in unsettled])
+    return joined.assign(participant_id=list(ids), age=np.where(np.isnan(own), joined["age"], own))
 
 
 def _with_best_id(source: CohortSource, ids: Sequence[str], key: str) -> CohortSource:

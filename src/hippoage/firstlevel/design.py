@@ -70,13 +70,19 @@ def build_design(
     counts: RecognitionCounts | None = None,
     draws: Floats | None = None,
     reference_bin: int = MIDDLE_BIN,
+    start_s: float | None = None,
+    dropped: int = 0,
 ) -> RunDesign:
     """Build one run's design. An empty regressor stays, as a column of zeros.
 
     ``counts`` serves empirical modulators. ``draws``, one number in [0, 1) a trial, decides
-    which regressor a trial of ``model.at_random`` joins.
+    which regressor a trial of ``model.at_random`` joins. ``start_s`` is the time within each volume at which
+    to sample, in place of ``reference_bin``. ``dropped`` volumes came before the ``n_volumes`` that get a row,
+    and onsets count from the first of them.
     """
-    check_onsets(trials, n_volumes, tr_s)
+    check_onsets(trials, dropped + n_volumes, tr_s)
+    onsets_s = trials.numbers("onset") - (start_s or 0)
+    reference_bin = reference_bin if start_s is None else 1
     model = expand(model, [trials])
     if draws is None:
         draws = np.random.default_rng(0).random(len(trials))
@@ -84,7 +90,7 @@ def build_design(
     columns, notes = [], list[str]()
     for (name, regressor), chosen in zip(model.regressors.items(), selections, strict=True):
         fixed_s = model.duration if regressor.duration is None else regressor.duration
-        timing = trials.numbers("onset")[chosen], _durations(trials, chosen, fixed_s, notes)
+        timing = onsets_s[chosen], _durations(trials, chosen, fixed_s, notes)
         amplitudes = {name: np.ones(chosen.sum())}
         for label, modulator in regressor.modulators.items():
             amplitudes[label] = _modulate(modulator, trials, chosen, counts)
@@ -94,8 +100,12 @@ def build_design(
                 )
         for label, heights in amplitudes.items():
             values = task_regressor(
-                *timing, np.nan_to_num(heights), n_volumes=n_volumes, tr_s=tr_s, reference_bin=reference_bin
-            )
+                *timing,
+                np.nan_to_num(heights),
+                n_volumes=dropped + n_volumes,
+                tr_s=tr_s,
+                reference_bin=reference_bin,
+            )[dropped:]
             columns.append(TaskColumn(label, values, heights, is_modulator=label != name))
     if selections and (unused := len(trials) - np.any(selections, axis=0).sum()):
         notes.append(f"{unused} of {len(trials)} trials are in no regressor")

@@ -1,8 +1,8 @@
 """Each person's model evidences: computed from one reading of the runs, kept, and not computed twice."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -106,7 +106,7 @@ def open_evidence(folder: Path) -> StoredEvidence | None:
 def finished_evidence(plan: EvidencePlan, folder: Path, options: EvidenceOptions) -> StoredEvidence | None:
     """The stored evidence, if it covers the plan's models and came from the same inputs and options."""
     stored = open_evidence(folder / plan.participant.name)
-    if stored is None or stored.options != asdict(options):
+    if stored is None or stored.options != options.stored:
         return None
     return stored if _fingerprints(plan, options).items() <= stored.fingerprints.items() else None
 
@@ -124,7 +124,7 @@ def write_evidence(plan: EvidencePlan, folder: Path, options: EvidenceOptions) -
     record = {
         "fingerprints": fingerprints,
         "lag_one": dict(zip(matrices, found.lag_one, strict=True)),
-        "options": asdict(options),
+        "options": options.stored,
         "warnings": found.warnings,
         "runs": [str(run.bold.resolve()) for run in participant.runs],
     }
@@ -172,12 +172,12 @@ def _untrained_columns(designs: list[RunDesign], options: EvidenceOptions) -> li
 
 def _fingerprints(plan: EvidencePlan, options: EvidenceOptions) -> dict[str, str]:
     """Images count by size and time, since hashing them would be a second reading."""
-    inputs = [
+    inputs: list[object] = [
         (file.name, file.stat().st_size, file.stat().st_mtime_ns, run.tr_s)
         for run in plan.participant.runs
         for image in (run.bold, *run.masks)
         for file in image_files(image)
-    ]
+    ] + ["graded"] * any(run.has_graded_mask for run in plan.participant.runs)
     fingerprints = {}
     for name, designs in plan.designs.items():
         digest = hashlib.sha256(repr(inputs).encode())
@@ -239,7 +239,7 @@ def write_evidence_maps(person: tuple[StoredEvidence, list[str]], space: ModelSp
             sides[EvidenceMap(kind, name, folder / f"{prefix}_{safe_name(name)}.nii.gz")] = names
     recipe = [(entry.image.name, list(map(space.weights, names))) for entry, names in sides.items()]
     stamp = f".{hashlib.sha256(repr(recipe).encode()).hexdigest()[:16]}"
-    if not (folder / stamp).exists() or not all(entry.image.exists() for entry in sides):
+    if not _are_whole(folder, stamp, sides):
         mask, evidence = stored.mask(), dict(zip(models, stored.read(models), strict=True))
         with atomic_path(folder) as partial:
             for entry, (first, *against) in sides.items():
@@ -247,8 +247,19 @@ def write_evidence_maps(person: tuple[StoredEvidence, list[str]], space: ModelSp
                     space.evidence_of(a, evidence) for a in against
                 )
                 write_volume(partial / entry.image.name, mask.unmask(values, np.nan), mask.grid)
-            write_text(partial / stamp, "")
+            write_text(partial / stamp, _sizes(partial, sides))
     return list(sides)
+
+
+def _sizes(folder: Path, maps: Iterable[EvidenceMap]) -> str:
+    return " ".join(str((folder / entry.image.name).stat().st_size) for entry in maps)
+
+
+def _are_whole(folder: Path, stamp: str, maps: Iterable[EvidenceMap]) -> bool:
+    try:
+        return (folder / stamp).read_bytes() == _sizes(folder, maps).encode()
+    except OSError:
+        return False
 
 
 def _wanted(space: ModelSpace) -> Iterator[tuple[str, str, tuple[str, ...]]]:

@@ -1,7 +1,8 @@
 """The evidence of several models for one person's filtered runs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -10,7 +11,7 @@ from hippoage.errors import InputError
 from hippoage.firstlevel.evidence import out_of_sample_evidence
 from hippoage.firstlevel.fit import residual_df
 from hippoage.firstlevel.participant import Conventions
-from hippoage.firstlevel.regressors import Floats, high_pass
+from hippoage.firstlevel.regressors import MIDDLE_BIN, Floats, high_pass
 from hippoage.firstlevel.serial import FilteredRun, SerialCorrelation, estimate_correlation
 
 
@@ -24,6 +25,11 @@ class EvidenceOptions(Conventions):
     shared_noise: bool | None = False
     """Estimate one serial correlation under all models' columns together, not one under each model.
     None does so unless those columns leave no degrees of freedom."""
+
+    @property
+    def stored(self) -> dict[str, Any]:
+        """As a person's record has them. A run's own start time counts through its design."""
+        return asdict(self) | {"reference_bin": self.reference_bin or MIDDLE_BIN}
 
     @property
     def noise(self) -> str:

@@ -7,6 +7,7 @@ import logging
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple, dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,7 +24,7 @@ from hippoage.firstlevel.regressors import BINS_PER_VOLUME, MIDDLE_BIN, Floats, 
 from hippoage.firstlevel.trials import Trials
 from hippoage.io.bold import open_bold
 from hippoage.io.grid import Grid
-from hippoage.io.mask import Mask, read_mask
+from hippoage.io.mask import Mask, read_mask_and_notes
 from hippoage.phrasing import listing
 
 _NOT_RAW = "If the run is already centred or cleaned, set scale=false mask_threshold=null and give a mask."
@@ -33,13 +34,23 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class Conventions:
-    """How runs are prepared. The defaults are SPM's."""
+    """How runs are prepared. The defaults are SPM's.
+
+    Attributes:
+        high_pass_s: The cut-off of the high-pass filter, in seconds; None filters nothing.
+        serial_correlation: Use SPM's AR(1) noise model, and not white noise.
+        scale: Scale each run to a global mean of 100.
+        mask_threshold: Keep the voxels above this share of the global signal in every volume; None keeps all.
+        reference_bin: The sixteenth of a volume at which regressors are sampled. None takes the run's
+            ``StartTime``, or else the middle.
+        seed: For the trials that a model assigns at random.
+    """
 
     high_pass_s: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = 128.0
     serial_correlation: bool = True
     scale: bool = True
     mask_threshold: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = 0.8
-    reference_bin: Annotated[int, Field(ge=1, le=BINS_PER_VOLUME)] = MIDDLE_BIN
+    reference_bin: Annotated[int, Field(ge=1, le=BINS_PER_VOLUME)] | None = None
     seed: Annotated[int, Field(ge=0)] = 0
 
 
@@ -55,6 +66,11 @@ class TaskRun:
     trials: Trials
     confounds: Floats
     masks: tuple[Path, ...] = ()
+    has_graded_mask: bool = False
+    start_s: float | None = None
+    """The time within each volume to which its slices were corrected."""
+    dropped: int = 0
+    """Volumes before the steady state, which `confounds` and `n_volumes` leave out."""
 
     @property
     def n_volumes(self) -> int:
@@ -90,7 +106,9 @@ class Participant:
                     confounds=run.confounds,
                     counts=self.counts,
                     draws=np.random.default_rng(list(key)).random(len(run.trials)),
-                    reference_bin=conventions.reference_bin,
+                    reference_bin=conventions.reference_bin or MIDDLE_BIN,
+                    start_s=run.start_s,
+                    dropped=run.dropped,
                 )
             except NotEstimableError:
                 raise
@@ -121,11 +139,14 @@ def _read_masked(run: TaskRun, conventions: Conventions) -> tuple[MaskedRun, np.
     """A run under its own mask, and a RAS volume of each voxel's column in it (-1 outside)."""
     bold, within = open_bold(run.bold), np.ones(run.grid.shape, dtype=bool)
     for path in run.masks:
-        within &= read_mask(path, run.grid).inside
-    masked = mask_run(bold.frames(), conventions.mask_threshold, bold.flatten(within))
+        within &= read_mask_and_notes(path, run.grid)[0].inside
+    masked = mask_run(
+        islice(bold.frames(), run.dropped, None), conventions.mask_threshold, bold.flatten(within)
+    )
     positive = masked.global_signal > 0
     if (conventions.scale or conventions.mask_threshold is not None) and not positive.all():
-        raise InputError(f"{run.label}: volume {positive.argmin() + 1} has no signal. Repair it. {_NOT_RAW}")
+        volume = run.dropped + positive.argmin() + 1
+        raise InputError(f"{run.label}: volume {volume} has no signal. Repair it. {_NOT_RAW}")
     if not masked.voxels.size:
         raise InputError(
             f"{run.label}: no voxel in the mask varies and is bright in every volume. {_NOT_RAW}"

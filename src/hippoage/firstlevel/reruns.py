@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict
 from pathlib import Path
 
 from hippoage.errors import InputError
@@ -34,7 +33,7 @@ def refuse_other_work(
 def _refuse_other_options(stored: StoredEvidence, options: EvidenceOptions) -> None:
     changes = [
         f"{key}={json.dumps(stored.options.get(key))} (now {json.dumps(value)})"
-        for key, value in asdict(options).items()
+        for key, value in options.stored.items()
         if stored.options.get(key) != value
     ]
     if changes:

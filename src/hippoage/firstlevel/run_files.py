@@ -12,7 +12,7 @@ from hippoage.firstlevel.modulators import RecognitionCounts
 from hippoage.firstlevel.regressors import Floats
 from hippoage.firstlevel.trials import Trials, as_number
 from hippoage.io.bids import BidsName
-from hippoage.io.motion import MOTION, ConfoundFile, read_confounds
+from hippoage.io.motion import MOTION, ConfoundFile
 from hippoage.io.tables import Table, read_table
 
 
@@ -63,21 +63,20 @@ def read_counts(table: Table, rows: NDArray[np.intp]) -> RecognitionCounts | Non
     return RecognitionCounts(counts["old"], counts["new"]) if any(counts.values()) else None
 
 
-def read_nuisance(
-    motion: Path | None, confounds: Path | None, names: Sequence[str], n_volumes: int
+def choose_confounds(
+    motion: ConfoundFile | None, confounds: ConfoundFile | None, names: Sequence[str], n_volumes: int
 ) -> tuple[Floats, list[str]]:
     """(volumes, columns): the motion parameters, then the confounds in ``names``; and the unmatched patterns."""
     columns, unmatched = [np.empty((n_volumes, 0))], []
-    if source := motion or confounds:
-        columns.append(_motion(read_confounds(source, n_volumes), whole=motion is not None))
+    if file := motion or confounds:
+        columns.append(_motion(file, whole=motion is not None))
     if names:
-        if (source := confounds or motion) is None:
+        if (file := confounds or motion) is None:
             raise InputError(f"confounds={list(names)} needs a file. Add a confounds column to the table.")
-        file = read_confounds(source, n_volumes)
         unmatched = [name for name in names if not file.matching(name)]
         if absent := [name for name in unmatched if "*" not in name]:
             raise InputError(
-                f"{source}: has no column {', '.join(absent)} that holds numbers. Correct confounds=."
+                f"{file.path}: has no column {', '.join(absent)} that holds numbers. Correct confounds=."
             )
         columns.append(_named(file, names))
     return np.hstack(columns), unmatched

@@ -18,7 +18,7 @@ from hippoage.io.grid import Grid
 from hippoage.io.image_faults import is_gzipped, run_fault
 from hippoage.io.images import grid_of, open_image, reading
 
-FILE_COLUMNS = ("bold", "segmentation", "mask", "confounds")
+FILE_COLUMNS = ("bold", "segmentation", "segmentation_transform", "mask", "confounds")
 _BLOCK_BYTES = 4 * 2**20
 # Enough to keep inflating while the caller stops for a large matrix product.
 _BYTES_AHEAD = 84 * 2**20
@@ -27,12 +27,17 @@ _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6, "unknown": 1.0}
 
 @dataclass(frozen=True, kw_only=True)
 class RunFiles:
-    """A run and the files that go with it. `row` is its place in a table, and `tr_s` the user's own value."""
+    """A run and the files that go with it.
+
+    `segmentation_transform` takes the segmentation into the run's space, if it is in another. `row` is the
+    run's place in a table, and `tr_s` the user's own value.
+    """
 
     participant_id: str
     bold: Path
     session_id: str | None = None
     segmentation: Path | None = None
+    segmentation_transform: Path | None = None
     mask: Path | None = None
     confounds: Path | None = None
     row: str | None = None
@@ -58,17 +63,17 @@ class Bold:
     tr_has_unit: bool
     image: Any
 
-    def frames(self) -> Iterator[np.ndarray]:
-        """Each frame as a flat array in the file's own order (see `flatten`), valid until the next.
+    def frames(self, stop: int | None = None) -> Iterator[np.ndarray]:
+        """Each frame before `stop`, as a flat array in the file's own order (see `flatten`), valid until the next.
 
         A damaged file raises `InputError`, at the latest after its last frame.
         """
-        proxy = self.image.dataobj
+        proxy, count = self.image.dataobj, min(self.n_frames, stop or self.n_frames)
         with reading(self.path):
             if type(proxy) is not nib.arrayproxy.ArrayProxy or proxy.order != "F":
-                yield from (np.ravel(proxy[:, :, :, t], order="F") for t in range(self.n_frames))
+                yield from (np.ravel(proxy[:, :, :, t], order="F") for t in range(count))
                 return
-            for block in self._blocks():
+            for block in self._blocks(count):
                 for frame in block:
                     yield frame if (proxy.slope, proxy.inter) == (1, 0) else frame * proxy.slope + proxy.inter
 
@@ -80,17 +85,17 @@ class Bold:
         """The inverse of `flatten`."""
         return self.grid.from_stored(frame.reshape(self.grid.stored_shape, order="F"))
 
-    def _blocks(self) -> Iterator[np.ndarray]:
+    def _blocks(self, count: int) -> Iterator[np.ndarray]:
         """The next blocks are inflated on a second thread while the caller works on this one."""
         proxy, voxels = self.image.dataobj, math.prod(self.grid.shape)
-        size = min(self.n_frames, max(1, _BLOCK_BYTES // (voxels * proxy.dtype.itemsize)))
-        starts = range(0, self.n_frames, size)
+        size = min(count, max(1, _BLOCK_BYTES // (voxels * proxy.dtype.itemsize)))
+        starts = range(0, count, size)
         ahead = max(1, _BYTES_AHEAD // (size * voxels * proxy.dtype.itemsize))
         buffers = np.empty((min(1 + ahead, len(starts)), size, voxels), proxy.dtype)
         opener = igzip.open if is_gzipped(str(proxy.file_like)) else ImageOpener
 
         def read(index: int) -> np.ndarray:
-            block = buffers[index % len(buffers), : self.n_frames - starts[index]]
+            block = buffers[index % len(buffers), : count - starts[index]]
             if file.readinto(block.view(np.uint8).reshape(-1).data) != block.nbytes:
                 raise EOFError
             return block

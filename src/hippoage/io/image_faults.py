@@ -21,6 +21,7 @@ _MANY_VALUES = 2**26
 # A brain packs under 20 to 1 and a run cut to one region about 400 to 1; zeros, 230 to 1030.
 _EMPTY_MAP_RATIO, _EMPTY_RUN_RATIO = 200, 900
 _MAX_HEADER_BYTES = 64 * 2**20
+_NIFTI = ((348).to_bytes(4, "little"), (348).to_bytes(4, "big"))
 _GZIP = b"\x1f\x8b"
 # Deflate cannot do better, so a smaller file does not hold what its header claims.
 _BEST_COMPRESSION = 1032
@@ -61,6 +62,8 @@ def unreadable(path: Path, error: Exception) -> str:
         return "is not compressed, despite its name. Rename it to end in .nii."
     if name.endswith(".nii") and start.startswith(_GZIP):
         return "is compressed, despite its name. Rename it to end in .nii.gz."
+    if name.endswith(".nii") and len(start) < 348 and start.startswith(_NIFTI):
+        return "is truncated: it ends inside its header. Copy or make it again."
     if isinstance(error, ImportError):
         return f"its format needs the package {error.name}. Install that, or convert the image to NIfTI."
     remedy = f"Keep its {partner} file beside it" if partner else "Copy or make it again"

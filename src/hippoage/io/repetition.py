@@ -1,4 +1,4 @@
-"""A run's repetition time (TR): from the table, else its sidecar, else its header."""
+"""A run's timing: its repetition time (TR), from the table, else its sidecar, else its header; and its start."""
 
 import math
 import re
@@ -40,7 +40,11 @@ def stated_trs(table: Table) -> list[float | None]:
 
 def repetition_time(bold: Bold, table_s: float | None = None) -> RepetitionTime:
     """The TR of the first source that has one. If that is zero or implausible, it is an `InputError`."""
-    given = {"table": table_s, "sidecar": _sidecar_tr(bold), "header": bold.header_tr_s}
+    given = {
+        "table": table_s,
+        "sidecar": _sidecar_seconds(bold, "RepetitionTime"),
+        "header": bold.header_tr_s,
+    }
     (source, seconds), *others = [(name, value) for name, value in given.items() if value is not None]
     low, high = _PLAUSIBLE_S
     if not low <= seconds <= high:
@@ -62,11 +66,22 @@ def repetition_time(bold: Bold, table_s: float | None = None) -> RepetitionTime:
     return RepetitionTime(seconds, source, tuple(notes))
 
 
-def _sidecar_tr(bold: Bold) -> float | None:
-    value = read_sidecar(bold.path).get("RepetitionTime")
+def start_time_s(bold: Bold, tr_s: float) -> float | None:
+    """When within each frame its slices count as taken, if slice timing correction recorded that as ``StartTime``."""
+    seconds = _sidecar_seconds(bold, "StartTime")
+    if seconds is not None and not 0 <= seconds <= tr_s:
+        raise InputError(
+            f"{bold.path}: its sidecar's StartTime is {seconds:g} s, which is not within the TR of {tr_s:g} s. "
+            "Correct it, or set reference_bin, which takes its place."
+        )
+    return seconds
+
+
+def _sidecar_seconds(bold: Bold, key: str) -> float | None:
+    value = read_sidecar(bold.path).get(key)
     try:
         return None if value is None else float(value)
     except (TypeError, ValueError):
         raise InputError(
-            f"{bold.path}: its sidecar's RepetitionTime is {value!r}. Give a number of seconds."
+            f"{bold.path}: its sidecar's {key} is {value!r}. Give a number of seconds."
         ) from None

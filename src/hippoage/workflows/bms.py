@@ -39,12 +39,13 @@ from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
 from hippoage.io.workers import attempt_all, run_all
 from hippoage.report.bms import write_bms_report
+from hippoage.report.page import PAGE_FILES
 from hippoage.workflows.output import open_output
 from hippoage.workflows.task_runs import TaskSettings, read_task_runs
 
 log = logging.getLogger(__name__)
 _TABLES = ["comparisons.tsv", "tests.tsv", "evidence.tsv", "not_estimable.tsv", "excluded.tsv", "notes.tsv"]
-_WRITES = [*_TABLES, "people", "comparisons", "report.html", "figures"]
+_WRITES = [*_TABLES, "people", "comparisons", "qc.tsv", *PAGE_FILES]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,10 +85,7 @@ class Result:
 
 def run(settings: Settings) -> Result:
     """Score first-level models for each person, and select among them in each group."""
-    runs, options = (
-        read_task_runs(settings.data, tr_s=settings.tr, confounds=settings.confounds),
-        settings.options(EvidenceOptions),
-    )
+    runs, options = read_task_runs(settings), settings.options(EvidenceOptions)
     source = settings.models or _shipped_models_for(runs.participants[0].runs[0].trials)
     if options.shared_noise is None and model_file(source).samefile(SHIPPED["fade"]):
         options = replace(options, shared_noise=False)  # as in MACS, which gave the published results
@@ -104,6 +102,7 @@ def run(settings: Settings) -> Result:
         output.details["noise"] = options.noise
         not_estimable = _not_estimable(plans)
         write_table(folder / "not_estimable.tsv", not_estimable)
+        write_table(folder / "qc.tsv", runs.quality)
         outcomes = _evidences(plans, folder / "people", options, settings.jobs)
         stored = {row: one for row, one in outcomes.items() if isinstance(one, StoredEvidence)}
         reasons = {row: "no model is estimable" for row, plan in enumerate(plans) if not plan.designs}

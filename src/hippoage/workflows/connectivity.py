@@ -16,10 +16,13 @@ from hippoage.connectivity.runs import Scan
 from hippoage.connectivity.seeds import Seeds
 from hippoage.connectivity.store import fingerprint
 from hippoage.connectivity.tables import table_names
+from hippoage.data.cohort import is_simulated
 from hippoage.data.runs import RunSource, read_runs
 from hippoage.errors import InputError, Problems
 from hippoage.io.motion import MotionFormat
 from hippoage.io.progress import show_table
+from hippoage.report.connectivity import write_connectivity_report
+from hippoage.report.page import PAGE_FILES
 from hippoage.workflows.output import OutputSettings, open_output
 
 log = logging.getLogger(__name__)
@@ -51,8 +54,10 @@ class Settings(OutputSettings):
     global_signal: bool = False
     motion_format: MotionFormat = "auto"
     censor_fd: float | None = None
-    strict_censoring: bool = False
+    strict_censoring: bool = True
     drop_frames: int = 0
+    drop_non_steady: bool = True
+    denoised: bool | None = None
     fisher_z: bool = False
     min_runs: Annotated[int, Field(ge=1)] = 1
     min_minutes: Annotated[float, Field(ge=0)] = 0.0
@@ -84,7 +89,7 @@ def run(settings: Settings) -> Result:
     index, count = job.shard
     with open_output(
         settings,
-        writes=["maps", "qc.tsv", "excluded.tsv", *table_names(job.seeds)],
+        writes=["maps", "group", "qc.tsv", "excluded.tsv", *PAGE_FILES, *table_names(job.seeds)],
         inputs=[table, settings.data.mask, *(path for seeds in job.seeds for path in seeds.files)],
         rerun=True,
         part=f"{index or count}-of-{count}" if settings.shard else None,
@@ -94,6 +99,9 @@ def run(settings: Settings) -> Result:
         result = job.run(settings.jobs)
         for failure in result.failures:
             log.warning(f"A run failed. {failure}")
+        if result.group:
+            simulated = is_simulated(result.people)
+            write_connectivity_report(output.path, result, job.method, output.warnings, simulated)
     _summarise(result)
     return Result(output.path, result.table, result.qc, failed=bool(result.failures))
 
@@ -137,6 +145,8 @@ def _method(settings: Settings) -> Method:
         censor_fd_mm=settings.censor_fd,
         strict_censoring=settings.strict_censoring,
         drop_frames=settings.drop_frames,
+        drop_non_steady=settings.drop_non_steady,
+        denoised=settings.denoised,
         fisher_z=settings.fisher_z,
     )
 

@@ -17,10 +17,11 @@ from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
 from hippoage.io.workers import attempt_all
 from hippoage.report.glm import summarise_contrasts, write_glm_report
+from hippoage.report.page import PAGE_FILES
 from hippoage.workflows.output import open_output
-from hippoage.workflows.task_runs import IDENTITY, TaskSettings, read_task_runs
+from hippoage.workflows.task_runs import TaskSettings, read_task_runs
 
-_WRITES = ["participants.tsv", "qc.tsv", "excluded.tsv", "notes.tsv", "maps", "report.html", "figures"]
+_WRITES = ["participants.tsv", "qc.tsv", "excluded.tsv", "notes.tsv", "maps", *PAGE_FILES]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,10 +55,7 @@ class Result:
 def run(settings: Settings) -> Result:
     """Fit a first-level model to each person's task runs, and write contrast and t maps."""
     path, name, model = _chosen_model(settings.models, settings.model)
-    runs, conventions = (
-        read_task_runs(settings.data, tr_s=settings.tr, confounds=settings.confounds),
-        settings.options(Conventions),
-    )
+    runs, conventions = read_task_runs(settings), settings.options(Conventions)
     skip = settings.not_estimable == "skip"
     plans = plan_contrasts(runs.participants, model, _named(settings.contrasts), conventions, skip=skip)
     notes = [*runs.notes, *(note for plan in plans for note in plan.notes)]
@@ -79,7 +77,7 @@ def run(settings: Settings) -> Result:
         plans, results = [plans[row] for row in fitted], list(fitted.values())
         write_table(folder / "notes.tsv", report_notes([*notes, *(n for one in results for n in one.notes)]))
         write_table(folder / "participants.tsv", maps := _table_of_maps(people, results, folder))
-        write_table(folder / "qc.tsv", quality := _quality(people, results))
+        write_table(folder / "qc.tsv", quality := _quality(runs.quality.iloc[list(fitted)], results))
         write_glm_report(folder, name, plans, results, quality, output.warnings, is_simulated(people))
     show_table(
         f"Contrasts of {name}, listed in {output.path / 'participants.tsv'}", summarise_contrasts(results)
@@ -134,9 +132,8 @@ def _table_of_maps(people: pd.DataFrame, results: list[GlmResult], folder: Path)
     return pd.concat([rows["participant_id"], maps, others], axis=1)
 
 
-def _quality(people: pd.DataFrame, results: list[GlmResult]) -> pd.DataFrame:
-    return people.filter(IDENTITY).assign(
-        n_runs=[result.n_runs for result in results],
+def _quality(read: pd.DataFrame, results: list[GlmResult]) -> pd.DataFrame:
+    return read.reset_index(drop=True).assign(
         n_voxels=[result.n_voxels for result in results],
         df=[result.df for result in results],
         lag_one=[result.lag_one for result in results],

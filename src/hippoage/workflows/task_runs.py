@@ -4,6 +4,7 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import lru_cache
 from pathlib import Path
@@ -23,18 +24,23 @@ from hippoage.firstlevel.design import check_onsets
 from hippoage.firstlevel.modulators import RecognitionCounts
 from hippoage.firstlevel.participant import Conventions, Note, Participant, TaskRun
 from hippoage.firstlevel.run_files import (
+    choose_confounds,
     find_events,
     read_counts,
     read_events,
-    read_nuisance,
     read_retrieval,
     read_trials,
 )
 from hippoage.firstlevel.trials import Trials, as_number
 from hippoage.io.atomic import distinct_names
-from hippoage.io.bold import open_bold
+from hippoage.io.bids import mixed_templates
+from hippoage.io.bold import Bold, open_bold
+from hippoage.io.grid import Grid
 from hippoage.io.images import warn_of_orientation
-from hippoage.io.repetition import repetition_time, stated_trs, tr_header
+from hippoage.io.mask import read_mask_and_notes
+from hippoage.io.motion import ConfoundFile, read_confounds
+from hippoage.io.repetition import repetition_time, start_time_s, stated_trs, tr_header
+from hippoage.io.steady_state import count_non_steady
 from hippoage.io.tables import Table
 from hippoage.workflows.output import OutputSettings
 
@@ -48,9 +54,20 @@ _COUNT = re.compile(r"(old|new)_(\d+)")
 
 @dataclass(frozen=True, kw_only=True)
 class TaskSettings(OutputSettings, Conventions):
+    """The keys that `glm` and `bms` share, beside those of `Conventions`.
+
+    Attributes:
+        data: The table of runs.
+        tr: The repetition time in seconds, for the runs that the table gives none.
+        confounds: Names or patterns of columns to model beside the motion parameters.
+        drop_non_steady: Leave out the volumes before the signal settled.
+        jobs: How many people are fitted at a time; None is one a core, up to eight.
+    """
+
     data: CohortSource
     tr: float | None = None
     confounds: tuple[str, ...] = ()
+    drop_non_steady: bool = True
     jobs: Annotated[int, Field(ge=1)] | None = None
 
     def options(self, kind: type[Options]) -> Options:
@@ -71,6 +88,16 @@ class TaskRuns:
     left_out: pd.DataFrame
     """The rows of the table of runs that were not read."""
 
+    @property
+    def quality(self) -> pd.DataFrame:
+        """For each row of `table`: its runs, the frames left out of them, and their mean start time if it was used."""
+        runs = [participant.runs for participant in self.participants]
+        return self.table.filter(IDENTITY).assign(
+            n_runs=[len(own) for own in runs],
+            frames_non_steady=[sum(run.dropped for run in own) for own in runs],
+            start_time_s=[pd.Series([run.start_s for run in own], dtype=float).mean() for own in runs],
+        )
+
     def excluded(self, outcomes: Mapping[int, object], reasons: Mapping[int, str]) -> pd.DataFrame:
         """Those rows of `table` that have one of `reasons`, or whose outcome is an error. Not all may fail."""
         failures = {
@@ -85,14 +112,12 @@ class TaskRuns:
         return pd.concat([people, self.left_out]).filter(list(people))
 
 
-def read_task_runs(
-    source: CohortSource, *, tr_s: float | None = None, confounds: Sequence[str] = ()
-) -> TaskRuns:
+def read_task_runs(settings: TaskSettings) -> TaskRuns:
     """Read the table, and every run's header, events and motion. A person's sessions and tasks stay apart."""
-    cohort = read_run_table(source)
+    cohort = read_run_table(settings.data)
     if cohort.raw.find("bold") is None:
         raise InputError(f"{cohort.path}: has no bold column. Give one row a run: bold, events and motion.")
-    reader, problems = _RunReader(cohort, source.mask, tr_s, confounds), Problems()
+    reader, problems = _RunReader(cohort, settings), Problems()
     of_runs = [c for c in cohort.table if c.lower() in _RUN_COLUMNS or c == tr_header(cohort.raw)]
     people = cohort.table.drop(columns=of_runs)
     people = people.rename(columns={cohort.raw.find("task"): "task"})
@@ -105,12 +130,19 @@ def read_task_runs(
             task = str(person["task"]) if pd.notna(person.get("task")) else None
             runs, counts = reader.runs(rows), reader.counts(rows, person)
             participants.append(Participant(person["participant_id"], name, runs, counts, task))
-    for pattern in (name for name in confounds if reader.unmatched[name] == len(cohort)):
+    for pattern in (name for name in settings.confounds if reader.unmatched[name] == len(cohort)):
         problems.add(
             f"confounds: {pattern} matches no column in any run's file. Correct it, or leave it out."
         )
     problems.raise_if_any()
-    files = [cohort.path, source.mask, *reader.found, *(p for paths in reader.paths.values() for p in paths)]
+    if mixed := mixed_templates(filter(None, reader.paths["bold"])):
+        log.warning(mixed)
+    files = [
+        cohort.path,
+        settings.data.mask,
+        *reader.found,
+        *(p for paths in reader.paths.values() for p in paths),
+    ]
     warn_of_orientation({run.bold: run.grid for participant in participants for run in participant.runs})
     table = _with_counts(table, participants)
     return TaskRuns(
@@ -124,8 +156,9 @@ def read_task_runs(
 
 
 class _RunReader:
-    def __init__(self, cohort: Cohort, mask: Path | None, tr_s: float | None, confounds: Sequence[str]):
-        self.cohort, self.mask, self.tr_s, self.confounds = cohort, mask, tr_s, confounds
+    def __init__(self, cohort: Cohort, settings: TaskSettings):
+        self.cohort, self.settings = cohort, settings
+        self._masks: dict[tuple[Path, str], tuple[str, ...]] = {}
         headers = {name: cohort.raw.find(name) for name in _FILES}
         self.paths: dict[str, list[Path | None]] = {
             n: cohort.paths(h) if h else [None] * len(cohort) for n, h in headers.items()
@@ -155,6 +188,8 @@ class _RunReader:
                         f"its grid ({run.grid.describe()}) is not that of {runs[0].bold.name} "
                         f"({runs[0].grid.describe()}). Resample the person's runs to one grid."
                     )
+                if mixed := mixed_templates(one.bold for one in (*runs, run)):
+                    raise InputError(mixed)
                 if any(run.bold.samefile(other.bold) for other in runs):
                     raise InputError("this run is listed twice. Leave one of the rows out.")
                 runs.append(run)
@@ -193,11 +228,14 @@ class _RunReader:
             raise InputError("bold is empty. Give the run's image, or leave the row out.")
         bold, problems = open_bold(files["bold"]), Problems()
         with problems.collect():
-            nuisance, unmatched = read_nuisance(
-                files["motion"], files["confounds"], self.confounds, bold.n_frames
+            motion, confounds = (
+                read_confounds(path, bold.n_frames) if path else None
+                for path in (files["motion"], files["confounds"])
             )
+            nuisance, unmatched = choose_confounds(motion, confounds, self.settings.confounds, bold.n_frames)
         with problems.collect():
-            tr = repetition_time(bold, self.tr_s if self._trs[row] is None else self._trs[row])
+            tr = repetition_time(bold, self.settings.tr if self._trs[row] is None else self._trs[row])
+            start_s = None if self.settings.reference_bin else start_time_s(bold, tr.seconds)
             self.found.append(events := files["events"] or find_events(bold.path))
             trials = self._trials(events, row)
             check_onsets(trials, bold.n_frames, tr.seconds)
@@ -205,9 +243,37 @@ class _RunReader:
         unmodelled = () if nuisance.size else ("no motion file is given, so head motion is not modelled",)
         self.unmatched.update(set(unmatched))
         lacking = [f"no confound matches {pattern}, unlike in other runs" for pattern in unmatched]
-        self._note(row, label, [*tr.notes, *unmodelled, *lacking])
-        masks = tuple(filter(None, (files["mask"], self.mask)))
-        return TaskRun(bold.path, label, bold.grid, tr.seconds, trials, nuisance, masks)
+        masks = tuple(filter(None, (files["mask"], self.settings.data.mask)))
+        graded = [note for path in masks for note in self._mask_notes(path, bold.grid)]
+        dropped, unflagged = self._non_steady(bold, confounds or motion)
+        self._note(row, label, [*tr.notes, *unmodelled, *lacking, *graded, *unflagged])
+        return TaskRun(
+            bold.path,
+            label,
+            bold.grid,
+            tr.seconds,
+            trials,
+            nuisance[dropped:],
+            masks,
+            bool(graded),
+            start_s,
+            dropped,
+        )
+
+    def _mask_notes(self, path: Path, grid: Grid) -> tuple[str, ...]:
+        """A mask that cannot be read fails later, and so costs only its person."""
+        if (key := (path, grid.describe())) not in self._masks:
+            self._masks[key] = ()
+            with suppress(InputError):
+                self._masks[key] = read_mask_and_notes(path, grid)[1]
+        return self._masks[key]
+
+    def _non_steady(self, bold: Bold, confounds: ConfoundFile | None) -> tuple[int, tuple[str, ...]]:
+        """A run that cannot be read fails later, and so costs only its person."""
+        if self.settings.drop_non_steady:
+            with suppress(InputError):
+                return count_non_steady(bold, confounds)
+        return 0, ()
 
     def _trials(self, path: Path, row: int) -> Trials:
         table = self._events(path)
