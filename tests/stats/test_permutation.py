@@ -111,14 +111,14 @@ def test_welchs_null_with_covariates_equals_refitting(grouping):
     )
     data = linear.nuisance_residuals(smooth_maps(rng, 36), design)[0]
     draws = zip(*Shuffles.of(design).draw(range(6), 6, np.random.default_rng(0)), strict=True)
+    guard = fit_voxels(data, design).guard
     fits = [fit_voxels((sign[:, None] * data)[np.argsort(order)], design) for order, sign in draws]
-    expected = [
-        fit.z if design.related else linear.weaker(fit.z, linear.t_to_z(fit.guard.ordinary, 33))
-        for fit in fits
-    ]
-    np.testing.assert_allclose(
-        permute(data, design, n_permutations=6).max_t, np.abs(expected).max(axis=1), 2e-3
-    )
+    expected = [linear.t_to_z(fit.t * guard.slack, guard.degrees(fit.df)) for fit in fits]
+    if not design.related:
+        expected = linear.weaker(expected, [linear.t_to_z(fit.guard.ordinary, 33) for fit in fits])
+    for dense in (False, True):
+        null = permute(data, design, INSIDE, n_permutations=6, tfce=dense)
+        np.testing.assert_allclose(null.max_t, np.abs(expected).max(axis=1), 2e-3)
 
 
 def test_shuffles_keep_families_and_people_whole_and_reach_every_like_row():

@@ -14,7 +14,7 @@ from scipy import special
 from hippoage.stats.clusters import label_clusters
 from hippoage.stats.corrections import bonferroni, fdr, permutation_p
 from hippoage.stats.design import Design
-from hippoage.stats.linear import Tail, VoxelFit, fit_voxels, oriented, quick_z, weaker
+from hippoage.stats.linear import Tail, VoxelFit, fit_voxels, oriented, weaker
 from hippoage.stats.null_maps import Shuffled
 from hippoage.stats.permutation import Null, Progress, directed, lattice_for, permute
 from hippoage.stats.tfce import enhance
@@ -96,9 +96,9 @@ def infer(
         raise ValueError(f"correction is {correction!r}; choose from {get_args(Correction)}.")
     fit = fit_voxels(data, design, tail)
     statistic, df = fit.t, design.df
-    if not design.equal_variance:
+    if fit.guard is not None:
         # Its degrees of freedom vary, so it is permuted as z. That is approximated, alike here and there.
-        statistic, df = weaker(fit.safe_z, quick_z(fit.t, fit.df)), np.inf
+        statistic, df = weaker(fit.safe_z, fit.guard.quick_z(fit.t, fit.df)), np.inf
     t = directed(statistic, tail)
     run = partial(
         permute,
@@ -112,6 +112,7 @@ def infer(
         method=method,
         scratch=scratch,
         progress=progress,
+        guard=fit.guard,
     )
     null = None
     if correction == "max_t":

@@ -8,7 +8,7 @@ are skewed or a few rows carry the variance. The `Guard` makes such a test safe.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, get_args
 
@@ -23,27 +23,44 @@ Tail = Literal["two", "greater", "less"]
 
 _CHUNK_VALUES = 2**18
 _ROUNDING = 1e-26  # a sum of squares below this share of the data's own is rounding error
+_FEW_VOXELS = 20  # so few cannot show that rows are alike in spread
+_POOLED_VOXELS = 2000
+# A sample shows least of its skew just when that misleads t. This factor holds benchmarks/error_rates.py's rates.
+_UNSEEN_SKEW = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Guard:
-    """What a robust t is held to. One voxel says little about shape, so the first two are pooled over all.
+    """What a robust t is held to. One voxel says little about the shape of its errors, so all are drawn on.
 
     Attributes:
-        df: Satterthwaite's degrees of freedom, given how the variance is spread over the rows.
-        skew: the skewness of the estimate. A sample that missed the long tail is off in the other direction
-            and has too small a variance, so t is shrunk on that side; to second order as by Hall (1992).
+        skew: (2, voxels) the lowest and highest likely skewness of the estimate. A sample that missed the long
+            tail is off in the other direction and has too small a variance, so t is shrunk on that side.
         ordinary: t under equal variances, which must be significant too (Angrist and Pischke, 2009, ch. 8).
             None where rows are related, as that t then means nothing.
+        ordinary_df: Its degrees of freedom.
+        unlike: From 0 to 1, how far the robust and the ordinary variances differ beyond chance. Where they do
+            not, the ordinary test is sound, and the robust t gets its degrees of freedom, which saves power.
+        slack: There the robust t is also multiplied by this, which forgives one SD of its variance's noise.
     """
 
-    df: float
-    skew: float
+    skew: NDArray[np.float64]
     ordinary: NDArray[np.float64] | None
     ordinary_df: float
+    unlike: float = 1.0
+    slack: float = 1.0
+
+    def degrees(self, df: Any) -> Any:
+        """The degrees of freedom to use for a robust t that has `df` of its own."""
+        return 1 / (self.unlike / df + (1 - self.unlike) / self.ordinary_df)
+
+    def quick_z(self, t: NDArray[Any], df: Any) -> NDArray[Any]:
+        """A robust t as z, for maps whose signs were flipped, and which therefore have no skew."""
+        return quick_z(t * self.slack, np.asarray(self.degrees(df), dtype=t.dtype))
 
     def shrunk(self, t: NDArray[Any], *, undo: bool = False) -> NDArray[np.float64]:
-        bend = np.maximum(-2 / 3 * self.skew * np.sign(t), 1e-12)
+        """`t` less the part that skew can explain, in the manner of Hall (1992)."""
+        bend = np.maximum(np.where(t > 0, -self.skew[0], self.skew[1]), 1e-12)
         return np.asarray(np.sign(t) * (np.expm1 if undo else np.log1p)(bend * np.abs(t)) / bend)
 
 
@@ -74,7 +91,7 @@ class VoxelFit:
         """`z`, made smaller where skew or a few rows would make it too large."""
         if (guard := self.guard) is None:
             return self.z
-        z = t_to_z(guard.shrunk(self.t), np.minimum(self.df, guard.df))
+        z = t_to_z(guard.shrunk(self.t) * guard.slack, guard.degrees(self.df))
         return z if guard.ordinary is None else weaker(z, t_to_z(guard.ordinary, guard.ordinary_df))
 
     @property
@@ -87,9 +104,9 @@ class VoxelFit:
     def interval(self) -> NDArray[np.float64]:
         """(2, voxels): the 95% confidence interval of the effect, from the same test as `safe_p`."""
         guard, sides = self.guard, np.array([[1.0], [-1.0]])
-        critical = sides * special.stdtrit(np.minimum(self.df, guard.df if guard else np.inf), 0.975)
-        with np.errstate(invalid="ignore"):
-            margin = np.abs((guard.shrunk(critical, undo=True) if guard else critical) * self.effect / self.t)
+        critical = sides * special.stdtrit(guard.degrees(self.df) if guard else self.df, 0.975)
+        with np.errstate(invalid="ignore", over="ignore"):
+            margin = np.abs((guard.shrunk(critical / guard.slack, undo=True) if guard else critical) * self.effect / self.t)
             if guard and guard.ordinary is not None:
                 ordinary = special.stdtrit(guard.ordinary_df, 0.975) * self.effect / guard.ordinary
                 margin = np.maximum(margin, ordinary)
@@ -120,15 +137,12 @@ def fit_voxels(data: NDArray[Any], design: Design, tail: Tail = "two") -> VoxelF
     if len(data.shape) != 2 or data.shape[0] != len(design):
         raise ValueError(f"data is {data.shape}, but the design needs ({len(design)}, voxels).")
     effect, t, dfs, ordinary = np.empty((4, data.shape[1]))
-    moments = np.zeros((2, design.n_families))
     for columns in voxel_chunks(data.shape):
         residuals, total = nuisance_residuals(data[:, columns], design)
         effect[columns], t[columns], dfs[columns], ordinary[columns] = t_values(residuals, total, design)
-        if not design.equal_variance:
-            moments += _moments(residuals[:, np.isfinite(total)], design)
     df = design.df if design.welch is None else dfs
     p = special.stdtr(df, -oriented(t, tail)) * (2 if tail == "two" else 1)
-    guard = _guard(moments, ordinary, design) if moments.any() else None
+    guard = None if design.equal_variance or np.isnan(t).all() else _guard(data, design, t, ordinary)
     return VoxelFit(np.where(np.isnan(t), np.nan, effect), t, t_to_z(t, df), p, df, guard, tail)
 
 
@@ -156,22 +170,42 @@ def weaker(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(np.copysign(np.minimum(np.abs(first), np.abs(second)), first))
 
 
-def _moments(residuals: NDArray[np.float64], design: Design) -> NDArray[np.float64]:
-    """(2, families): the squares and cubes of each family's part in the estimate, summed over voxels of one size."""
+def _guard(data: NDArray[Any], design: Design, t: NDArray[Any], ordinary: NDArray[Any]) -> Guard:
+    df, tested = design.residual_df, np.flatnonzero(np.isfinite(t))
+    guard = Guard(_skew(data, design, tested), None if design.related else ordinary, df)
+    # The variance of the ratio of the two variances, if errors are normal and alike.
+    chance = 2 * (df / design.df - 1) / (df + 2)
+    if design.related or chance < 1e-9:
+        return guard
+    ratios = np.square(ordinary[np.abs(t) > 0] / t[np.abs(t) > 0])
+    unlike = min(max(np.square(ratios - 1).sum() / chance - len(tested), _FEW_VOXELS) / len(tested), 1)
+    return replace(guard, unlike=unlike, slack=(1 + (1 - unlike) * chance**0.5) ** 0.5)
+
+
+def _skew(data: NDArray[Any], design: Design, tested: NDArray[np.intp]) -> NDArray[np.float64]:
+    """`Guard.skew`: the skewness pooled over voxels, and each voxel's own, as far as voxels differ beyond chance."""
     assert design.sandwich is not None
-    scores = design.sandwich.scores @ residuals
-    scores /= np.maximum(np.sqrt(sum_squares(residuals)), 1e-150)
-    squares = scores * scores
-    return np.array([squares.sum(axis=1), np.einsum("gv,gv->g", squares, scores)])
+    weights, direction = design.sandwich.scores, design.basis[:, 0]
 
+    def parts(columns: Any) -> NDArray[np.float64]:
+        """(families, voxels): each family's part in the estimate, for residuals of length 1."""
+        residuals = nuisance_residuals(data[:, columns], design)[0]
+        residuals -= np.outer(direction, direction @ residuals)
+        return np.asarray(weights @ residuals / np.sqrt(sum_squares(residuals) + 1e-300))
 
-def _guard(moments: NDArray[np.float64], ordinary: NDArray[np.float64], design: Design) -> Guard:
-    n = np.isfinite(ordinary).sum()
-    variances, cubes = moments / n
-    # Estimated from n voxels, a variance's square is too large by the factor 1 + 2 / n.
-    df = variances.sum() ** 2 / (variances @ variances) * (1 + 2 / n) - 1
-    skew = cubes.sum() / variances.sum() ** 1.5
-    return Guard(max(df, 1), skew, None if design.related else ordinary, design.residual_df)
+    sample = parts(tested[:: 1 + len(tested) // _POOLED_VOXELS])
+    variances = np.square(sample).mean(axis=1) + 1e-60
+    pooled = (np.square(sample) * sample).sum(axis=0).mean() / variances.sum() ** 1.5
+    # Families' parts are brought to one size and sign, so that every family tells of the errors' skewness.
+    signs, errors = weights.sum(axis=1) / (abs(weights).sum(axis=1) + 1e-30), np.empty(data.shape[1])
+    for columns in voxel_chunks(data.shape):
+        units = parts(columns) / np.sqrt(variances)[:, None]
+        squares = np.square(units)
+        errors[columns] = signs @ (squares * units) / len(signs) / (squares.mean(axis=0) + 1e-30) ** 1.5
+    real = max(1 - 6 / len(signs) / (errors[tested].var() + 1e-30), 0)
+    imbalance = signs @ (variances / variances.sum()) ** 1.5
+    own = pooled + _UNSEEN_SKEW * real * imbalance * (errors - errors[tested].mean())
+    return np.array([np.minimum(own, pooled), np.maximum(own, pooled)])
 
 
 def oriented(statistic: NDArray[Any], tail: Tail) -> NDArray[Any]:

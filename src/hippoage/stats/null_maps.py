@@ -18,6 +18,7 @@ from scipy import special
 
 from hippoage.stats.design import Design
 from hippoage.stats.linear import (
+    Guard,
     Tail,
     nuisance_residuals,
     oriented,
@@ -100,6 +101,7 @@ class Screened(Block):
     residuals: Floats
     signs: Floats
     design: Design
+    guard: Guard
 
     def largest(self, tail: Tail, so_far: NDArray[np.float64]) -> NDArray[np.float64]:
         largest = so_far.copy()
@@ -122,7 +124,7 @@ class Screened(Block):
             )
             values -= design.nuisance @ (design.nuisance.T @ values)
             _, t, df, ordinary = t_values(values, sum_squares(values) + 1e-12, design)
-            z[part] = weaker(quick_z(t, df), quick_z(ordinary, design.residual_df))
+            z[part] = weaker(self.guard.quick_z(t, df), quick_z(ordinary, design.residual_df))
         return z
 
 
@@ -135,11 +137,12 @@ class NullMaps:
     shuffles: Shuffles
     method: Shuffled
     dense: bool
+    guard: Guard | None
 
     @property
     def screened(self) -> bool:
         """Whether only the highest voxels of each map are needed, and the ordinary test can find them."""
-        return not (self.dense or self.design.equal_variance or self.design.related)
+        return self.guard is not None and not (self.dense or self.design.related)
 
     def batch_size(self, kept_values: float) -> int:
         """As many permutations as fit in a fixed amount of memory, if each keeps `kept_values`."""
@@ -196,8 +199,9 @@ class NullMaps:
         terms = self.design.nuisance.shape[1]
         taken = special.betaincinv(terms / 2, (len(self.design) - terms) / 2, 1 - 1e-4) if terms else 0
         left = np.full(1, 1 - taken, dtype=np.float32)
+        assert self.guard is not None
         for chunk in self.residuals:
-            yield Screened(weights @ chunk, left, None, chunk, signs, self.design)
+            yield Screened(weights @ chunk, left, None, chunk, signs, self.design, self.guard)
 
     def _robust(self, weights: Floats) -> Iterator[Block]:
         dfs = [part.df for part in self.design.parts]
@@ -210,12 +214,12 @@ class NullMaps:
                 for square, cross in zip(squares, crosses, strict=True)
             ]
             block = Block(along[0], sum(variances[1:], variances[0]), None)
-            yield block if self.design.equal_variance else self._as_z(block.t(), variances, along)
+            yield self._as_z(block.t(), variances, along, self.guard) if self.guard else block
 
-    def _as_z(self, t: Floats, variances: list[Floats], along: Floats) -> Block:
+    def _as_z(self, t: Floats, variances: list[Floats], along: Floats, guard: Guard) -> Block:
         """The safe test's z at every voxel."""
         design, one = self.design, np.ones(1, dtype=np.float32)
-        z = quick_z(t, welch_df(np.array(variances), [part.df for part in design.parts]))
+        z = guard.quick_z(t, welch_df(np.array(variances), [part.df for part in design.parts]))
         if not design.related:
             left = 1 - np.einsum("kbv,kbv->bv", along[1:], along[1:])
             z = weaker(z, quick_z(Block(along[0], left, design.residual_df).t(), design.residual_df))

@@ -13,7 +13,7 @@ from scipy import special
 
 from hippoage.stats.design import Design
 from hippoage.stats.lattice import Lattice
-from hippoage.stats.linear import Tail, oriented
+from hippoage.stats.linear import Guard, Tail, fit_voxels, oriented
 from hippoage.stats.null_maps import Block, NullMaps, Shuffled, unit_residuals
 from hippoage.stats.shuffles import Shuffles
 from hippoage.stats.tfce import enhance
@@ -54,6 +54,7 @@ def permute(
     method: Shuffled = "freedman_lane",
     scratch: Path | None = None,
     progress: Progress = iter,
+    guard: Guard | None = None,
 ) -> Null:
     """Recompute the t map of `fit_voxels` under the null hypothesis, many times.
 
@@ -72,6 +73,7 @@ def permute(
             the maps' residuals always flip sign: flipping the variable's gave too many false positives.
         scratch: the folder for a temporary copy of large `data`; by default the system's.
         progress: wraps the batches, to show progress.
+        guard: that of the fit to `data`, if it is at hand.
     """
     thresholds = [float(threshold) for threshold in cluster_thresholds]
     _check(data, design, n_permutations, method, thresholds)
@@ -80,10 +82,10 @@ def permute(
     search = _Search(tail, max_t, thresholds, tfce, lattice)
     shuffles, rng = Shuffles.of(design), np.random.default_rng(seed)
     count, found = shuffles.count(n_permutations), []
+    if guard is None and not design.equal_variance:
+        guard = fit_voxels(data, design).guard
     with unit_residuals(data, design, scratch) as residuals:
-        maps = NullMaps(
-            residuals, design, shuffles, "freedman_lane" if shuffles.flips else method, dense=tfce
-        )
+        maps = NullMaps(residuals, design, shuffles, "freedman_lane" if shuffles.flips else method, tfce, guard)
         step = maps.batch_size(search.kept_values(data.shape[1], design.df))
         for batch in progress([range(count)[at : at + step] for at in range(0, count, step)]):
             found.append(search.maxima(maps.blocks(*shuffles.draw(batch, n_permutations, rng)), len(batch)))
