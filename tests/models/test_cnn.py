@@ -128,3 +128,23 @@ def test_without_a_momentum_the_fast_path_averages_its_batches_as_batch_norm_doe
     for batch in torch.randn(3, 2, 1, 9, 8, 7).double():
         torch.testing.assert_close(fast(batch), plain(batch))
     torch.testing.assert_close(fast.state_dict(), plain.state_dict())
+
+
+@pytest.mark.parametrize("fast", [True, False])
+def test_mirrored_kernels_stay_mirror_images_in_training_and_the_output_can_learn_a_side(fast):
+    torch.manual_seed(0)
+    original = BrainAgeCNN(2, (9, 6, 5), widths=(4, 3, 4, 4, 4), centred_pooling=True, mirrored_kernels=True)
+    network, x = copy.deepcopy(original).double(), torch.randn(8, 2, 9, 6, 5).double()
+    torch.testing.assert_close(network.eval()(x), network(x.flip(2)))
+    for block in network.train().blocks:
+        block.fast = fast
+    optimiser, left = torch.optim.Adam(network.parameters(), 0.02), x[:, 0, :4].mean((1, 2, 3))
+    for _ in range(5):
+        optimiser.zero_grad()
+        (network(x)[:, 0] - left / left.std()).square().mean().backward()
+        optimiser.step()
+    both = torch.cat([x, x.flip(2)])
+    ours, mirrored = network.blocks(both).chunk(2)
+    torch.testing.assert_close(ours, mirrored[:, [1, 0, 3, 2]].flip(2))
+    assert not torch.allclose(network.blocks[0].conv.weight.float(), original.blocks[0].conv.weight)
+    assert (network.head(ours.flatten(1)) - network.head(mirrored.flatten(1))).abs().max() > 0.01

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -39,6 +40,7 @@ class Block(nn.Module):
         self.fast = False
 
     def forward(self, x: Tensor) -> Tensor:
+        # Torch has no public way to ask, and a hook that was passed over in silence would give wrong maps.
         hooked = any(
             layer._forward_hooks or layer._forward_pre_hooks or layer._backward_hooks
             for layer in self.children()
@@ -63,6 +65,9 @@ class BrainAgeCNN(nn.Module):
         centred_pooling: Pool an odd size with overlapping windows of three voxels, which lie alike about the
             middle. Otherwise windows of two start from the left, back and bottom, so that the opposite edges are
             dropped or get cells of their own, and saliency leans to one side.
+        mirrored_kernels: Channels come in pairs whose kernels are each other's left-right mirror images, and stay so
+            in training. The output layer starts with no side and is free to learn one. Otherwise chance decides
+            which hemisphere the network leans on where both would do.
 
     Raises:
         InputError: If rounding down would leave no cell.
@@ -78,6 +83,7 @@ class BrainAgeCNN(nn.Module):
         ceil_mode: bool = True,
         symmetric: bool = False,
         centred_pooling: bool = False,
+        mirrored_kernels: bool = False,
     ) -> None:
         super().__init__()
         spare = [-size % 2 ** len(widths) if symmetric else 0 for size in shape]
@@ -99,6 +105,46 @@ class BrainAgeCNN(nn.Module):
         self.dropout = nn.Dropout(dropout)
         self.head = nn.Linear(widths[-1] * cells, 1)
         self.saliency_layers = tuple(f"blocks.{index}.relu" for index in range(len(widths)))
+        self.mirrored_kernels = mirrored_kernels
+        if mirrored_kernels:
+            head = self.head.weight.data.view(1, widths[-1], *shape)
+            for values, paired in [*((each.data, paired) for each, paired in self._tied()), (head, (1,))]:
+                mirrored = _mirrored(values, paired)
+                values.copy_(torch.where(values == mirrored, values, (values + mirrored) / math.sqrt(2)))
+        self._tie()
 
     def forward(self, x: Tensor) -> Tensor:
         return self.head(self.dropout(torch.flatten(self.blocks(self.pad(x)), 1)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy's parameters come without their hooks."""
+        super().__setstate__({"mirrored_kernels": False} | state)
+        self._tie()
+
+    def _tied(self) -> list[tuple[Tensor, tuple[int, ...]]]:
+        """Each parameter that is mirrored, with its axes of paired channels. The input's channels have no pairs."""
+        return [
+            (parameter, (0, 1) if index and parameter.ndim > 1 else (0,))
+            for index, block in enumerate(self.blocks if self.mirrored_kernels else ())
+            for parameter in block.parameters()
+        ]
+
+    def _tie(self) -> None:
+        """Mirror images that get the same gradient stay mirror images, and are stored as ordinary weights."""
+        for parameter, paired in self._tied():
+            if parameter.requires_grad:
+                parameter.register_hook(partial(_symmetric, paired=paired))
+
+
+def _mirrored(values: Tensor, paired: Sequence[int]) -> Tensor:
+    """Left for right, and each channel for its partner along the `paired` axes. An odd one out is its own."""
+    for axis in paired:
+        count = values.shape[axis]
+        values = values.index_select(
+            axis, (torch.arange(count, device=values.device) ^ 1).clamp(max=count - 1)
+        )
+    return values.flip(2) if values.ndim > 2 else values
+
+
+def _symmetric(gradient: Tensor, paired: Sequence[int]) -> Tensor:
+    return (gradient + _mirrored(gradient, paired)) / 2

@@ -38,6 +38,7 @@ class Architecture:
     ceil_mode: bool = True
     symmetric: bool = False
     centred_pooling: bool = False
+    mirrored_kernels: bool = False
     target: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -67,6 +68,7 @@ def build_network(architecture: Architecture, in_channels: int, shape: Sequence[
             ceil_mode=architecture.ceil_mode,
             symmetric=architecture.symmetric,
             centred_pooling=architecture.centred_pooling,
+            mirrored_kernels=architecture.mirrored_kernels,
         )
     if name in compared.RESNETS:
         return compared.resnet(name, in_channels, widths, dropout)
