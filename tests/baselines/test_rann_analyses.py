@@ -5,8 +5,8 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from hippoage.baselines.rann import derive_common_pattern
-from hippoage.baselines.rann.behaviour import age_interaction, decade_decline, pearson_table
-from hippoage.baselines.rann.decades import decade_of, decade_patterns
+from hippoage.baselines.rann.ageing import age_interaction, decade_decline, decade_of, decade_patterns
+from hippoage.baselines.rann.analysis import pearson_table
 from hippoage.baselines.rann.screening import assign_samples, screen
 from hippoage.baselines.rann.similarity import delta_z_difference, delta_z_test, task_similarity
 from hippoage.errors import InputError

@@ -14,7 +14,7 @@ from hippoage.baselines.rann import (
     derive_networks,
     expression_scores,
 )
-from hippoage.baselines.rann.resampling import bootstrap_counts
+from hippoage.baselines.rann.networks import bootstrap_counts
 from hippoage.errors import InputError
 from hippoage.stats import label_clusters
 

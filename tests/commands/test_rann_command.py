@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hippoage.baselines.rann.inputs import MapChoice, read_task_maps
-from hippoage.baselines.rann.study import RannOptions, study_networks
+from hippoage.baselines.rann.analysis import RannOptions, analyse
+from hippoage.baselines.rann.task_maps import MapChoice, read_task_maps
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
 from hippoage.io.tables import read_table
@@ -21,9 +21,9 @@ def read(path):
     return read_table(path).typed()
 
 
-def study(table=None, options=QUICK, **selection):
+def analysed(table=None, options=QUICK, **selection):
     maps = read_task_maps(CohortSource(table=table), MapChoice(**selection), seed=0)
-    return study_networks(maps.values, maps.table, options), maps
+    return analyse(maps, options), maps
 
 
 @pytest.fixture(scope="module")
@@ -64,26 +64,30 @@ def test_the_command_recovers_the_simulated_networks(cli, table, tmp_path):
 
 
 def test_a_glm_table_makes_each_contrast_a_domain_and_wide_tables_agree(table, tmp_path):
-    long, _ = study(rewritten(table, tmp_path, lambda f: f[["participant_id", "age", "contrast", "image"]]))
+    long, _ = analysed(
+        rewritten(table, tmp_path, lambda f: f[["participant_id", "age", "contrast", "image"]])
+    )
     assert long.networks.domains == ("novelty", "recall", "matrices", "folding")
-    assert set(long.analyses.skipped) == {"B", "D"}
+    assert set(long.skipped) == {"B", "D"}
 
     def widen(frame):
         wide = frame.pivot(index=["participant_id", "age"], columns="contrast", values="image")
         return wide[list(long.networks.domains)].add_prefix("image_").reset_index()
 
-    wide, _ = study(rewritten(table, tmp_path, widen))
+    wide, _ = analysed(rewritten(table, tmp_path, widen))
     np.testing.assert_allclose(wide.networks.weights, long.networks.weights, atol=1e-10)
 
 
 def test_a_domain_table_names_domains_and_chance_and_leaves_tasks_out(table, tmp_path):
     (tmp_path / "domains.csv").write_text("task,domain,chance\nnovelty,A,0.7\nmatrices,B,\nfolding,B,\n")
-    result, maps = study(table, domains=tmp_path / "domains.csv")
+    result, maps = analysed(table, domains=tmp_path / "domains.csv")
     guessed = read(table).query("contrast == 'novelty' and performance <= 0.7").participant_id
     assert len(guessed)
     assert set(maps.excluded.query("task == 'novelty'").participant_id) == set(guessed)
     assert len(maps.excluded.query("task == 'recall'")) == 40
-    assert set(result.people.participant_id[result.people.network_A.isna()]) == set(guessed)
+    assert set(result.tables["scores"].participant_id[result.tables["scores"].network_A.isna()]) == set(
+        guessed
+    )
 
 
 @pytest.fixture
@@ -104,36 +108,36 @@ def test_validation_maps_cannot_change_the_networks(arrays, tmp_path):
     arrays["maps"][older, :, 5] = np.nan
     arrays["maps"][-1, :2] = np.nan
     np.savez(tmp_path / "second.npz", **arrays)
-    first, second = (study(tmp_path / name)[0] for name in ("first.npz", "second.npz"))
+    first, second = (analysed(tmp_path / name)[0] for name in ("first.npz", "second.npz"))
     assert first.networks.k == second.networks.k
     np.testing.assert_array_equal(first.networks.weights, second.networks.weights)
-    np.testing.assert_array_equal(first.network_z, second.network_z)
-    assert second.people.network_a.isna().tolist() == [False] * 15 + [True]
-    assert second.accuracy.query("sample == 'validation'").accuracy.iloc[0] < 0.3
+    pd.testing.assert_frame_equal(first.tables["features"], second.tables["features"])
+    assert second.tables["scores"].network_a.isna().tolist() == [False] * 15 + [True]
+    assert second.tables["accuracy"].query("sample == 'validation'").accuracy.iloc[0] < 0.3
 
 
 def test_a_table_describes_arrays_by_name_or_by_position(arrays, tmp_path):
     np.savez(tmp_path / "whole.npz", **arrays)
-    expected = study(tmp_path / "whole.npz")[0].people
+    expected = analysed(tmp_path / "whole.npz")[0].tables["scores"]
     people = pd.DataFrame({"participant_id": arrays["participant_id"], "age": arrays.pop("age")})
     np.savez(tmp_path / "ageless.npz", **arrays)
     people[::-1].to_csv(tmp_path / "people.csv", index=False)
     pd.testing.assert_frame_equal(
-        study(tmp_path / "people.csv", arrays=tmp_path / "ageless.npz")[0].people, expected
+        analysed(tmp_path / "people.csv", arrays=tmp_path / "ageless.npz")[0].tables["scores"], expected
     )
     np.save(tmp_path / "flat.npy", arrays["maps"].reshape(64, 20))
     rows = people.merge(pd.DataFrame({"task": list("wxyz"), "domain": list("aabb")}), how="cross")
     rows.to_csv(tmp_path / "rows.csv", index=False)
     pd.testing.assert_frame_equal(
-        study(tmp_path / "rows.csv", arrays=tmp_path / "flat.npy")[0].people, expected
+        analysed(tmp_path / "rows.csv", arrays=tmp_path / "flat.npy")[0].tables["scores"], expected
     )
     with pytest.raises(InputError, match="has 16 rows but flat.npy has 64"):
-        study(tmp_path / "people.csv", arrays=tmp_path / "flat.npy")
+        analysed(tmp_path / "people.csv", arrays=tmp_path / "flat.npy")
 
 
 def test_a_table_joins_arrays_by_person_and_visit_and_visits_are_one_person(arrays, tmp_path):
     np.savez(tmp_path / "once.npz", **arrays)
-    expected = study(tmp_path / "once.npz", options=replace(QUICK, k=3))[0].people
+    expected = analysed(tmp_path / "once.npz", options=replace(QUICK, k=3))[0].tables["scores"]
     ids = [f"{name}_ses-{visit}" for visit in (2, 1) for name in arrays["participant_id"]]
     twice = {"maps": np.tile(arrays["maps"], (2, 1, 1)), "participant_id": ids, "domains": arrays["domains"]}
     np.savez(tmp_path / "twice.npz", **twice)
@@ -141,11 +145,11 @@ def test_a_table_joins_arrays_by_person_and_visit_and_visits_are_one_person(arra
     visits = [people.assign(Visit=1, Age=people.Age - 1), people.assign(Visit=2, Age=people.Age + 1)]
     for table in (people, pd.concat(visits)):
         table.to_csv(tmp_path / "people.csv", index=False)
-        found, _ = study(tmp_path / "people.csv", replace(QUICK, k=3), arrays=tmp_path / "twice.npz")
-        assert found.people.participant_id.tolist() == ids[16:]
-        assert found.maps.participant_id[::4].tolist() == ids
+        found, _ = analysed(tmp_path / "people.csv", replace(QUICK, k=3), arrays=tmp_path / "twice.npz")
+        assert found.tables["scores"].participant_id.tolist() == ids[16:]
+        assert found.tables["classification"].participant_id[::4].tolist() == ids
         columns = ["age", "network_a", "network_b", "common"]
-        np.testing.assert_allclose(found.people[columns], expected[columns], atol=1e-6)
+        np.testing.assert_allclose(found.tables["scores"][columns], expected[columns], atol=1e-6)
 
 
 def test_a_reaction_time_of_minus_999_is_missing(arrays, tmp_path):
@@ -156,16 +160,28 @@ def test_a_reaction_time_of_minus_999_is_missing(arrays, tmp_path):
     people.merge(pd.DataFrame({"task": ["SPEED", *"xyz"]}), how="cross").to_csv(
         tmp_path / "t.csv", index=False
     )
-    z = study(tmp_path / "t.csv", arrays=tmp_path / "flat.npy")[0].people.performance_SPEED
+    z = analysed(tmp_path / "t.csv", arrays=tmp_path / "flat.npy")[0].tables["scores"].performance_SPEED
     np.testing.assert_allclose(z, [np.nan, *np.arange(7, -8, -1) / np.sqrt(20)])
+
+
+def test_where_selects_rows_of_arrays_and_is_refused_without_a_table(cli, arrays, tmp_path):
+    np.save(tmp_path / "maps.npy", arrays["maps"])
+    pd.DataFrame({key: arrays[key] for key in ("participant_id", "age")}).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    words = ["rann", f"arrays={tmp_path / 'maps.npy'}", "data.where=age < 40", f"output={tmp_path / 'out'}"]
+    assert "data.where needs a data.table" in cli(*words).text
+    assert cli(*words, f"data.table={tmp_path / 't.csv'}", "bootstraps=5", "draws=9").code == 0
+    np.testing.assert_allclose(read(tmp_path / "out/scores.tsv").age, arrays["age"][:14])
+    assert len(read(tmp_path / "out/excluded.tsv")) == 2
 
 
 def test_a_covariate_called_volume_is_a_second_outcome(arrays, tmp_path):
     np.savez(tmp_path / "maps.npz", **arrays)
     people = pd.DataFrame({"participant_id": arrays["participant_id"], "gm_volume": np.arange(16) % 5})
     people.to_csv(tmp_path / "people.csv", index=False)
-    result, _ = study(tmp_path / "people.csv", arrays=tmp_path / "maps.npz")
-    assert result.analyses.moderation.outcome.tolist() == ["gm_volume"] * 2
+    result, _ = analysed(tmp_path / "people.csv", arrays=tmp_path / "maps.npz")
+    assert result.tables["moderation"].outcome.tolist() == ["gm_volume"] * 2
 
 
 @pytest.mark.parametrize(

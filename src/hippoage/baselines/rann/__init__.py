@@ -1,11 +1,13 @@
 """Reference ability neural networks (Habeck et al. 2016, NeuroImage 125:693)."""
 
-from hippoage.baselines.rann.networks import Networks, bootstrap_networks, derive_networks
-from hippoage.baselines.rann.scores import expression_scores
-from hippoage.baselines.rann.shared_pattern import (
+from hippoage.baselines.rann.networks import (
     CommonPattern,
+    Networks,
     bootstrap_common_pattern,
+    bootstrap_networks,
     derive_common_pattern,
+    derive_networks,
+    expression_scores,
 )
 
 __all__ = [

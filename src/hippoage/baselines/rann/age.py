@@ -8,8 +8,7 @@ from pydantic import Field
 
 from hippoage.baselines.estimator import Estimate, Sample, predict_mean, regress_age, youngest
 from hippoage.baselines.rann.gram import Floats, MapProducts
-from hippoage.baselines.rann.networks import derive_networks
-from hippoage.baselines.rann.shared_pattern import derive_common_pattern
+from hippoage.baselines.rann.networks import derive_common_pattern, derive_networks
 from hippoage.data.visits import first_scans
 
 _PARTS = 5

@@ -1,18 +1,106 @@
-"""How the common pattern changes from one decade of life to the next (analysis E)."""
+"""What age changes: a score's link to performance (analysis B), and the common pattern by decade (analysis E)."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from hippoage.baselines.rann.gram import Floats, Ints, MapProducts
-from hippoage.baselines.rann.networks import label_codes, products_of
-from hippoage.baselines.rann.shared_pattern import averaging, first_component
+from hippoage.baselines.rann.networks import averaging, first_component, label_codes, products_of
 from hippoage.baselines.rann.similarity import fisher_z
 from hippoage.errors import InputError
 
 MIN_DECADES = 3
 MIN_DECADE_PEOPLE = 4
+_VALUES_AT_ONCE = 1_000_000
+# With four people a decade, the test of decline rejects a true null 13% of the time.
+_MIN_BOOTSTRAP_PEOPLE = 6
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """``outcome ~ score + age + score * age``, score and age centred; NaN if it cannot be fit."""
+
+    n: int
+    score: float = np.nan
+    age: float = np.nan
+    interaction: float = np.nan
+    interaction_se: float = np.nan
+    interaction_t: float = np.nan
+    interaction_p: float = np.nan
+
+
+@dataclass(frozen=True, kw_only=True)
+class Decline:
+    """The slope of the score-outcome atanh(r) on decade, and the one-tailed p that it falls."""
+
+    decade_slope: float = np.nan
+    decline_p: float = np.nan
+
+
+def age_interaction(score: Floats, age: Floats, outcome: Floats) -> Interaction:
+    """Does age change how strongly the score predicts the outcome?"""
+    from statsmodels.regression.linear_model import OLS
+
+    score, age, outcome = complete(score, age, outcome)
+    if len(score) < 6 or not (np.ptp(score) and np.ptp(age) and np.ptp(outcome)):
+        return Interaction(n=len(score))
+    # Fitted in standard units, so that the scale of the scores cannot look like collinearity.
+    units = np.array([1, score.std(), age.std(), score.std() * age.std()])
+    score, age = score - score.mean(), age - age.mean()
+    design = np.column_stack([np.ones(len(score)), score, age, score * age]) / units
+    if np.linalg.matrix_rank(design) < 4:
+        return Interaction(n=len(score))
+    fit = OLS(outcome, design).fit()
+    test = fit.bse[3] / units[3], fit.tvalues[3], fit.pvalues[3]
+    return Interaction(len(score), *(fit.params / units)[1:], *test)
+
+
+def decade_decline(
+    score: Floats, decade: Floats, outcome: Floats, *, draws: int = 10_000, seed: int = 0
+) -> Decline:
+    """Bootstrap people within decades of six or more; p is the share of slopes that are not negative."""
+    score, decade, outcome = complete(score, decade, outcome)
+    samples = {
+        start: (score[decade == start], outcome[decade == start])
+        for start in usable_decades(decade, _MIN_BOOTSTRAP_PEOPLE)
+    }
+    samples = {start: xy for start, xy in samples.items() if np.ptp(xy[0]) and np.ptp(xy[1])}
+    if len(samples) < MIN_DECADES:
+        return Decline()
+    steps, rng = np.array(list(samples)) / 10, np.random.default_rng(seed)
+    observed = _slopes(steps, np.array([_z(x, y) for x, y in samples.values()]))
+    slopes = _slopes(steps, np.array([_resampled_z(x, y, draws, rng) for x, y in samples.values()]).T)
+    slopes = slopes[np.isfinite(slopes)]
+    p = np.mean(slopes >= 0) if len(slopes) else np.nan
+    return Decline(decade_slope=float(observed), decline_p=float(p))
+
+
+def complete(*columns: Floats) -> list[Floats]:
+    known = np.isfinite(columns).all(axis=0)
+    return [np.asarray(column)[known] for column in columns]
+
+
+def _resampled_z(x: Floats, y: Floats, draws: int, rng: np.random.Generator) -> Floats:
+    step = max(1, _VALUES_AT_ONCE // len(x))
+    sizes = (min(step, draws - start) for start in range(0, draws, step))
+    picks = (rng.integers(len(x), size=(size, len(x))) for size in sizes)
+    # A resample of just two people correlates perfectly whatever the truth, and would swamp the slope.
+    return np.concatenate([np.where(_distinct(pick) > 2, _z(x[pick], y[pick]), np.nan) for pick in picks])
+
+
+def _distinct(picks: np.ndarray) -> np.ndarray:
+    return np.asarray(1 + np.count_nonzero(np.diff(np.sort(picks, axis=1), axis=1), axis=1))
+
+
+def _z(x: Floats, y: Floats) -> Floats:
+    """atanh(r) along the last axis; NaN where a resample drew one value throughout."""
+    varies = (np.ptp(x, axis=-1) > 0) & (np.ptp(y, axis=-1) > 0)
+    x, y = x - x.mean(axis=-1, keepdims=True), y - y.mean(axis=-1, keepdims=True)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        r = (x * y).sum(axis=-1) / np.sqrt((x * x).sum(axis=-1) * (y * y).sum(axis=-1))
+    return np.where(varies, fisher_z(r), np.nan)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +130,16 @@ class DecadePatterns:
     shuffled_similarity: Floats
     vaf_on_decade: Slope
     similarity_on_gap: Slope
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tests = {"vaf_on_decade": self.vaf_on_decade, "similarity_on_gap": self.similarity_on_gap}
+        return {
+            "decades": pd.DataFrame(
+                {"decade": self.decades, "n": self.people, "vaf_percent": self.vaf_percent}
+            ),
+            "decade_similarity": pd.DataFrame({"gap_decades": self.gaps, "atanh_r": self.similarity}),
+            "decade_tests": pd.DataFrame([{"test": name, **asdict(test)} for name, test in tests.items()]),
+        }
 
 
 def decade_of(age: ArrayLike, last_decade: int = 70) -> Floats:
@@ -97,7 +195,7 @@ def decade_patterns(
         shuffled_vaf_percent=vafs[1:].mean(axis=0),
         shuffled_similarity=similarities[1:].mean(axis=0),
         vaf_on_decade=_two_tailed(_slopes(fit.steps, vafs)),
-        similarity_on_gap=_two_tailed(_slopes(fit.gaps.astype(float), similarities)),
+        similarity_on_gap=_two_tailed(_slopes(fit.gaps, similarities)),
     )
 
 
@@ -128,7 +226,7 @@ class _DecadeFit:
         return weights, vaf, np.bincount(self.gap_of_pair, z) / np.bincount(self.gap_of_pair)
 
 
-def _slopes(x: Floats, y: Floats) -> Floats:
+def _slopes(x: Floats | Ints, y: Floats) -> Floats:
     centred = x - x.mean()
     return np.asarray(y @ centred / (centred @ centred))
 

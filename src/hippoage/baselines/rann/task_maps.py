@@ -1,24 +1,168 @@
-"""One row a map: whose it is, of which task and domain, and how well the task was done."""
+"""The maps that RANN analyses, from images or an array file: whose each is, of which task, and how well it was done."""
 
 import logging
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
-from hippoage.baselines.rann.arrays import MapArray
-from hippoage.data.cohort import Cohort
+from hippoage.baselines.rann.arrays import MapArray, read_arrays
+from hippoage.baselines.rann.gram import Floats
+from hippoage.baselines.rann.screening import DERIVATION, Split, assign_samples, screen
+from hippoage.data.cache import Volumes, cache_volumes
+from hippoage.data.cohort import Cohort, read_cohort
 from hippoage.data.ids import related_groups
 from hippoage.data.side_tables import matching_rows
+from hippoage.data.source import CohortSource
+from hippoage.data.visits import first_ids
 from hippoage.errors import InputError
+from hippoage.io.mask import Mask
 from hippoage.io.tables import read_table
 from hippoage.phrasing import counted
 
 _MEASURES = ("performance", "accuracy", "reaction_time", "chance")
+Share = Annotated[float, Field(ge=0, le=1)]
 log = logging.getLogger(__name__)
 
 
-def image_maps(cohort: Cohort, channels: tuple[str, ...]) -> pd.DataFrame:
+@dataclass(frozen=True, kw_only=True)
+class MapChoice:
+    """Which maps take part, and in which sample; see ``configs/rann.yaml``."""
+
+    arrays: Path | None = None
+    domains: Path | None = None
+    chance: Share | None = None
+    timed_domains: tuple[str, ...] = ("SPEED",)
+    min_timed_accuracy: Share = 0.75
+    split: Split = "auto"
+    max_age: float = 30.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaskMaps:
+    """``values`` (maps, voxels) and ``table`` agree row for row.
+
+    Images have a ``mask`` and plain arrays name their ``features``; either is chosen from the
+    derivation sample alone, so other maps may hold NaN. ``rule`` says who that sample is.
+    ``participant_id`` is one for all of a person's visits, and ``given_id`` is each map's own.
+    """
+
+    values: Floats
+    table: pd.DataFrame
+    excluded: pd.DataFrame
+    rule: str
+    files: tuple[Path | None, ...]
+    mask: Mask | None = None
+    features: tuple[str, ...] = ()
+
+
+def read_task_maps(source: CohortSource, selection: MapChoice, seed: int) -> TaskMaps:
+    """Read images from a cohort table, or an array file with or without one."""
+    if selection.arrays is None and source.table and source.table.suffix.lower() in (".npz", ".npy"):
+        source, selection = replace(source, table=None), replace(selection, arrays=source.table)
+    distinct_by = ("task", "contrast", "domain", "run")
+    if selection.arrays is None:
+        return _from_images(
+            read_cohort(source, need_age=False, distinct_by=distinct_by), source, selection, seed
+        )
+    if source.mask or source.resample or (source.where and not source.table):
+        raise InputError(
+            "data.mask and data.resample do not apply to arrays, and data.where needs a data.table that "
+            "describes them. Leave the key out."
+        )
+    cohort = source.table and read_cohort(source, need_age=False, need_images=False, distinct_by=distinct_by)
+    return _from_arrays(selection.arrays, cohort, selection, seed)
+
+
+def _from_images(cohort: Cohort, source: CohortSource, selection: MapChoice, seed: int) -> TaskMaps:
+    volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache, onto=source.resample)
+    table, dropped, rule = _select(_image_maps(cohort, volumes.channels), cohort, selection, seed)
+    mask = _derivation_mask(volumes, table["row"][table["sample"] == DERIVATION].unique())
+    values = np.empty((len(table), mask.n_voxels), dtype=np.float32)
+    for row, maps in table.groupby("row"):
+        values[maps.index] = volumes.matrix([row], mask)[0, maps["channel"].to_numpy()]
+        values[np.ix_(maps.index, ~mask.apply(volumes.finite([row]).inside))] = np.nan
+    files = (*cohort.files, source.mask, selection.domains)
+    return TaskMaps(values=values, table=table, excluded=dropped, rule=rule, files=files, mask=mask)
+
+
+def _derivation_mask(volumes: Volumes, rows: np.ndarray) -> Mask:
+    brain = volumes.brain(rows)
+    mask = Mask(volumes.grid, brain.inside & volumes.finite(rows).inside)
+    if not mask.n_voxels:
+        raise InputError(
+            "No voxel has a value in every derivation map. Check that the maps are in one space."
+        )
+    if mask.n_voxels < brain.n_voxels / 2:
+        log.warning(
+            f"Only {mask.n_voxels} of {brain.n_voxels} brain voxels have a value in every derivation "
+            "map. Look for a map with poor coverage, and leave it out."
+        )
+    return mask
+
+
+def _from_arrays(path: Path, cohort: Cohort | None, selection: MapChoice, seed: int) -> TaskMaps:
+    arrays = read_arrays(path)
+    table = _array_maps(arrays, path, cohort)
+    highest, lowest = (extreme.reduce(arrays.values, axis=1) for extreme in (np.fmax, np.fmin))
+    table = table[~np.isnan(highest[table["row"]])].reset_index(drop=True)
+    blank = (highest == lowest)[table["row"]]
+    if blank.any():
+        first = table.iloc[int(blank.argmax())]
+        raise InputError(
+            f"{path}: {counted(blank.sum(), 'map is', 'maps are')} constant; the first is "
+            f"{first['participant_id']}, {first['task']}. Mark a missing task with NaN."
+        )
+    table, dropped, rule = _select(table, cohort, selection, seed)
+    kept = np.isfinite(arrays.values[table["row"][table["sample"] == DERIVATION]]).all(axis=0)
+    if not kept.any():
+        raise InputError(
+            f"{path}: no feature has a value in every derivation map. Leave out the incomplete maps."
+        )
+    if not kept.all():
+        log.warning(f"{(~kept).sum()} features lack a value in some derivation map, and were left out.")
+    return TaskMaps(
+        values=arrays.values[np.ix_(table["row"], kept)],
+        table=table,
+        excluded=dropped,
+        rule=rule,
+        files=(path, cohort.path if cohort else None, selection.domains),
+        features=tuple(np.array(arrays.features)[kept].tolist()),
+    )
+
+
+def _select(
+    table: pd.DataFrame, cohort: Cohort | None, selection: MapChoice, seed: int
+) -> tuple[pd.DataFrame, pd.DataFrame, str]:
+    table = _with_domains(table, selection.domains)
+    unlisted = table["domain"].isna()
+    screened = screen(
+        table[~unlisted],
+        chance=selection.chance,
+        timed_domains=selection.timed_domains,
+        min_timed_accuracy=selection.min_timed_accuracy,
+    )
+    dropped = pd.concat(
+        [screened[screened["reason"].notna()], table[unlisted].assign(reason="the task is given no domain")]
+    )[["participant_id", "task", "reason"]]
+    for reason, count in dropped["reason"].value_counts().items():
+        log.warning(f"{counted(count, 'map was', 'maps were')} left out: {reason}. See excluded.tsv.")
+    table = screened[screened["reason"].isna()].reset_index(drop=True)
+    if table["domain"].nunique() < 2:
+        raise InputError(
+            "Screening by performance left fewer than two domains. Check chance and timed_domains."
+        )
+    table = table.assign(given_id=table["participant_id"], participant_id=first_ids(table))
+    sample, rule = assign_samples(table, split=selection.split, max_age=selection.max_age, seed=seed)
+    if cohort is not None:
+        dropped = pd.concat([dropped, cohort.excluded[["participant_id", "reason"]]])
+    return table.assign(sample=sample), dropped, rule
+
+
+def _image_maps(cohort: Cohort, channels: tuple[str, ...]) -> pd.DataFrame:
     """The maps of a table with a row for each task, or with an image column for each."""
     rows = _described(cohort)
     if len(channels) == 1:
@@ -34,7 +178,7 @@ def image_maps(cohort: Cohort, channels: tuple[str, ...]) -> pd.DataFrame:
     return pd.concat(parts).sort_values(["row", "channel"]).reset_index(drop=True)
 
 
-def array_maps(arrays: MapArray, path: Path, cohort: Cohort | None) -> pd.DataFrame:
+def _array_maps(arrays: MapArray, path: Path, cohort: Cohort | None) -> pd.DataFrame:
     """The maps of an array file; ``row`` becomes each map's row in ``arrays.values``."""
     table = arrays.table.assign(position=np.arange(len(arrays.table)), where=path.name)
     if cohort is not None:
@@ -54,7 +198,7 @@ def array_maps(arrays: MapArray, path: Path, cohort: Cohort | None) -> pd.DataFr
     return _with_tasks(table, path if cohort is None else cohort.path)
 
 
-def with_domains(table: pd.DataFrame, listing: Path | None) -> pd.DataFrame:
+def _with_domains(table: pd.DataFrame, listing: Path | None) -> pd.DataFrame:
     """Give each map its domain: from the listing, the table, or else its task.
 
     The domain is missing for a task that the listing leaves out.
@@ -139,10 +283,8 @@ def _join(table: pd.DataFrame, n_rows: int, path: Path, cohort: Cohort) -> pd.Da
     if joined.empty:
         raise InputError(f"{cohort.path.name} names nobody in {path.name}. Spell the ids alike in both.")
     if len(joined) < len(table):
-        log.warning(
-            f"{path.name}: {counted(len(table) - len(joined), 'map was', 'maps were')} left out for want of "
-            f"a row in {cohort.path.name}."
-        )
+        left_out = counted(len(table) - len(joined), "map was", "maps were")
+        log.warning(f"{path.name}: {left_out} left out for want of a kept row in {cohort.path.name}.")
     return joined.drop(columns="match").reset_index(drop=True)
 
 
