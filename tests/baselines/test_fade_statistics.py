@@ -12,7 +12,8 @@ def tables_of(folder, people_file, scores_file):
     cohort = read_cohort(folder / people_file, need_age=False, need_images=False)
     people, scores = list_people(cohort), read_scores(read_table(folder / scores_file), cohort)
     people = people.drop(columns=scores.columns, errors="ignore").join(scores)
-    return analyse(people, is_replication(people, "replication"), choose_covariates(people)).tables
+    families = people.get("family_id", pd.Series(range(len(people)), people.index))
+    return analyse(people, is_replication(people, "replication"), choose_covariates(people), families).tables
 
 
 @pytest.fixture(scope="module")
@@ -94,3 +95,12 @@ def test_icc_matches_shrout_and_fleiss():
     ratings = [[9, 2, 5, 8], [6, 1, 3, 2], [8, 4, 6, 8], [7, 1, 2, 6], [10, 5, 6, 9], [6, 2, 4, 7]]
     assert consistency_icc(ratings) == pytest.approx(0.71, abs=0.005)
     assert consistency_icc(np.arange(5)[:, None] + [0, 10]) == pytest.approx(1)
+
+
+def test_the_safe_p_holds_its_level_among_twins_where_the_published_one_does_not():
+    rng, family = np.random.default_rng(0), np.arange(60) // 2
+    people = pd.DataFrame({"age_group": np.where(family < 20, "young", "older")})
+    nulls = {f"c{i}_same": rng.normal(size=30)[family] * np.where(family < 20, 1, 2) for i in range(200)}
+    people = people.join(pd.DataFrame(nulls)).assign(age=np.nan)
+    means = analyse(people, people.age.notna(), [], pd.Series(family)).tables["group_means"]
+    assert (means.p_safe <= 0.05).mean() < 0.09 and (means.p <= 0.05).mean() > 0.15

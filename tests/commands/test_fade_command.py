@@ -249,3 +249,20 @@ def test_bad_input_is_explained(cohort, fade, tmp_path, change, words, message):
     result = fade(change(cohort), *words)
     assert result.code == 2 and message in " ".join(result.text.split())
     assert not (tmp_path / "out/scores.tsv").exists()
+
+
+def test_where_selects_people_and_a_finer_map_scores_alike_once_resampled(cohort, fade, tmp_path):
+    table = cohort.copy()
+    for column in ("image", "t_map"):
+        finer = nib.load(table[column][31]).get_fdata().repeat(3, 0).repeat(3, 1).repeat(3, 2)
+        affine = LAS @ nib.affines.from_matvec(np.eye(3) / 3, [-1 / 3] * 3)
+        nib.save(nib.Nifti1Image(finer, affine), path := tmp_path / f"fine_{column}.nii")
+        table.loc[31, column] = str(path)
+    where = "data.where=age < 50 or age > 70"
+    assert "data.resample=true" in fade(table, where).text
+    assert fade(table, where, "data.resample=true").code == fade(cohort, where, output="plain").code == 0
+    found, plain = (read(tmp_path / name / "scores.tsv") for name in ("out", "plain"))
+    assert (len(found), len(read(tmp_path / "out/excluded.tsv"))) == (28, 4)
+    np.testing.assert_allclose(found.same[:-1], plain.same[:-1])
+    # The smoothing against aliasing blurs the edges of these small, sharp blocks.
+    assert found.same.iloc[-1] == pytest.approx(plain.same.iloc[-1], rel=0.3)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -6,8 +8,8 @@ import statsmodels.formula.api as smf
 
 from hippoage.baselines.signature import ClusterTest
 from hippoage.baselines.signature.atlas_models import atlas_models
-from hippoage.baselines.signature.cohorts import CohortChoice, read_cohorts
-from hippoage.baselines.signature.study import study_signatures
+from hippoage.baselines.signature.outcome_maps import Selection, read_inputs
+from hippoage.baselines.signature.transfer import transfer_signatures
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
 from hippoage.io.atlas import Atlas
@@ -50,7 +52,7 @@ def save(folder, name, table, maps):
 
 
 def cohorts(table, **selection):
-    return read_cohorts(CohortSource(table=table), CohortChoice(**selection), seed=0)
+    return read_inputs(CohortSource(table=table), Selection(**selection), seed=0)
 
 
 @pytest.fixture(scope="module")
@@ -99,11 +101,11 @@ def test_no_change_to_a_target_alters_the_masks_and_rescaling_keeps_its_score(fi
         save(tmp_path, "c", table.assign(memory=100 * table.memory + 5), 3 - 0.5 * maps),
         save(tmp_path, "d", table.assign(memory=table.memory[::-1].to_numpy()), holed),
     ]
-    studies = [study_signatures(cohorts(first, targets=(path,)).cohorts, QUICK, {}, 0) for path in targets]
+    studies = [transfer_signatures(cohorts(first, targets=(path,)), QUICK, {}) for path in targets]
     for other in studies[1:]:
         np.testing.assert_array_equal(other.signatures["a"].level, studies[0].signatures["a"].level)
     plain, rescaled, damaged = (
-        one.transfer.query("model == 'a' and target != 'a'").iloc[0] for one in studies
+        one.tables["transfer"].query("model == 'a' and target != 'a'").iloc[0] for one in studies
     )
     assert rescaled.adjusted_r2 == pytest.approx(plain.adjusted_r2, abs=1e-6)
     assert damaged.coverage == pytest.approx(2 / 3, abs=0.05)
@@ -121,12 +123,12 @@ def test_an_empty_signature_is_flagged_and_scores_as_the_covariates(cli, tmp_pat
 
 def test_the_simulated_signature_is_found_and_halves_share_nobody(tmp_path):
     data = cohorts(simulate_task(tmp_path, n=40, voxel_mm=12))
-    study = study_signatures(data.cohorts, QUICK, {}, 0)
+    study = transfer_signatures(data, QUICK, {})
     truth = nib.as_closest_canonical(nib.load(tmp_path / "truth/signature.nii.gz")).get_fdata() > 0
     assert dice(study.signatures[data.cohorts[0].name].union, truth) > 0.8
     everyone, *halves = (set(cohort.people.participant_id) for cohort in data.cohorts)
     assert halves[0] ^ halves[1] == everyone
-    fair = study.transfer.query("not optimistic")
+    fair = study.tables["transfer"].query("not optimistic")
     assert sorted(zip(fair.model, fair.target, strict=True)) == [("half_a", "half_b"), ("half_b", "half_a")]
 
 
@@ -205,9 +207,10 @@ def test_people_or_families_in_two_cohorts_are_named_beside_the_finding(cli, tmp
     assert not cohorts(first, targets=(save(tmp_path, "b", other, other_maps),)).overlaps
     other.loc[0, "participant_id"], other.loc[1, "family_id"] = "sub-a5_MR2", "f"
     words = f"targets=[{save(tmp_path, 'b', other, other_maps)}]", "permutations=39"
-    assert cli("signature", f"data.table={first}", *words, f"output={tmp_path / 'out'}").code == 0
+    result = cli("signature", f"data.table={first}", *words, f"output={tmp_path / 'out'}")
+    assert result.code == 0 and "the first is sub-a5_MR2" in result.text
     page = (tmp_path / "out/report.html").read_text()
-    assert "over the covariates alone. b: 2 people have an id" in page and "the first is sub-a5_MR2" in page
+    assert "over the covariates alone. b: 2 people have an id" in page and "sub-a5_MR2" not in page
     assert "had no part in choosing" not in page
 
 
@@ -226,6 +229,18 @@ def test_people_or_families_in_two_cohorts_are_named_beside_the_finding(cli, tmp
 def test_bad_requests_are_explained(cli, first, tmp_path, key, message):
     result = cli("signature", f"data.table={first}", key.format(first=first), f"output={tmp_path / 'out'}")
     assert (result.code, message in result.text) == (2, True), result.text
+
+
+def test_where_selects_in_every_cohort_and_resample_brings_a_target_onto_the_first_grid(first, tmp_path):
+    table, maps = make("b", 1)
+    second = save(tmp_path, "b", table, maps)
+    for i, volume in enumerate(maps):
+        nib.save(nib.Nifti1Image(np.pad(volume, (0, 1)), AFFINE), tmp_path / f"b{i}.nii")
+    data = read_inputs(
+        CohortSource(table=first, where="sex == 'F'", resample=True), Selection(targets=(second,)), 0
+    )
+    assert [*map(len, data.cohorts), len(data.excluded)] == [20, 20, 40]
+    np.testing.assert_allclose(data.cohorts[1].volumes.scan(1)[0], maps[2, ::-1], atol=1e-5)
 
 
 def test_sex_in_unexplained_codes_is_still_adjusted_for(tmp_path):
@@ -263,7 +278,9 @@ def test_the_usual_atlas_models_are_found_by_name():
 @pytest.mark.slow
 def test_grey_matter_explains_age_in_the_other_half_of_real_people(shared):
     source = CohortSource(table=shared / "data/ixi/participants.tsv", channels=("gm",))
-    data = read_cohorts(source, CohortChoice(outcome="age"), seed=0)
-    study = study_signatures(data.cohorts[1:], ClusterTest(sign="both", permutations=39), {}, 0)
-    assert (study.transfer.query("not optimistic").adjusted_r2 > 0.65).all()
+    data = read_inputs(source, Selection(outcome="age"), seed=0)
+    study = transfer_signatures(
+        replace(data, cohorts=data.cohorts[1:]), ClusterTest(sign="both", permutations=39), {}
+    )
+    assert (study.tables["transfer"].query("not optimistic").adjusted_r2 > 0.65).all()
     assert all((one.level < 0).sum() > 3 * (one.level > 0).sum() for one in study.signatures.values())

@@ -12,8 +12,9 @@ from hippoage.baselines.fade.statistics import Analyses
 from hippoage.data.cohort import is_simulated
 from hippoage.phrasing import counted
 from hippoage.report.figures import COLOURS, GREY, new_figure
-from hippoage.report.formatting import fixed, format_p
+from hippoage.report.formatting import CORRECTED_TOGETHER, SAFE_TEST, fixed
 from hippoage.report.page import Page
+from hippoage.stats.findings import Claim
 
 _TABLES = {
     "group_means": ("Young against older", "Pooled-variance t and Cohen's d, young minus older."),
@@ -58,7 +59,7 @@ def write_fade_report(
     if scored:
         _references(page, scored)
     page.section("Statistics")
-    page.text("All tests are two-sided and uncorrected, and use each person's first visit.")
+    page.text("These tests are two-sided and uncorrected, and use each person's first visit.")
     for name, (title, caption) in _TABLES.items():
         if name in analyses.tables:
             page.heading(title)
@@ -67,6 +68,7 @@ def write_fade_report(
         page.note(f"{_TABLES[name][0]}: not run, as it {reason}.")
     page.section("Methods")
     page.text(_methods(scored))
+    page.text(f"The findings at the top rest on p_safe, which uses {SAFE_TEST}. {CORRECTED_TOGETHER}")
     return page.write()
 
 
@@ -95,10 +97,13 @@ def _findings(page: Page, people: pd.DataFrame, analyses: Analyses) -> None:
         fixed(strongest["cohen_d"]), "largest Cohen's d", f"{_label(strongest['score'])}, young minus older"
     )
     for row in means.to_dict("records"):
-        page.finding(
-            f"{_label(row['score'])} averages {fixed(row['young_mean'])} in {row['young_n']} young and "
-            f"{fixed(row['older_mean'])} in {row['older_n']} older people "
-            f"(d = {fixed(row['cohen_d'])}, {format_p(row['p'])})."
+        text = (
+            f"averages {fixed(row['young_mean'])} in {row['young_n']} young and {fixed(row['older_mean'])} in "
+            f"{row['older_n']} older people (d = {fixed(row['cohen_d'])})"
+        )
+        name = _label(row["score"])
+        page.claim(
+            Claim(name, row["p_safe"], f"{name} differs: it {text}.", f"{name} {text}, which may be chance.")
         )
 
 

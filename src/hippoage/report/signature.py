@@ -1,62 +1,68 @@
 """The page of `hippoage signature`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from hippoage.baselines.signature.cohorts import Cohorts
-from hippoage.baselines.signature.regions import ClusterTest
-from hippoage.baselines.signature.study import SignatureStudy
+from hippoage.baselines.signature.outcome_maps import SignatureInputs
+from hippoage.baselines.signature.regions import ClusterTest, Signature
+from hippoage.baselines.signature.transfer import Transfer
+from hippoage.phrasing import counted
 from hippoage.report.figures import COLOURS, new_figure
 from hippoage.report.formatting import fixed
 from hippoage.report.page import Page
+from hippoage.stats.findings import Claim
 
 _KINDS = {"signature": "signature of {}", "atlas": "atlas: {}", "atlas_regions": "atlas: {}, by region"}
+# The tables that close the page: the section that each opens, if any, and its caption.
+_TABLES = {
+    "levels": ("", "Every tested level: p is its largest cluster's, and voxels the size of its region."),
+    "similarity": (
+        "Agreement",
+        "η² of the t maps is 1 if equal and about 0.5 if unrelated. Dice is of the signatures.",
+    ),
+    "atlas_overlap": ("", "Each signature against each atlas model."),
+    "demographics": ("Cohorts", "The people in each cohort's models."),
+    "differences": ("", "Differences between cohorts; p is uncorrected, and takes people as unrelated."),
+}
 
 
 def write_signature_report(
-    folder: Path,
-    study: SignatureStudy,
-    data: Cohorts,
-    test: ClusterTest,
-    tables: Mapping[str, pd.DataFrame],
-    warnings: Sequence[str] = (),
+    folder: Path, found: Transfer, data: SignatureInputs, test: ClusterTest, warnings: Sequence[str] = ()
 ) -> Path:
-    """``tables`` are those that the command writes, by name."""
     form = "Longitudinal" if data.cohorts[0].longitudinal else "Baseline"
     subtitle = f"{form} analysis; covariates: {', '.join(data.covariates) or 'none'}"
-    page = Page(
-        f"Signature regions for {data.outcome}",
-        folder,
-        warnings=warnings,
-        subtitle=subtitle,
-        simulated=data.simulated,
-    )
-    _findings(page, study, data)
-    _transfer(page, study, data, tables["adjusted_r2"])
-    _regions(page, study, data, test, tables)
-    _agreement(page, study)
-    page.section("Cohorts")
-    page.table(tables["demographics"], "The people in each cohort's models.")
-    if len(tables["differences"]):
-        page.table(
-            tables["differences"],
-            "Differences between cohorts; p is uncorrected, and takes people as unrelated.",
+    title, tables = f"Signature regions for {data.outcome}", found.tables
+    page = Page(title, folder, warnings=warnings, subtitle=subtitle, simulated=data.simulated)
+    for cohort in (cohort for cohort in data.cohorts if cohort.parent is None):
+        page.claim(
+            _signature_claim(f"{cohort.name} ({len(cohort)} people)", found.signatures[cohort.name], test)
         )
+    _findings(page, tables["transfer"], data)
+    _transfer(page, tables["transfer"], data, tables["adjusted_r2"])
+    _regions(page, found, data, test)
+    for name, (section, caption) in _TABLES.items():
+        if section:
+            page.section(section)
+        if len(tables[name]):
+            page.table(tables[name], caption)
+        elif name == "atlas_overlap":
+            page.note(
+                "No atlas model was compared. Give atlas=, and models= if its regions have unusual names."
+            )
     return page.write()
 
 
-def _findings(page: Page, study: SignatureStudy, data: Cohorts) -> None:
-    for cohort in (cohort for cohort in data.cohorts if cohort.parent is None):
-        signature = study.signatures[cohort.name]
-        found = f"{len(signature.regions)} regions of {signature.union.sum():,} voxels in all"
-        page.finding(
-            f"{cohort.name} ({len(cohort)} people): "
-            f"{found if signature.union.any() else 'no signature was found'}."
-        )
-    fair = study.transfer.query("kind == 'signature' and not optimistic")
+def _signature_claim(who: str, signature: Signature, test: ClusterTest) -> Claim:
+    found = f"{who}: {counted(len(signature.regions), 'region', 'regions')} of {signature.union.sum():,} voxels in all"
+    doubt = f"{found}. They may be chance: the test at the first level fails after correction."
+    otherwise = doubt if signature.union.any() else f"{who}: no signature was found."
+    return Claim(f"a signature in {who}", signature.p, f"{found}.", otherwise, alpha=test.alpha)
+
+
+def _findings(page: Page, transfer: pd.DataFrame, data: SignatureInputs) -> None:
+    fair = transfer.query("kind == 'signature' and not optimistic")
     if fair.empty:
         page.warning(
             "Every adjusted R² of a signature here is optimistic: the same people chose the regions."
@@ -80,10 +86,10 @@ def _findings(page: Page, study: SignatureStudy, data: Cohorts) -> None:
         + "".join(f" {overlap}" for overlap in data.overlaps)
     )
     if tested := fair["p_gain"].count():
-        page.finding(
-            f"The regions' F test has p ≤ 0.05 in {(fair['p_gain'] <= 0.05).sum()} of {tested} tested transfers."
-        )
-    atlas = study.transfer[study.transfer["kind"] != "signature"].groupby("target")["adjusted_r2"].max()
+        text = "{}he regions add to the covariates in at least one of the transfers (F tests)."
+        p = min(1, tested * fair["p_gain"].min())
+        page.claim(Claim("transfer", p, text.format("T"), text.format("It is not shown that t")))
+    atlas = transfer[transfer["kind"] != "signature"].groupby("target")["adjusted_r2"].max()
     if len(atlas):
         wins = (fair["adjusted_r2"] > fair["target"].map(atlas)).sum()
         page.finding(
@@ -91,7 +97,7 @@ def _findings(page: Page, study: SignatureStudy, data: Cohorts) -> None:
         )
 
 
-def _transfer(page: Page, study: SignatureStudy, data: Cohorts, wide: pd.DataFrame) -> None:
+def _transfer(page: Page, transfer: pd.DataFrame, data: SignatureInputs, wide: pd.DataFrame) -> None:
     page.section("Transfer")
     page.text(
         "Only the masks travel: coefficients are fitted again in each target. Adjusted R² therefore "
@@ -110,9 +116,9 @@ def _transfer(page: Page, study: SignatureStudy, data: Cohorts, wide: pd.DataFra
             fixed(r2, 3) + star for r2, star in zip(wide.iloc[:, 2 + row], stars, strict=True)
         ]
     page.table(marked, "Adjusted R². * Optimistic: some of the target's people also chose the regions.")
-    targets = dict(list(study.transfer.groupby("target", sort=False)))
+    targets = dict(list(transfer.groupby("target", sort=False)))
     columns = min(3, len(targets))
-    rows, n_models = -(-len(targets) // columns), len(study.transfer) // len(targets)
+    rows, n_models = -(-len(targets) // columns), len(transfer) // len(targets)
     fig, axes = new_figure(
         rows, columns, height=rows * (1.0 + 0.27 * n_models), sharex=True, sharey=True, squeeze=False
     )
@@ -130,16 +136,14 @@ def _transfer(page: Page, study: SignatureStudy, data: Cohorts, wide: pd.DataFra
         ax.set(title=f"In {target}", xlabel="Adjusted R²", ylim=(n_models - 0.5, -0.5))
     page.figure(fig, "adjusted_r2", "Hatched bars are optimistic. The dashed line is the covariates alone.")
     page.table(
-        study.transfer.drop(columns=["empty", "covariates_r2"]),
+        transfer.drop(columns=["empty", "covariates_r2"]),
         "Every model in every target. p_gain is the F test of the regions, given only for unrelated "
         "people who did not choose them. Coverage is the share of the model's voxels with a value in "
         "everyone.",
     )
 
 
-def _regions(
-    page: Page, study: SignatureStudy, data: Cohorts, test: ClusterTest, tables: Mapping[str, pd.DataFrame]
-) -> None:
+def _regions(page: Page, found: Transfer, data: SignatureInputs, test: ClusterTest) -> None:
     page.section("Regions")
     page.text(
         f"At each level from {test.first_level:g} in steps of {test.step:g} (sign: {test.sign}), clusters of "
@@ -148,40 +152,13 @@ def _regions(
         "over all levels together. A voxel belongs to the highest level at which its cluster survives."
     )
     for cohort in data.cohorts:
-        level = study.signatures[cohort.name].level
-        if level.any():
-            caption = f"The signature of {cohort.name}, coloured by level."
+        if (level := found.signatures[cohort.name].level).any():
+            name, caption = f"levels_{cohort.name}", f"The signature of {cohort.name}, coloured by level."
             page.brain(
-                level,
-                cohort.volumes.grid,
-                f"levels_{cohort.name}",
-                caption,
-                signed=bool(np.any(level < 0)),
-                unit="level of t",
+                level, cohort.volumes.grid, name, caption, signed=bool(level.min() < 0), unit="level of t"
             )
         else:
             page.note(f"{cohort.name}: no cluster survived.")
-    if len(tables["levels"]):
-        page.table(
-            tables["levels"],
-            "Every tested level: p is its largest cluster's, and voxels the size of its region.",
-        )
-    if len(tables["clusters"]):
-        largest = (
-            tables["clusters"].groupby("cohort", sort=False).head(5).drop(columns=["cluster", "size_mm3"])
-        )
+    if len(clusters := found.tables["clusters"]):
+        largest = clusters.groupby("cohort", sort=False).head(5).drop(columns=["cluster", "size_mm3"])
         page.table(largest, "The largest connected parts of each signature; all are in clusters.tsv.")
-
-
-def _agreement(page: Page, study: SignatureStudy) -> None:
-    page.section("Agreement")
-    if len(study.similarity):
-        page.table(
-            study.similarity,
-            "η² of the t maps is 1 when they are equal and about 0.5 when unrelated. Dice is between the "
-            "signatures.",
-        )
-    if len(study.atlas_overlap):
-        page.table(study.atlas_overlap, "Each signature against each atlas model.")
-    else:
-        page.note("No atlas model was compared. Give atlas=, and models= if its regions have unusual names.")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Literal
 
 import nibabel as nib
 import numpy as np
@@ -21,11 +22,13 @@ from hippoage.io.progress import track
 from hippoage.io.tables import write_table
 from hippoage.simulate.anatomy import Anatomy, Orientation, load_anatomy
 from hippoage.simulate.fc import true_maps
-from hippoage.simulate.layouts import Layout, id_format, run_files
 from hippoage.simulate.motion import Nuisances
 from hippoage.simulate.people import AgeGroup, Clinic, Population
 from hippoage.simulate.regions import DEFAULT_REGIONS, Region, plant
 
+Layout = Literal["table", "hcp", "fmriprep"]
+
+_HCP_RUNS = {"young": (("LR", "RL"), "_hp2000_clean"), "ageing": (("AP", "PA"), "_hp0_clean")}
 _BAND_HZ = (0.01, 0.1)
 _BASELINE, _FLUCTUATION = 1000.0, 8.0
 _BLOCK_FRAMES = 200
@@ -68,7 +71,7 @@ def simulate_bold(
         InputError: If an argument is out of its range.
     """
     _check(layout, runs, frames, tr)
-    folder, ids = Path(folder), id_format(layout, cohort)
+    folder, ids = Path(folder), _id_format(layout, cohort)
     population = Population(n=n, cohort=cohort, seed=seed, twins=twins, sites=sites, id_format=ids)
     anatomy = load_anatomy(voxel_mm, orientation or ("LAS" if layout == "hcp" else "RAS"))
     truth = plant(anatomy, population, regions, effect, Clinic())
@@ -79,7 +82,7 @@ def simulate_bold(
         mean_fd_mm = 0.12 * np.exp(effect * (person["age"] - 55) / 100)
         mean_fd_mm *= population.rng("person", i, 1).lognormal(0, 0.2)
         for run in range(runs):
-            files = run_files(layout, cohort, person["participant_id"], run)
+            files = _run_files(layout, cohort, person["participant_id"], run)
             rng = population.rng("run", i, run)
             _write_run(folder, files, layout, anatomy, z, Nuisances.draw(rng, frames, mean_fd_mm), tr, rng)
             _write_anatomy(folder, files, anatomy, written)
@@ -90,6 +93,50 @@ def simulate_bold(
     truth.write(folder / "truth")
     write_table(folder / "participants.tsv", pd.DataFrame(rows) if layout == "table" else people)
     return folder / "participants.tsv"
+
+
+def _id_format(layout: Layout, cohort: AgeGroup) -> str:
+    if layout != "hcp":
+        return Population.id_format
+    return "9{number:05d}" if cohort == "young" else "HCA{number:07d}"
+
+
+def _run_files(layout: Layout, cohort: AgeGroup, person: str, run: int) -> RunFiles:
+    """Paths relative to the cohort's folder, for a person's run counted from 0."""
+    if layout == "hcp":
+        directions, ending = _HCP_RUNS[cohort]
+        name = f"rfMRI_REST{run // 2 + 1}_{directions[run % 2]}"
+        space = Path(person if cohort == "young" else f"{person}_V1_MR", "MNINonLinear")
+        return RunFiles(
+            participant_id=person,
+            bold=space / "Results" / name / f"{name}{ending}.nii.gz",
+            segmentation=space / "ROIs" / "ROIs.2.nii.gz",
+            mask=space / "Results" / name / "brainmask_fs.2.nii.gz",
+            confounds=space / "Results" / name / "Movement_Regressors.txt",
+        )
+    if layout == "fmriprep":
+        stem = f"{person}/func/{person}_task-rest_run-{run + 1}"
+        return RunFiles(
+            participant_id=person,
+            bold=Path(f"{stem}_space-MNI152NLin2009cAsym_desc-preproc_bold.nii.gz"),
+            segmentation=Path(f"{stem}_space-MNI152NLin2009cAsym_desc-aseg_dseg.nii.gz"),
+            mask=Path(f"{stem}_space-MNI152NLin2009cAsym_desc-brain_mask.nii.gz"),
+            confounds=Path(f"{stem}_desc-confounds_timeseries.tsv"),
+        )
+    return RunFiles(
+        participant_id=person,
+        bold=Path(f"images/{person}_run-{run + 1}_bold.nii.gz"),
+        segmentation=Path("images/segmentation.nii.gz"),
+        mask=Path("images/mask.nii.gz"),
+        confounds=Path(f"images/{person}_run-{run + 1}_confounds.tsv"),
+    )
+
+
+def top_level_names(layout: Layout, cohort: AgeGroup, n: int) -> list[str]:
+    """What a cohort puts directly in its folder, besides its table and truth."""
+    people = Population(n=n, cohort=cohort, id_format=_id_format(layout, cohort)).table()["participant_id"]
+    folders = dict.fromkeys(_run_files(layout, cohort, person, 0).bold.parts[0] for person in people)
+    return [*folders, *(["dataset_description.json"] if layout == "fmriprep" else [])]
 
 
 def _check(layout: str, runs: int, frames: int, tr_s: float) -> None:

@@ -106,7 +106,11 @@ class VoxelFit:
         guard, sides = self.guard, np.array([[1.0], [-1.0]])
         critical = sides * special.stdtrit(guard.degrees(self.df) if guard else self.df, 0.975)
         with np.errstate(invalid="ignore", over="ignore"):
-            margin = np.abs((guard.shrunk(critical / guard.slack, undo=True) if guard else critical) * self.effect / self.t)
+            margin = np.abs(
+                (guard.shrunk(critical / guard.slack, undo=True) if guard else critical)
+                * self.effect
+                / self.t
+            )
             if guard and guard.ordinary is not None:
                 ordinary = special.stdtrit(guard.ordinary_df, 0.975) * self.effect / guard.ordinary
                 margin = np.maximum(margin, ordinary)

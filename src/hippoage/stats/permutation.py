@@ -85,7 +85,9 @@ def permute(
     if guard is None and not design.equal_variance:
         guard = fit_voxels(data, design).guard
     with unit_residuals(data, design, scratch) as residuals:
-        maps = NullMaps(residuals, design, shuffles, "freedman_lane" if shuffles.flips else method, tfce, guard)
+        maps = NullMaps(
+            residuals, design, shuffles, "freedman_lane" if shuffles.flips else method, tfce, guard
+        )
         step = maps.batch_size(search.kept_values(data.shape[1], design.df))
         for batch in progress([range(count)[at : at + step] for at in range(0, count, step)]):
             found.append(search.maxima(maps.blocks(*shuffles.draw(batch, n_permutations, rng)), len(batch)))

@@ -18,9 +18,10 @@ from hippoage.errors import InputError
 from hippoage.io.progress import show_table
 from hippoage.io.tables import read_table, write_table
 from hippoage.report.fade import write_fade_report
+from hippoage.report.page import PAGE_FILES
 from hippoage.workflows.output import OutputSettings, open_output
 
-_WRITES = "scores.tsv people.tsv references.tsv excluded.tsv reference statistics report.html figures"
+_WRITES = "scores.tsv people.tsv references.tsv excluded.tsv reference statistics"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,12 +45,14 @@ class Result:
         scores: A row a map, with ``fade`` and ``same``; None if the scores were computed earlier.
         people: A row a person, with the scores of their first visit side by side.
         statistics: The tables of ``statistics/``, by name.
+        failed: Always False.
     """
 
     output: Path
     scores: pd.DataFrame | None
     people: pd.DataFrame
     statistics: Mapping[str, pd.DataFrame]
+    failed: bool = False
 
 
 def run(settings: Settings) -> Result:
@@ -62,7 +65,7 @@ def run(settings: Settings) -> Result:
     covariates = choose_covariates(people, settings.covariates)
     scorer = None if settings.scores else prepare_scoring(cohort, settings.data, settings)
     inputs = [cohort.path, settings.responses, settings.scores, *(scorer.files if scorer else ())]
-    with open_output(settings, writes=_WRITES.split(), inputs=inputs) as output:
+    with open_output(settings, writes=[*_WRITES.split(), *PAGE_FILES], inputs=inputs) as output:
         scored, tables = None, {"excluded": cohort.excluded}
         if scorer and (scorer.young or scorer.saved):
             people, scored = people.drop(columns="cv_group", errors="ignore"), scorer.against_others()
@@ -73,7 +76,7 @@ def run(settings: Settings) -> Result:
             people = people.join(scored.by_person)
             tables |= {"scores": scored.table(cohort, people), "references": scored.describe_references()}
             write_references(output.path / "reference", scored.for_new_people)
-        analyses = analyse(people, replication, covariates)
+        analyses = analyse(people, replication, covariates, fade.families_of(cohort))
         tables |= {f"statistics/{name}": table for name, table in analyses.tables.items()}
         for name, table in (tables | {"people": people.reset_index()}).items():
             write_table(output.path / f"{name}.tsv", table)

@@ -1,5 +1,6 @@
 """`hippoage signature`: the regions that best explain an outcome, and how well they transfer."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
@@ -9,20 +10,17 @@ import pandas as pd
 from pydantic import Field
 
 from hippoage.baselines.signature.atlas_models import atlas_models
-from hippoage.baselines.signature.cohorts import CohortChoice, Cohorts, read_cohorts
-from hippoage.baselines.signature.demographics import compare_cohorts, describe_cohorts
+from hippoage.baselines.signature.outcome_maps import Selection, read_inputs
 from hippoage.baselines.signature.regions import ClusterTest, Sign, Signature
-from hippoage.baselines.signature.study import SignatureStudy, study_signatures
+from hippoage.baselines.signature.transfer import transfer_signatures
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
-from hippoage.io.atlas import Atlas
 from hippoage.io.atomic import safe_name
-from hippoage.io.grid import Grid
 from hippoage.io.images import write_volume
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
+from hippoage.report.page import PAGE_FILES
 from hippoage.report.signature import write_signature_report
-from hippoage.stats import cluster_table, label_clusters
 from hippoage.workflows.atlas import AtlasSettings
 from hippoage.workflows.output import OutputSettings, open_output
 
@@ -32,7 +30,7 @@ _TABLES = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(OutputSettings, AtlasSettings, CohortChoice):
+class Settings(OutputSettings, AtlasSettings, Selection):
     data: CohortSource
     sign: Sign | None = None
     first_level: Annotated[float, Field(gt=0)] | None = None
@@ -45,76 +43,51 @@ class Settings(OutputSettings, AtlasSettings, CohortChoice):
     seed: Annotated[int, Field(ge=0)] = 0
 
 
-def run(settings: Settings) -> None:
+@dataclass(frozen=True)
+class Result:
+    """What `signature` wrote.
+
+    Attributes:
+        output: The folder.
+        signatures: By cohort, on the RAS grid.
+        tables: Each table by its file's name, such as ``transfer`` and ``clusters``.
+        failed: Always False.
+    """
+
+    output: Path
+    signatures: Mapping[str, Signature]
+    tables: Mapping[str, pd.DataFrame]
+    failed: bool = False
+
+
+def run(settings: Settings) -> Result:
+    """Find the regions that best explain an outcome in each cohort, and test them in the others."""
     if settings.models and not settings.atlas:
         raise InputError("models lists atlas regions, but there is no atlas. Give atlas=FILE.")
-    data = read_cohorts(settings.data, settings, settings.seed)
-    test, grid = _cluster_test(settings, data.outcome), data.cohorts[0].volumes.grid
-    atlas = settings.read_atlas(grid)
+    data = read_inputs(settings.data, settings, settings.seed)
+    test = ClusterTest(
+        sign=settings.sign or ("both" if data.outcome.lower() == "age" else "positive"),
+        first_level=settings.first_level or (4.0 if settings.analysis == "longitudinal" else 3.0),
+        **{
+            key: getattr(settings, key)
+            for key in ("step", "permutations", "shuffle", "connectivity", "alpha")
+        },
+    )
+    atlas = settings.read_atlas(data.cohorts[0].volumes.grid)
     models = atlas_models(atlas, settings.models) if atlas else {}
-    writes = [*(f"{name}.tsv" for name in _TABLES.split()), "maps", "report.html", "figures"]
+    writes = [*(f"{name}.tsv" for name in _TABLES.split()), "maps", *PAGE_FILES]
     with open_output(settings, writes=writes, inputs=[*data.files, *settings.atlas_files]) as output:
-        study = study_signatures(data.cohorts, test, models, settings.seed, scratch=output.path)
+        found = transfer_signatures(data, test, models, atlas=atlas, seed=settings.seed, scratch=output.path)
         output.details.update(
             outcome=data.outcome, covariates=data.covariates, sign=test.sign, first_level=test.first_level
         )
-        tables = _tables(study, data, test, atlas)
-        for name, table in tables.items():
+        for name, table in found.tables.items():
             write_table(output.path / f"{name}.tsv", table)
-        for cohort in data.cohorts:
-            _write_maps(output.path / "maps", cohort.name, study.signatures[cohort.name], cohort.volumes.grid)
-        write_signature_report(output.path, study, data, test, tables, output.warnings)
+        for cohort, one in zip(data.cohorts, found.signatures.values(), strict=True):
+            for kind, volume in (("t", one.t), ("levels", one.level), ("signature", one.union)):
+                path = output.path / "maps" / f"{safe_name(cohort.name)}_{kind}.nii.gz"
+                write_volume(path, volume.astype(np.float32), cohort.volumes.grid)
+        write_signature_report(output.path, found, data, test, output.warnings)
     shown = ["kind", "model", "target", "n", "n_regions", "adjusted_r2", "covariates_r2", "optimistic"]
-    show_table(f"How well the regions explain {data.outcome}", study.transfer[shown])
-
-
-def _cluster_test(settings: Settings, outcome: str) -> ClusterTest:
-    return ClusterTest(
-        sign=settings.sign or ("both" if outcome.lower() == "age" else "positive"),
-        first_level=settings.first_level or (4.0 if settings.analysis == "longitudinal" else 3.0),
-        step=settings.step,
-        permutations=settings.permutations,
-        shuffle=settings.shuffle,
-        connectivity=settings.connectivity,
-        alpha=settings.alpha,
-    )
-
-
-def _tables(
-    study: SignatureStudy, data: Cohorts, test: ClusterTest, atlas: Atlas | None
-) -> dict[str, pd.DataFrame]:
-    grid, names = data.cohorts[0].volumes.grid, list(study.signatures)
-
-    def stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
-        filled = {name: part for name, part in zip(names, parts, strict=True) if len(part)} or {
-            names[0]: parts[0]
-        }
-        return pd.concat(filled, names=["cohort"]).reset_index(level=0).reset_index(drop=True)
-
-    def clusters(one: Signature) -> pd.DataFrame:
-        labels = label_clusters(np.sign(one.level), test.connectivity)
-        return cluster_table(np.nan_to_num(one.t), labels, grid, atlas, name="t")
-
-    wide = study.transfer.query("kind == 'signature'").pivot(
-        index="model", columns="target", values="adjusted_r2"
-    )
-    sizes = pd.DataFrame(
-        {"derived_in": names, "n_regions": [len(one.regions) for one in study.signatures.values()]}
-    )
-    return {
-        "transfer": study.transfer,
-        "adjusted_r2": sizes.join(wide[names].add_prefix("in_"), on="derived_in"),
-        "levels": stacked([one.levels for one in study.signatures.values()]),
-        "clusters": stacked([clusters(one) for one in study.signatures.values()]),
-        "similarity": study.similarity,
-        "atlas_overlap": study.atlas_overlap,
-        "outcomes": stacked([cohort.people[["participant_id", "outcome"]] for cohort in data.cohorts]),
-        "demographics": describe_cohorts(data.cohorts, data.outcome),
-        "differences": compare_cohorts(data.cohorts, data.outcome),
-        "excluded": data.excluded,
-    }
-
-
-def _write_maps(folder: Path, name: str, signature: Signature, grid: Grid) -> None:
-    for kind, volume in (("t", signature.t), ("levels", signature.level), ("signature", signature.union)):
-        write_volume(folder / f"{safe_name(name)}_{kind}.nii.gz", volume.astype(np.float32), grid)
+    show_table(f"How well the regions explain {data.outcome}", found.tables["transfer"][shown])
+    return Result(output.path, found.signatures, found.tables)

@@ -13,7 +13,7 @@ from hippoage import simulate
 from hippoage.errors import Problems
 from hippoage.io.progress import show_table
 from hippoage.io.tables import read_table
-from hippoage.simulate.layouts import Layout, top_level_names
+from hippoage.simulate.bold import Layout, top_level_names
 from hippoage.workflows.output import OutputSettings, open_output
 
 
@@ -54,11 +54,13 @@ class Result:
         output: The folder, whose ``truth/`` holds what was planted.
         table: The path of ``participants.tsv``, for ``data.table``.
         participants: That table; its paths are relative to the folder.
+        failed: Always False.
     """
 
     output: Path
     table: Path
     participants: pd.DataFrame
+    failed: bool = False
 
 
 def run(settings: Settings) -> Result:

@@ -75,9 +75,14 @@ def is_replication(people: pd.DataFrame, label: str) -> pd.Series:
     return marked & (not marked.all())
 
 
+def families_of(cohort: Cohort) -> pd.Series:
+    """A number that relatives share, by ``participant_id``."""
+    return pd.Series(cohort.groups).groupby(cohort.table["participant_id"]).first()
+
+
 def assign_halves(cohort: Cohort, people: pd.DataFrame, replication: pd.Series, seed: int) -> pd.Series:
     """The table's own ``cv_group`` if it has one, else a balanced draw within each cohort."""
-    families = pd.Series(cohort.groups).groupby(cohort.table["participant_id"]).first()[people.index]
+    families = families_of(cohort)[people.index]
     if "cv_group" in people:
         given, problems = pd.to_numeric(cohort.table["cv_group"], errors="coerce"), Problems()
         remedy = "Correct it, or remove the column to have the groups drawn."

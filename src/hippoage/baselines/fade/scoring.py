@@ -21,13 +21,15 @@ from hippoage.baselines.fade.reference import (
     read_references,
     score,
 )
+from hippoage.data.cache import cache_volumes
 from hippoage.data.cohort import Cohort
+from hippoage.data.resampling import resample_smoothly
 from hippoage.data.source import CohortSource
 from hippoage.data.visits import first_ids, visit_labels, visit_order
 from hippoage.errors import InputError, Problems
 from hippoage.io.atomic import file_digest
 from hippoage.io.grid import Grid
-from hippoage.io.images import grid_of, open_image, read_volume, warn_of_orientation
+from hippoage.io.images import Volume, grid_of, open_image, read_volume, warn_of_orientation
 from hippoage.io.mask import Mask, read_mask
 from hippoage.io.progress import track
 from hippoage.phrasing import listing
@@ -121,8 +123,10 @@ def _t_maps(cohort: Cohort, channel: str) -> Sequence[Path | None]:
     return cohort.paths(column) if column else [None] * len(cohort)
 
 
-def shared_grid(maps: Sequence[ContrastMap], expected: Grid | None = None) -> Grid:
-    """Check every header, and return the grid: ``expected``, or else the commonest."""
+def shared_grid(
+    cohort: Cohort, maps: Sequence[ContrastMap], source: CohortSource, expected: Grid | None = None
+) -> Grid:
+    """Check every header, and return the grid: ``expected``, or else the commonest or the one to resample to."""
     problems, found = Problems(), []
     for entry in maps:
         for path in filter(None, (entry.image, entry.t_map)):
@@ -131,38 +135,55 @@ def shared_grid(maps: Sequence[ContrastMap], expected: Grid | None = None) -> Gr
                 if np.prod(image.shape[3:]) != 1:
                     raise InputError(f"{path} holds several volumes. Give one 3D map a row.")
                 found.append((entry.where, path, grid_of(image)))
-    if expected is None and found:
-        layouts = pd.Series([g.describe() + str(g.stored_affine.round(2)) for _, _, g in found])
-        expected = found[int(np.argmax(layouts == layouts.mode()[0]))][2]
+    if not found:
+        raise InputError(*problems.found or ["There are no maps to score. Check the table's image column."])
+    if source.resample:
+        problems.raise_if_any()
+        # This also refuses maps that are plainly in another space.
+        used = cohort.subset(sorted({entry.row for entry in maps}))
+        return cache_volumes(used, folder=source.cache, strict=False, onto=expected or source.resample).grid
+    layouts = pd.Series([g.describe() + str(g.stored_affine.round(2)) for _, _, g in found])
+    expected = expected or found[int(np.argmax(layouts == layouts.mode()[0]))][2]
     for where, path, grid in found:
-        if expected is not None and not grid.matches(expected):
+        if not grid.matches(expected):
             problems.add(
                 f"{where}: {path.name} has {grid.describe()}, and the reference's grid is "
-                f"{expected.describe()}. Resample all maps to one grid."
+                f"{expected.describe()}. Resample all maps to one grid, as data.resample=true does."
             )
     problems.raise_if_any()
     warn_of_orientation({path: grid for _, path, grid in found})
-    if expected is None:
-        raise InputError("There are no maps to score. Check the table's image column.")
     return expected
 
 
 def read_values(entry: ContrastMap, mask: Mask, *, with_t: bool = True) -> MapValues:
     """Read a map. Zeros mark the outside too, as in FSL, if they outnumber NaNs or fill 5% of the volume."""
     try:
-        contrast = read_volume(entry.image, np.float64).data
-        t = read_volume(entry.t_map, np.float64).data if with_t and entry.t_map else None
+        volume = read_volume(entry.image, np.float64)
+        t_volume = read_volume(entry.t_map, np.float64) if with_t and entry.t_map else None
     except InputError as error:
         raise InputError(*(f"{entry.where}: {problem}" for problem in error.problems)) from error
-    outside, zeros = ~np.isfinite(contrast), contrast == 0
+    outside, zeros = ~np.isfinite(volume.data), volume.data == 0
     zero_filled = bool(zeros.mean() > min(outside.mean(), _BACKGROUND_SHARE))
-    contrast[outside | (zeros & zero_filled) | ~mask.inside] = np.nan
+    volume.data[outside | (zeros & zero_filled)] = np.nan
+    contrast, t = _on_grid(volume, mask.grid), None
+    if t_volume:
+        if not t_volume.grid.matches(mask.grid) and zero_filled:
+            t_volume.data[t_volume.data == 0] = np.nan
+        t = _on_grid(t_volume, mask.grid)
+    contrast[~mask.inside] = np.nan
     if np.isnan(contrast).all():
         raise InputError(f"{entry.where}: {entry.image.name} is empty. Make it again, or leave the row out.")
     cautions = ["the map's zeros were taken to lie outside the person's mask"] * zero_filled
     if t is not None and np.count_nonzero(contrast * t < 0) > 0.1 * np.count_nonzero(contrast * t > 0):
         cautions.append("image and t_map often differ in sign; check that they are of one contrast")
     return MapValues(contrast, t, cautions)
+
+
+def _on_grid(volume: Volume, grid: Grid) -> NDArray[np.float64]:
+    if volume.grid.matches(grid):
+        return volume.data
+    values = resample_smoothly(volume, grid).astype(np.float64)
+    return np.where(values == 0, np.nan, values)  # beyond the map's field of view
 
 
 @dataclass(frozen=True)
@@ -289,7 +310,7 @@ class Scorer:
 
 
 def prepare_scoring(cohort: Cohort, source: CohortSource, options: ScoringOptions) -> Scorer:
-    """Check the cohort's maps, and those of its reference, without reading any voxel of them."""
+    """Check the cohort's maps, and those of its reference."""
     maps, young, saved = contrast_maps(cohort, options.contrasts), [], {}
     reference, grid = options.reference, None
     files = [source.mask, reference.table]
@@ -297,15 +318,19 @@ def prepare_scoring(cohort: Cohort, source: CohortSource, options: ScoringOption
         # Nothing else about the reference people is used, so nothing else about them can be wrong.
         columns = replace(source.columns, age="none", sex="none", site="none", family_id="none")
         theirs = replace(source, table=reference.table, sheet=None, where=None, columns=columns)
-        offered = _by_contrast(contrast_maps(read_fade_cohort(theirs, "reference")))
+        offered = _by_contrast(contrast_maps(others := read_fade_cohort(theirs, "reference")))
         needed = match_contrasts(maps, list(offered)).values()
         young = [replace(entry, t_map=None) for name in needed for entry in offered[name]]
-        grid = shared_grid(young)
+        grid = shared_grid(others, young, source)
     if reference.folder:
+        if not isinstance(source.resample, bool):
+            raise InputError(
+                "A saved reference has a grid of its own. Give data.resample=true, not a voxel size."
+            )
         saved = read_references(reference.folder)
         grid = saved[next(iter(match_contrasts(maps, list(saved)).values()))].grid
         files += sorted(find_references(reference.folder).rglob("*.*"))
-    grid = shared_grid(maps, grid)
+    grid = shared_grid(cohort, maps, source, grid)
     mask = read_mask(source.mask, grid) if source.mask else Mask(grid, np.ones(grid.shape, bool))
     files += [path for entry in (*maps, *young) for path in (entry.image, entry.t_map)]
     return Scorer(maps, mask, options.alpha, options.extent, young, saved, files)

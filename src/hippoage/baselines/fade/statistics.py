@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations, product
 
@@ -22,6 +23,8 @@ from hippoage.baselines.fade.people import (
 from hippoage.baselines.fade.scoring import ALL_YOUNG
 from hippoage.errors import InputError
 from hippoage.io.cell_values import name_key
+from hippoage.stats.design import Design
+from hippoage.stats.linear import estimate
 
 _BOTH_GROUPS = "needs young and older people with scores, by an age column"
 _NEEDS = {
@@ -66,7 +69,9 @@ def choose_covariates(people: pd.DataFrame, named: Sequence[str] | None = None) 
     return list(dict.fromkeys(["age", *(usual if named is None else named)]))
 
 
-def analyse(people: pd.DataFrame, replication: pd.Series, covariates: Sequence[str]) -> Analyses:
+def analyse(
+    people: pd.DataFrame, replication: pd.Series, covariates: Sequence[str], families: pd.Series
+) -> Analyses:
     """``people`` has a row a person, with ``age_group`` and scores named as `SCORE_COLUMN` says."""
     found = [m for name in people if (m := SCORE_COLUMN.fullmatch(name)) and people[name].notna().any()]
     scores = [m[0] for m in found if not m["reference"]]
@@ -87,7 +92,7 @@ def analyse(people: pd.DataFrame, replication: pd.Series, covariates: Sequence[s
     numbers = [c for c in covariates if c != scanner and pd.api.types.is_numeric_dtype(people[c])]
     replicated = people[replication & (people["age_group"] == "young")]
     tables = {
-        "group_means": compare_means({"young": young, "older": older}, scores),
+        "group_means": _with_safe_p(compare_means({"young": young, "older": older}, scores), both, families),
         "anova_between": between_anova(both, scores if two_groups else [], factors),
         "anova_mixed": mixed_anova(both, {c: p for c, p in pairs.items() if set(p) <= set(scores)}),
         "correlations": correlations(groups | pooled, scores, numbers),
@@ -147,6 +152,21 @@ def compare_means(groups: Mapping[str, pd.DataFrame], scores: Sequence[str]) -> 
         d = test.statistic * np.sqrt(1 / len(a) + 1 / len(b))
         rows.append(row | {"t": test.statistic, "p": test.pvalue, "cohen_d": d})
     return pd.DataFrame(rows)
+
+
+def _with_safe_p(means: pd.DataFrame, people: pd.DataFrame, families: pd.Series) -> pd.DataFrame:
+    """Add a p that allows for relatives, and for groups of unequal size and spread; NaN if they are too few."""
+
+    def safe_p(score: str) -> float:
+        known = people.dropna(subset=score)
+        with suppress(InputError):
+            design = Design.regression(
+                known["age_group"] == "older", None, families[known.index], equal_variance=False
+            )
+            return estimate(known[score].to_numpy(np.float64), design).p
+        return np.nan
+
+    return means.assign(p_safe=[safe_p(score) for score in means.get("score", ())])
 
 
 def _describe(groups: Mapping[str, NDArray[np.float64]]) -> dict[str, object]:

@@ -1,6 +1,7 @@
 """Outcomes and atrophy maps from repeated visits (steps 1 and 2)."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,10 +10,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hippoage.baselines.signature.regions import Floats
+from hippoage.data.cohort import Cohort
+from hippoage.data.side_tables import side_ids
 from hippoage.errors import InputError
+from hippoage.io.tables import Table
 
 STANDARD_YEARS = 2.0
 _MIN_PEOPLE = 5
+_MAX_YEARS = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +31,30 @@ class Trajectories:
     people: pd.DataFrame
     converged: bool
     degenerate: bool
+
+
+def read_visits(table: Table, outcome: str, cohorts: Sequence[Cohort]) -> pd.DataFrame:
+    """``person``, ``years`` since the first scan and ``score``, for the complete visits of these cohorts.
+
+    All cohorts are matched at once, so that nobody takes the visits of a like id in another cohort.
+    """
+    score = table.find(outcome)
+    time, age = table.find("years", "time_years", "time"), table.find("age")
+    if score is None or score == age or (time or age) is None:
+        raise InputError(
+            f"{table.path}: needs the columns participant_id, years (since the first scan) or age, and "
+            f"the score that outcome= names. It has: {', '.join(table.frame)}."
+        )
+    people = side_ids(table, cohorts)["person"].reindex(table.frame.index)
+    scans = pd.concat([cohort.table["age"].set_axis(list(cohort.people)) for cohort in cohorts])
+    first_age = people.map(scans.groupby(level=0).min()).to_numpy(float)
+    years = table.numbers(time) if time else table.numbers(str(age)) - first_age
+    if (far := np.abs(years) > _MAX_YEARS).any():
+        row = int(far.argmax())
+        raise InputError(
+            f"{table.where(row)}: is {years[row]:g} years from the first scan. Give the time in years."
+        )
+    return pd.DataFrame({"person": people, "years": years, "score": table.numbers(score)}).dropna()
 
 
 def fit_trajectories(people: ArrayLike, years: ArrayLike, scores: ArrayLike) -> Trajectories:
@@ -79,11 +108,25 @@ def log_jacobian(
     axes: Literal["RAS", "LPS"] = "RAS",
     inside: np.ndarray | None = None,
 ) -> Floats:
-    """``ln det(I + ∇u)`` scaled to two years, (x, y, z); negative where tissue shrank.
+    """Turn a displacement field into a map of atrophy: ``ln det(I + ∇u)``, scaled to two years.
 
-    ``displacement_mm`` (x, y, z, 3) carries each point of the first scan to its place in the
-    last, along the world ``axes`` (ANTs and ITK use LPS). ``affine`` is the field's own. Outside
-    ``inside`` the result is NaN, and the field may fold.
+    Args:
+        displacement_mm: Shape (x, y, z, 3). It carries each point of the first scan to its place in the last.
+        affine: The field's own voxel-to-mm matrix.
+        interval_years: The time between the scans.
+        axes: The world axes of the displacements; ANTs and ITK use LPS.
+        inside: A mask, outside which the result is NaN and the field may fold.
+
+    Returns:
+        The log-Jacobian, shape (x, y, z); negative where tissue shrank.
+
+    Raises:
+        InputError: If the field has another shape or folds, or the interval is not positive.
+
+    Example:
+        >>> shrinking = -0.01 * np.moveaxis(np.indices((4, 4, 4)), 0, -1)  # by 1% along each axis
+        >>> round(float(log_jacobian(shrinking, np.eye(4), interval_years=2).mean()), 3)
+        -0.03
     """
     field = np.asarray(displacement_mm, dtype=float)
     field = field[:, :, :, 0] if field.ndim == 5 and field.shape[3] == 1 else field

@@ -32,7 +32,20 @@ _LEVEL_COLUMNS = ["level", "clusters", "surviving_clusters", "largest_cluster", 
 
 @dataclass(frozen=True, kw_only=True)
 class ClusterTest:
-    """The levels of t, and the test of cluster size that is made at each."""
+    """The levels of t, and the test of cluster size that is made at each.
+
+    Attributes:
+        sign: Whether the outcome should rise with the map's value, fall, or do either.
+        first_level: The lowest level of t.
+        step: The distance between levels.
+        permutations: The number of shuffles behind each test.
+        shuffle: ``freedman_lane`` shuffles the outcome's residuals on the covariates, and ``plain`` the outcome.
+        connectivity: The number of a voxel's neighbours.
+        alpha: The family-wise error rate at each level. It is higher over all levels together.
+
+    Raises:
+        InputError: If so few permutations cannot give a p of `alpha`.
+    """
 
     sign: Sign = "positive"
     first_level: Annotated[float, Field(gt=0)] = 3.0
@@ -52,11 +65,14 @@ class ClusterTest:
 
 @dataclass(frozen=True, kw_only=True)
 class Signature:
-    """``t`` (NaN where untested) and ``level`` have the shape of the mask.
+    """The regions that explain an outcome.
 
-    ``level`` is the highest level at which a voxel's cluster survives, with the sign of its t,
-    and 0 outside the signature. Each distinct value is one region. ``levels`` has one row a
-    tested level: ``p`` is that of its largest cluster, and ``voxels`` the size of its region.
+    Attributes:
+        t: Each voxel's t, in the shape of the mask; NaN where untested.
+        level: The highest level at which a voxel's cluster survives, with the sign of its t, and 0 outside the
+            signature. Each distinct value is one region.
+        levels: A row a tested level: ``p`` is that of its largest cluster, and ``voxels`` the size of its region.
+        df: The degrees of freedom of `t`.
     """
 
     t: Floats
@@ -67,6 +83,12 @@ class Signature:
     @property
     def union(self) -> NDArray[np.bool_]:
         return np.asarray(self.level != 0)
+
+    @property
+    def p(self) -> float:
+        """One valid p for "there is a signature": that of the largest cluster at the first level."""
+        heights = self.levels["level"].abs()
+        return float(min(self.levels["p"][heights == heights.min()], default=1))
 
     @property
     def regions(self) -> dict[float, NDArray[np.bool_]]:
@@ -85,11 +107,35 @@ def derive_signature(
     seed: int = 0,
     scratch: Path | None = None,
 ) -> Signature:
-    """Find where ``maps`` (people, voxels of ``inside``) explain the outcome beyond the covariates.
+    """Find the regions where the maps explain an outcome beyond the covariates.
 
-    With both signs, each cluster has one sign, and is tested against the largest of either.
-    Rows that share a value of ``groups`` are related, and are permuted as families. Large maps
-    are copied to a temporary file in ``scratch``.
+    At each level of t, a cluster survives if it is larger than the largest in most permutations. With both signs, each
+    cluster has one sign, and is tested against the largest of either.
+
+    Args:
+        maps: Shape (people, voxels of `inside`), finite.
+        outcome: A number a person.
+        inside: The mask, shape (x, y, z) or (channels, x, y, z).
+        covariates: A row a person; text columns become indicators.
+        test: The levels and the permutations; by default the paper's.
+        groups: A value that relatives share. Families are permuted whole.
+        seed: Picks the permutations.
+        scratch: The folder for a temporary copy of large maps.
+
+    Returns:
+        The t map and the regions, which may be none.
+
+    Raises:
+        InputError: If the outcome is incomplete, constant or explained by the covariates, or the people are too few.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> memory, maps = rng.normal(size=40), rng.normal(size=(40, 6, 6, 6))
+        >>> maps[:, :3, :3, :3] += 2 * memory[:, None, None, None]
+        >>> test = ClusterTest(permutations=99)
+        >>> signature = derive_signature(maps.reshape(40, -1), memory, np.ones((6, 6, 6), bool), test=test)
+        >>> int(signature.union[:3, :3, :3].sum()), signature.p
+        (27, 0.01)
     """
     test = test or ClusterTest()
     design = Design.regression(outcome, covariates, groups)
@@ -100,7 +146,20 @@ def derive_signature(
     levels = np.round(test.first_level + test.step * np.arange(_MAX_LEVELS), 6)
     levels = levels[levels <= highest].tolist()
     level_of, records = np.zeros(inside.shape), []
-    null = _largest_null_clusters(maps, design, inside, levels, test, seed, scratch) if levels else {}
+    if levels:
+        null = permute(
+            maps,
+            design,
+            inside,
+            n_permutations=test.permutations,
+            seed=seed,
+            scratch=scratch,
+            tail=_TAILS[test.sign],
+            cluster_thresholds=levels,
+            connectivity=test.connectivity,
+            method=_METHODS[test.shuffle],
+            progress=lambda batches: track(batches, "Permuting the outcome"),
+        ).max_size
     for direction, height in heights.items():
         for level in (level for level in levels if level <= height.max()):
             labels = label_clusters(height >= level, test.connectivity)
@@ -111,27 +170,3 @@ def derive_signature(
             records.append((direction * level, len(sizes), survives.sum(), sizes[0], p[0]))
     rows = [(*record, np.count_nonzero(level_of == record[0])) for record in records]
     return Signature(t=t, level=level_of, levels=pd.DataFrame(rows, columns=_LEVEL_COLUMNS), df=design.df)
-
-
-def _largest_null_clusters(
-    maps: Floats,
-    design: Design,
-    inside: NDArray[np.bool_],
-    levels: list[float],
-    test: ClusterTest,
-    seed: int,
-    scratch: Path | None,
-) -> dict[float, NDArray[np.int64]]:
-    return permute(
-        maps,
-        design,
-        inside,
-        n_permutations=test.permutations,
-        seed=seed,
-        scratch=scratch,
-        tail=_TAILS[test.sign],
-        cluster_thresholds=levels,
-        connectivity=test.connectivity,
-        method=_METHODS[test.shuffle],
-        progress=lambda batches: track(batches, "Permuting the outcome"),
-    ).max_size
