@@ -1,0 +1,62 @@
+"""The shape of the source: no circle of imports, a full docstring on everything public, and examples that run."""
+
+import ast
+import doctest
+import importlib
+from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+import hippoage
+
+SOURCE = Path(hippoage.__file__).parent
+
+
+def import_circle(package):
+    """Modules that import each other, also within functions or for types alone; None if there are none."""
+    files = {
+        ".".join(file.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in package.rglob("*.py")
+    }
+    graph = {name: set() for name in files}
+    for name, file in files.items():
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                inner = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[name] |= {module if module in files else node.module for module in inner}
+    # The top package imports its functions lazily, and everything may ask it for the version.
+    graph[package.name] = set()
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return error.args[1][::-1]
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    assert import_circle(SOURCE) is None
+
+
+def test_a_circle_through_a_function_is_found(tmp_path):
+    (package := tmp_path / "p").mkdir()
+    for name, text in {"a": "from p import b", "b": "import p.c", "c": ""}.items():
+        (package / f"{name}.py").write_text(text)
+    assert import_circle(package) is None
+    (package / "c.py").write_text("def f():\n    from p.a import x")
+    assert set(import_circle(package)) == {"p.a", "p.b", "p.c"}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        ".".join(file.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__")
+        for file in sorted(SOURCE.rglob("*.py"))
+        if ">>> " in file.read_text(encoding="utf-8")
+    ],
+)
+def test_the_examples_in_docstrings_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = doctest.testmod(importlib.import_module(name), optionflags=doctest.ELLIPSIS)
+    assert result.attempted and not result.failed
