@@ -3,7 +3,7 @@ BIN := .venv/bin
 # One thread a test process: two processes finish sooner than one with two threads.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: install demo test test-slow lint bench
+.PHONY: install demo test test-slow test-lowest lint bench
 
 install: .venv/installed
 
@@ -22,6 +22,15 @@ test: install
 
 test-slow: install
 	$(PYTEST) -m slow
+
+# The quick tests with the oldest release of each dependency that pyproject.toml allows. That torch brings 5 GB of CUDA.
+test-lowest: install
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv pip compile --quiet --resolution lowest-direct --output-file .venv/lowest.txt --upgrade pyproject.toml
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install --quiet --python .venv/lowest -c .venv/lowest.txt -e '.[dev]'
+	$(BIN)/uv pip install --quiet --python .venv/lowest --no-deps torchcam==0.5.0
+	$(subst $(BIN),.venv/lowest/bin,$(PYTEST)) -m 'not slow'
 
 lint: install
 	$(BIN)/ruff check .
