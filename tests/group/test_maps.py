@@ -167,19 +167,19 @@ def test_only_true_peaks_are_listed(tmp_path):
     ]
 
 
-@pytest.mark.parametrize(("name", "categorical"), [("scanner", []), ("coil", ["coil"]), ("coil", [])])
+@pytest.mark.parametrize(("name", "categorical"), [("mri_scanner", []), ("x", ["x"]), ("x", [])])
 def test_coded_groups_are_categories_or_are_questioned(study, tmp_path, caplog, name, categorical):
     codes = np.arange(N) % 3 + 1
     table = study.table.assign(**{name: codes}, score=(codes == 2) + np.random.default_rng(0).normal(size=N))
     table["corrected_gap"] += 6 * (codes == 2)
     keys = {"covariates": ["score"], "adjust_for": [name], "categorical": categorical, "safe": False}
     found = analyse_group(table, np.arange(N), study.volumes, {}, scratch=tmp_path, **keys).tables
-    is_slope = name == "coil" and not categorical
+    is_slope = name == "x" and not categorical
     fit = smf.ols(
         f"corrected_gap ~ score + age + I(age**2) + {name if is_slope else f'C({name})'}", table
     ).fit()
     assert found["gap_associations"].p[0] == pytest.approx(fit.pvalues.score)
-    assert ("set categorical=[coil]" in caplog.text) == is_slope
+    assert ("set categorical=[x]" in caplog.text) == is_slope
 
 
 def test_skewed_maps_and_few_women_give_no_more_false_findings_than_they_should():
@@ -229,6 +229,7 @@ def test_regions_can_be_joined_under_a_name(study, tmp_path):
 
 def test_flat_maps_and_missing_columns_are_skipped_with_a_reason(study):
     assert pd.read_csv(study.group / "skipped.tsv", sep="\t").set_index("analysis").reason.to_dict() == {
+        "age regression at 1 voxel": "Some scans do not cover them; see coverage.nii.gz.",
         "analyses by site": "The table has no site.",
         "sex differences in flat": "No voxel has a value in every scan and differs between them.",
         "overlaps of flat": "The mean map is flat, so it has no top voxels.",

@@ -83,7 +83,22 @@ def test_repeats_are_found_and_give_the_floor_beside_the_result(tmp_path, compar
         for side in ("less", "greater")
     )
     assert less < -5 and greater == 0
-    assert "unknown" not in text and "It holds" in (tmp_path / "out/report.html").read_text()
+    assert "unknown" not in text and "This is not tested" in (tmp_path / "out/report.html").read_text()
+    assert read("findings").empty and read("differences").p[0] < 1e-6
+
+
+def test_arms_that_were_each_trained_again_are_tested_with_trainings_as_the_unit(tmp_path, compare, read):
+    runs = {f"{arm}{seed}": (arm, seed, error) for arm, error in (("a", 4), ("b", 9)) for seed in range(3)}
+    maps = [make_run(tmp_path / name, *its, tmp_path / name / "evaluation")[1] for name, its in runs.items()]
+    assert "It holds" in compare(runs) and read("findings").found.tolist() == [True, True]
+    z = nib.load(tmp_path / "out/saliency/layercam/a_vs_b/z_retrained.nii.gz").get_fdata()
+    a, b = np.array(maps)[:, :, 0, 0, 0].reshape(2, 3, N)
+    variance = stats.sem(a.mean(0) - b.mean(0)) ** 2 + stats.sem(a.mean(1)) ** 2 + stats.sem(b.mean(1)) ** 2
+    assert np.argwhere(z).tolist() == [[0, 0, 0]]
+    assert z[0, 0, 0] == pytest.approx(
+        stats.norm.ppf(stats.t.cdf((a - b).mean() / variance**0.5, 4)), rel=1e-4
+    )
+    assert str(tmp_path) not in (tmp_path / "out/report.html").read_text()
 
 
 def test_without_repeats_the_floor_is_unknown_unless_arms_are_named(tmp_path, compare, read, no_page):
@@ -108,6 +123,10 @@ def test_maps_that_failed_a_check_are_doubted_in_the_finding(tmp_path, compare, 
     check("a", False)
     doubts = "should not be relied on: in evaluate's checks, a failed fold_agreement. The maps of b were not checked."
     assert doubts in compare("ab").partition("Saliency (layercam)")[2]
+    assert (
+        b"fold_agreement"
+        in nib.load(tmp_path / "out/saliency/layercam/a_vs_b/z.nii.gz").header["descrip"].item()
+    )
     for name in "ab":
         check(name, True)
     text = compare("ab")

@@ -1,4 +1,6 @@
 import json
+import shutil
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -36,7 +38,9 @@ def cohort(tmp_path_factory):
 
 @pytest.fixture
 def run(cli, tmp_path):
-    def run(table, *words, code=0):
+    def run(table, *words, code=0, safe=False):
+        """The textbook test, which other libraries can check, unless `safe` leaves the default."""
+        words = words if safe else ("equal_variance=true", *words)
         table.to_csv(tmp_path / "t.tsv", sep="\t", index=False, na_rep="n/a")
         common = [f"data.table={tmp_path}/t.tsv", f"output={tmp_path}/out", "overwrite=true", "report=false"]
         result = cli("stats", *common, *words)
@@ -138,18 +142,109 @@ def test_a_contrast_may_spell_a_number_as_the_table_does(cohort, run, load):
         "test=two_sample",
         "variable=dose",
         "contrast=[1.0,0.50]",
-        "equal_variance=false",
+        safe=True,
     )
     t, p = stats.ttest_ind(a[:12], a[12:], equal_var=False)
     assert_close(load("z"), np.sign(t) * stats.norm.isf(p / 2))
 
 
-def test_a_few_whole_numbers_as_a_slope_are_questioned(cohort, run):
-    table = cohort[0].assign(coil=cohort[0].site, smoker=np.arange(N) % 2, years=np.arange(N) % 7)
-    words = ["test=regression", "variable=score", "covariates=[coil,smoker,years]"]
-    text = run(table, *words)
-    assert "set categorical=[coil]" in text and "smoker holds" not in text and "years holds" not in text
-    assert "as a slope" not in run(table, *words, "categorical=[coil]")
+@pytest.mark.parametrize(
+    ("name", "codes", "keys", "as_categories"),
+    [
+        ("ScannerID", [1, 2, 3], [], True),
+        ("magnet", [1, 2, 3, 4, 5], [], True),
+        ("magnet", [1, 2, 3], ["numeric=[magnet]"], False),
+        ("years", [1, 2, 3], [], False),
+        ("years", [1, 2, 3], ["categorical=[years]"], True),
+        ("x", range(12), [], False),
+    ],
+)
+def test_coded_covariates_are_categories_and_the_reading_is_stated(
+    cohort, run, load, name, codes, keys, as_categories
+):
+    table = cohort[0].drop(columns="site").assign(**{name: np.resize(codes, N)}, y=cohort[1][:, 1, 3, 3])
+    text = run(table, "test=regression", "variable=score", f"covariates=[{name}]", *keys, safe=True)
+    ols = smf.ols(f"y ~ score + {'C' * as_categories}({name})", table).fit(cov_type="HC2")
+    assert_close(load("t")[1, 3, 3], ols.tvalues["score"])
+    assert f"{name} as {f'{len(codes)} categories' if as_categories else 'a slope'}" in text
+
+
+def test_a_tested_column_of_codes_is_refused_or_questioned(cohort, run):
+    table = cohort[0].assign(coil=cohort[0].site, x=cohort[0].site, mri=np.resize([35177, 167024, 45098], N))
+    for name in ("coil", "mri"):
+        assert "contrast=[A,B]" in run(table, "test=regression", f"variable={name}", code=2)
+    assert "set categorical=[x]" in run(table, "test=regression", "variable=x")
+
+
+def test_groups_that_follow_the_site_are_warned_of_until_it_is_a_covariate(cohort, run):
+    words, uneven = ["test=two_sample", "variable=group"], cohort[0].assign(site=[1] * 11 + [2] * 13)
+    assert "Add it to covariates" not in run(cohort[0], *words)
+    assert "site explains 85% of group" in run(uneven, *words)
+    assert "Add it to covariates" not in run(uneven, *words, "covariates=[site]")
+
+
+def test_zeros_beyond_the_field_of_view_are_not_tested(cohort, run, load, tmp_path):
+    table, _, b = cohort
+    for row, volume in enumerate(b + 1):
+        volume[:, :, 4:] *= row >= 10
+        nib.Nifti1Image(volume, LAS).to_filename(tmp_path / f"{row}.nii")
+    table = table.assign(image=[f"{row}.nii" for row in range(N)])
+    words = "test=two_sample", "variable=group"
+    assert "112 voxels that some maps do not cover" in run(table, *words, safe=True)
+    assert not load("z_thresholded").any() and load("mask")[:, :, :4].all()
+    assert_close(load("coverage")[0, 0], [1, 1, 1, 1, 14 / 24, 14 / 24])
+    assert (
+        pd.read_csv(tmp_path / "out/coverage.tsv", sep="\t").missing_voxels.tolist() == [112] * 10 + [0] * 14
+    )
+    run(
+        table.assign(score=table.score + np.arange(N)),
+        "test=regression",
+        "variable=score",
+        "min_coverage=0.5",
+        safe=True,
+    )
+    slope = stats.linregress((table.score + np.arange(N))[10:], b[10:, 2, 2, 5]).slope
+    assert load("mask").all() and not load("z_thresholded").any()
+    assert load("effect")[2, 2, 5] == pytest.approx(slope, rel=1e-4)
+    run(table, *words, "zeros=values", safe=True)
+    assert (load("z_thresholded")[:, :, 4:] < 0).mean() > 0.9
+
+
+def test_regions_are_tested_beside_voxels(cohort, run, tmp_path):
+    table, a, _ = cohort
+    labels = np.ones(SHAPE, dtype=np.int16)
+    labels[BLOB[1:]], labels[5:] = 2, 3
+    nib.Nifti1Image(labels, LAS).to_filename(tmp_path / "atlas.nii")
+    words = "test=two_sample", "variable=group", f"atlas={tmp_path}/atlas.nii"
+    run(table, *words, "correction=bonferroni")
+    found = pd.read_csv(tmp_path / "out/regions.tsv", sep="\t")
+    means = np.transpose([a[..., 1:][:, labels[..., 1:] == label].mean(axis=1) for label in (1, 2, 3)])
+    expected = stats.ttest_ind(means[:12], means[12:])
+    assert_close(found[["lower", "upper"]].T, expected.confidence_interval())
+    assert_close(found.p_corrected, np.minimum(3 * expected.pvalue, 1))
+    run(table, *words, "correction=tfce", "n_permutations=99", "regions={blob:[2],rest:[1,3]}", safe=True)
+    found = pd.read_csv(tmp_path / "out/regions.tsv", sep="\t").set_index("region")
+    assert found.significant.to_dict() == {"blob": True, "rest": False} and found.p_corrected["blob"] == 0.01
+
+
+@pytest.mark.parametrize("recorded_in", ["folder", "table"])
+def test_a_failed_check_follows_saliency_maps_into_every_output(cohort, run, tmp_path, recorded_in):
+    table = cohort[0].assign(failed_checks="deletion")
+    if recorded_in == "folder":
+        maps = shutil.copytree(Path(table.image[0]).parent, tmp_path / "saliency/cam/maps")
+        checks = (
+            "method\tname\tpassed\ncam\tdeletion\tFalse\ncam\tmean_input\tTrue\nother\tmean_input\tFalse\n"
+        )
+        (tmp_path / "saliency/checks.tsv").write_text(checks)
+        table = cohort[0].assign(image=[maps / f"a{row}.nii" for row in range(N)])
+    words, out = ("test=two_sample", "variable=group"), tmp_path / "out"
+    assert "failed the deletion check," in run(table, *words, f"report={recorded_in == 'folder'}", safe=True)
+    assert json.loads((out / "summary.json").read_text())["failed_checks"] == ["deletion"]
+    assert set(pd.read_csv(out / "clusters.tsv", sep="\t").failed_checks) == {"deletion"}
+    assert nib.load(out / "z.nii.gz").header["descrip"] == b"FAILED CHECKS: deletion"
+    if recorded_in == "folder":
+        assert (out / "report.html").read_text().count("failed the deletion check,") == 3
+    assert "failed" not in run(cohort[0], *words, safe=True)
 
 
 def test_channels_are_tested_each_or_as_their_mean(cohort, run, load, tmp_path):
@@ -195,6 +290,7 @@ def test_too_few_people_to_permute_is_said(cohort, run):
         ({"x": lambda t: 2 * t.score}, ["test=regression", "variable=score", "covariates=[x]"], "collinear"),
         ({"x": ["26-30", *range(N - 1)]}, ["covariates=[x]"], 'row 2 (p0): x is "26-30"'),
         ({"participant_id": "p"}, ["test=paired", "variable=group"], "ambiguous"),
+        ({}, ["min_coverage=0.8"], "needs the safe test"),
         ({"family_id": "f"}, [], "single person or family"),
     ],
 )

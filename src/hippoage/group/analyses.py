@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from hippoage.data.coverage import Coverage, find_coverage
 from hippoage.group.accuracy import age_bias, compare_errors_by_sex, compare_with_baselines, errors_by
 from hippoage.group.gap import check_covariates, gap_associations
 from hippoage.group.inputs import InputAnalyses, analyse_input, pair_channels
@@ -19,6 +20,7 @@ from hippoage.group.saliency import Overlap, SaliencyAnalyses, analyse_saliency,
 from hippoage.group.visits import analyse_visits
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask
+from hippoage.phrasing import counted
 from hippoage.stats.columns import as_text, warn_of_codes
 from hippoage.stats.regions import Regions, RegionUnions
 
@@ -42,6 +44,7 @@ class GroupAnalyses:
     skipped: dict[str, str]
     planned: tuple[str, ...] = ()
     patients: PatientAnalyses | None = None
+    coverage: Coverage | None = None
 
 
 def analyse_group(
@@ -84,7 +87,7 @@ def analyse_group(
         raise ValueError(f"groups and each method's maps need {len(people)} rows, as the predictions have.")
     check_covariates(predictions, "covariates", covariates or ())
     check_covariates(predictions, "adjust_for", adjust_for)
-    for name in dict.fromkeys([*(covariates or ()), *adjust_for]):
+    for name in dict.fromkeys([*(covariates or ()), *(() if safe else adjust_for)]):
         warn_of_codes(predictions[name])
     skipped: dict[str, str] = {}
     everybody = replace(people, safe=True)
@@ -106,7 +109,12 @@ def analyse_group(
 
     mask = volumes.brain(rows) if mask is None else mask
     # A missing input is 0 to the network, but must not count as a measurement.
-    measured = Mask(mask.grid, mask.inside & volumes.finite(rows).inside)
+    coverage = find_coverage(volumes)
+    measured = Mask(mask.grid, mask.inside & coverage.complete.inside)
+    if lost := mask.n_voxels - measured.n_voxels:
+        skipped[f"age regression at {counted(lost, 'voxel', 'voxels')}"] = (
+            "Some scans do not cover them; see coverage.nii.gz."
+        )
     parcels = _regions(atlas, regions, measured, skipped)
     inputs = tuple(
         analyse_input(
@@ -145,7 +153,16 @@ def analyse_group(
         skipped["analyses of saliency"] = "No saliency method was asked for."
     tables |= _map_tables(inputs, saliency, shared, parcels, measured)
     return GroupAnalyses(
-        people, mask, tables, inputs, saliency, tuple(shared), skipped, tuple(covariates or ()), patients
+        people,
+        mask,
+        tables,
+        inputs,
+        saliency,
+        tuple(shared),
+        skipped,
+        tuple(covariates or ()),
+        patients,
+        coverage,
     )
 
 

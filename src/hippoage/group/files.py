@@ -18,6 +18,8 @@ def write_group(analyses: GroupAnalyses, folder: Path) -> None:
     """Write every table and map under `folder`, the maps on the inputs' full grid."""
     grid = analyses.mask.grid
     write_volume(folder / "mask.nii.gz", analyses.mask.inside, grid)
+    if analyses.coverage is not None:
+        write_volume(folder / "coverage.nii.gz", analyses.coverage.share, grid)
     write_table(
         folder / "skipped.tsv", pd.DataFrame(analyses.skipped.items(), columns=["analysis", "reason"])
     )

@@ -12,13 +12,12 @@ import pandas as pd
 from hippoage.data.ids import person_of
 from hippoage.errors import InputError
 from hippoage.stats import Design
-from hippoage.stats.columns import as_text, is_factor
+from hippoage.stats.columns import as_text, is_factor, is_site, may_be_codes
 from hippoage.stats.repeated import holds_out_sites
 
 # Unrelated people needed for any test, and on each side of a comparison.
 MIN_PEOPLE = 10
 MIN_PER_GROUP = 5
-_SITES = ("site", "scanner")
 
 
 class Skipped(Exception):
@@ -100,10 +99,9 @@ class People:
 
     @property
     def site_columns(self) -> list[str]:
-        """Those of site and scanner that vary, and that safe tests therefore adjust for."""
-        return [
-            name for name in _SITES if self.safe and name in self.table and self.table[name].nunique() > 1
-        ]
+        """The columns that name a site or a scanner and vary, and that safe tests therefore adjust for."""
+        named = [str(name) for name, column in self.table.items() if self.safe and is_site(column)]
+        return [name for name in named if 1 < self.table[name].nunique() <= len(self) / 2]
 
     @property
     def sites_held_out(self) -> bool:
@@ -121,13 +119,16 @@ class People:
 
         Groups are seldom spread evenly over sites, and each fold's model has an offset of its own.
         """
-        sites = [] if tested in _SITES else self.site_columns
+        sites = [] if tested in self.site_columns else self.site_columns
         folds = ["fold"] * (self.safe and "fold" in self.table and self.table["fold"].nunique() > 1)
         terms = pd.DataFrame(index=self.table.index)
         if "age" in self.table and np.isfinite(age := self.numbers("age")).all() and tested != "age":
             terms = terms.assign(**{"age": age, "age squared": (age - age.mean()) ** 2})
         for name in (name for name in [*adjust_for, *sites, *folds] if name != tested):
-            terms[name] = self.categories([name])[name] if is_factor(self.table[name]) else self.numbers(name)
+            coded = (
+                name in sites or is_factor(self.table[name]) or (self.safe and may_be_codes(self.table[name]))
+            )
+            terms[name] = self.categories([name])[name] if coded else self.numbers(name)
         return terms
 
     def design(self, variable: np.ndarray, covariates: pd.DataFrame | np.ndarray | None = None) -> Design:

@@ -159,13 +159,14 @@ def read_labels(path: Path) -> Volume:
     return Volume(values, volume.grid)
 
 
-def write_volume(path: Path, data: np.ndarray, grid: Grid) -> None:
+def write_volume(path: Path, data: np.ndarray, grid: Grid, description: str = "") -> None:
     """Write an image as NIfTI, whole or not at all, in the orientation of the file that `grid` came from.
 
     Args:
         path: The file, which is compressed if its name ends in ``.gz``.
         data: RAS values, (x, y, z) or (channels, x, y, z). Fractions are stored as float32.
         grid: Where the voxels are.
+        description: For the header, which keeps 79 characters of it.
 
     Raises:
         ValueError: If `data` does not have the grid's shape.
@@ -183,6 +184,7 @@ def write_volume(path: Path, data: np.ndarray, grid: Grid) -> None:
     image.set_sform(grid.stored_affine, grid.space_code or _ALIGNED)
     image.set_qform(grid.stored_affine, grid.space_code or _ALIGNED)
     image.header.set_xyzt_units("mm")
+    image.header["descrip"] = description.encode("ascii", "replace")[:79]
     content = image.to_bytes()
     write_bytes(path, igzip.compress(content, 1, mtime=0) if Path(path).suffix == ".gz" else content)
 

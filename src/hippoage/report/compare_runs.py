@@ -9,20 +9,22 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from hippoage.group.arms import ArmErrors
 from hippoage.io.images import read_volume
 from hippoage.io.tables import read_table
 from hippoage.phrasing import listed
 from hippoage.report.figures import COLOURS, GREY, new_figure
-from hippoage.report.formatting import format_p
+from hippoage.report.formatting import CORRECTED_TOGETHER
 from hippoage.report.page import Page
-from hippoage.stats.repeated import TrainingNoise
+from hippoage.stats.checked import verdict
+from hippoage.stats.findings import Claim
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _UNKNOWN = (
     "How much two trainings of the same model differ is unknown, as no arm was trained twice. Any difference "
-    "here may be chance in training: train an arm again with another seed= and add it to runs."
+    "here may be chance in training: train each arm again with another seed= and add those runs."
 )
 _MAPS_SHOWN = 3
 
@@ -32,6 +34,7 @@ class SaliencyTest:
     """a - b. `floor_of` names the arm when both are trainings of it. `folder` is within the output.
 
     `failed` has the checks that each run's maps failed, or None for a run whose maps were not checked.
+    `failed_checks` has them all.
     """
 
     method: str
@@ -42,20 +45,16 @@ class SaliencyTest:
     folder: Path
     figures: dict[str, float]
     failed: dict[str, list[str] | None]
+    failed_checks: list[str]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class RunComparison:
-    """The tables of `stats.repeated`; `keys` has the settings on which the runs differ."""
+    """What the page shows. `keys` has the settings on which the runs differ."""
 
-    runs: pd.DataFrame
-    anova: pd.DataFrame
-    differences: pd.DataFrame
-    floor: pd.DataFrame
-    noise: TrainingNoise | None
+    errors: ArmErrors
     saliency: tuple[SaliencyTest, ...]
     keys: pd.DataFrame
-    n_families: int
     alpha: float
 
     @property
@@ -68,27 +67,33 @@ class RunComparison:
                 "b": test.b,
             }
             | {"n": test.n, **test.figures, "folder": test.folder.as_posix()}
+            | {"failed_checks": ", ".join(test.failed_checks)}
             for test in self.saliency
         ]
         return pd.DataFrame(rows) if rows else pd.DataFrame(columns=["method", "between", "a", "b"])
 
 
-def findings(comparison: RunComparison) -> Iterator[str]:
-    """The results in sentences."""
-    between = comparison.anova[comparison.anova["between"] == "arms"]
-    if between.empty:
+def findings(comparison: RunComparison) -> Iterator[str | Claim]:
+    """The results in sentences. Arms are claimed to differ only where each was trained more than once."""
+    differences = comparison.errors.differences
+    if differences.empty:
         yield "All runs are trainings of one model, so they show only the noise of retraining."
-    for row in between.head(1).itertuples():
-        yield (
-            f"The errors of these trained models {'differ' if row.p <= comparison.alpha else 'do not clearly differ'} "
-            f"between the arms: F({row.df_effect:.3g}, {row.df_error:.4g}) = {row.f:.2f}, {format_p(row.p)} "
-            "(repeated-measures ANOVA, Greenhouse-Geisser)."
-        )
     yield _floor(comparison)
-    for row in comparison.differences.itertuples():
+    for row in differences.itertuples():
         yield _difference(row, comparison.alpha)
     for method in dict.fromkeys(test.method for test in comparison.saliency):
-        yield _saliency([test for test in comparison.saliency if test.method == method])
+        tests = [test for test in comparison.saliency if test.method == method]
+        yield _saliency(tests)
+        for test in (
+            test for test in tests if pd.notna(test.figures["p_retrained"]) and not test.failed_checks
+        ):
+            subject = f"The {method} maps of {test.a} and {test.b}"
+            found = f"{subject} differ in {test.figures['share_retrained']:.1%} of voxels, beyond the noise of retraining."
+            otherwise = f"{subject} are not shown to differ beyond the noise of retraining."
+            name = f"{method} differs between {test.a} and {test.b}"
+            yield Claim(
+                name, test.figures["p_retrained"], found, otherwise, exploratory=True, alpha=comparison.alpha
+            )
 
 
 def write_runs_page(
@@ -96,18 +101,24 @@ def write_runs_page(
 ) -> None:
     """``report.html``, drawing on the maps already written in `folder`."""
     page = Page("Comparison of runs", folder, warnings=warnings, simulated=simulated)
-    for text in findings(comparison):
-        page.finding(text)
+    errors = comparison.errors
+    page.state(findings(comparison))
     page.section("Errors")
-    caption = "Left: each dot is one training. Right: paired differences with 95% intervals."
-    page.figure(_draw_errors(comparison), "errors", caption)
-    page.table(comparison.runs.drop(columns="folder"), "Errors in years, on the scans that all runs share.")
-    page.table(comparison.anova, "ANOVA of absolute errors. Rows by scan treat every scan as independent.")
-    if len(comparison.differences):
-        caption = "a minus b, in years. The retrained columns add the variance between trainings."
-        page.table(comparison.differences, caption)
-    if len(comparison.floor):
-        page.table(comparison.floor, "The floor: the same test between two trainings of one model.")
+    caption = (
+        "Left: each dot is one training. Right: paired differences, with 95% intervals that allow for retraining where "
+        "both arms were trained more than once."
+    )
+    page.figure(_draw_errors(errors), "errors", caption)
+    page.table(errors.runs, "Errors in years, on the scans that all runs share.")
+    if len(errors.differences):
+        caption = (
+            "a minus b, in years. Only the retrained columns test the arms; the others hold the models fixed."
+        )
+        page.table(errors.differences.drop(columns="p_retrained_uncorrected"), caption)
+    if len(errors.floor):
+        page.table(errors.floor, "The floor: the test of fixed models between two trainings of one model.")
+    caption = "The published ANOVA. It holds the trained models fixed, so it does not show that arms differ."
+    page.table(errors.anova, caption)
     if comparison.saliency:
         _add_saliency(page, comparison)
     page.section("Methods")
@@ -122,26 +133,24 @@ def _span(values: Sequence[float], form: str) -> str:
 
 
 def _floor(comparison: RunComparison) -> str:
-    if comparison.noise is None:
+    noise, sizes = comparison.errors.noise, comparison.errors.floor["mae_difference"].abs()
+    if noise is None:
         return _UNKNOWN
-    floor = comparison.floor
-    return (
-        f"Two trainings of the same model differ in MAE by {_span(floor['mae_difference'].abs(), '.2f')} years; "
-        f"the paired test calls {(floor['p'] <= comparison.alpha).sum()} of {len(floor)} such pairs different."
-        + " With so few repeats this floor is rough."
-        * (comparison.noise.df < 3)
-    )
+    rough = " With so few repeats this floor is rough." * (noise.df < 3)
+    return f"Two trainings of the same model are {_span(sizes, '.2f')} years apart in MAE.{rough}"
 
 
-def _difference(row: Any, alpha: float) -> str:
-    text = (
-        f"MAE of {row.a} minus {row.b}: {row.mae_difference:+.2f} years "
-        f"(95% interval {row.low:+.2f} to {row.high:+.2f}; {format_p(row.p)})."
+def _difference(row: Any, alpha: float) -> str | Claim:
+    text = f"MAE of {row.a} minus {row.b}: {row.mae_difference:+.2f} years"
+    if pd.isna(row.p_retrained):
+        return f"{text}. This is not tested, as that needs two trainings or more of each."
+    text += f" (95% interval {row.low_retrained:+.2f} to {row.high_retrained:+.2f}). It"
+    found, otherwise = (
+        f"{text} {it} once the noise of retraining is counted." for it in ("holds", "is not established")
     )
-    if pd.isna(row.p_retrained) or row.p > alpha:
-        return text
-    verdict = "It holds" if row.p_retrained <= alpha else "It is not established"
-    return f"{text} {verdict} once the noise of retraining is counted ({format_p(row.p_retrained)})."
+    return Claim(
+        f"{row.a} and {row.b} differ in error", row.p_retrained_uncorrected, found, otherwise, alpha=alpha
+    )
 
 
 def _saliency(tests: Sequence[SaliencyTest]) -> str:
@@ -152,13 +161,12 @@ def _saliency(tests: Sequence[SaliencyTest]) -> str:
         return f"{_span(shares, '.1%')} of voxels (RMS difference {_span(sizes, '.2g')})"
 
     arms, floor = [test for test in tests if not test.floor_of], [test for test in tests if test.floor_of]
-    parts = [f"arms differ in {span(arms)}"] if arms else []
-    parts.append(
-        f"two trainings of the same model differ in {span(floor)}"
-        if floor
-        else "how much two trainings of the same model differ is unknown"
+    parts = [f"{span(arms)} between arms"] if arms else []
+    parts += [f"{span(floor)} between two trainings of the same model"] if floor else []
+    return (
+        f"Saliency ({tests[0].method}): the published test marks {', and '.join(parts)}. It holds the trained models "
+        f"fixed, so this is a description.{_doubts(tests)}"
     )
-    return f"Saliency ({tests[0].method}): {'; '.join(parts)}.{_doubts(tests)}"
 
 
 def _doubts(tests: Sequence[SaliencyTest]) -> str:
@@ -175,11 +183,13 @@ def _doubts(tests: Sequence[SaliencyTest]) -> str:
 def _add_saliency(page: Page, comparison: RunComparison) -> None:
     page.section("Saliency")
     page.text(
-        "Each test holds the trained models fixed, so two trainings of one model differ too. "
-        "Read the rows between arms against the rows between trainings."
+        "The published test holds the trained models fixed, so two trainings of one model differ too. Only the "
+        "retrained columns test the arms."
     )
     page.table(
-        comparison.saliency_table.drop(columns=["n", "share_a_higher", "share_b_higher", "folder"]),
+        comparison.saliency_table.drop(
+            columns=["n", "share_a_higher", "share_b_higher", "p_retrained", "folder"]
+        ),
         "Paired tests of a minus b within the brain.",
     )
     for method in dict.fromkeys(test.method for test in comparison.saliency):
@@ -194,17 +204,23 @@ def _add_saliency(page: Page, comparison: RunComparison) -> None:
 
 def _add_map(page: Page, test: SaliencyTest) -> None:
     title = f"The floor, {test.a} against {test.b}" if test.floor_of else f"{test.a} against {test.b}"
-    if not test.figures["share_significant"]:
-        page.note(f"{title}: no voxel differs.")
+    retrained = pd.notna(test.figures["share_retrained"])
+    title += ", allowing for retraining" if retrained else ", with the models held fixed"
+    if not test.figures["share_retrained" if retrained else "share_significant"]:
+        page.note(f"{title}: no voxel is marked.")
         return
-    z = read_volume(page.folder / test.folder / "z_thresholded.nii.gz")
+    z = read_volume(page.folder / test.folder / f"z_{'retrained' if retrained else 'thresholded'}.nii.gz")
     caption = f"{title}. Red is higher in {test.a}, blue in {test.b}.{_doubts([test])}"
-    page.brain(z.data, z.grid, f"{test.method}_{test.folder.name}", caption, signed=True, unit="z")
-    clusters = read_table(page.folder / test.folder / "clusters.tsv").typed()
-    page.table(clusters.drop(columns=["size_mm3", "p_corrected"]), "The largest clusters.", max_rows=3)
+    stamp = verdict(test.method, test.failed_checks)
+    page.brain(
+        z.data, z.grid, f"{test.method}_{test.folder.name}", caption, signed=True, unit="z", stamp=stamp
+    )
+    if not retrained:
+        clusters = read_table(page.folder / test.folder / "clusters.tsv").typed()
+        page.table(clusters.drop(columns=["size_mm3", "p_corrected"]), "The largest clusters.", max_rows=3)
 
 
-def _draw_errors(comparison: RunComparison) -> Figure:
+def _draw_errors(comparison: ArmErrors) -> Figure:
     pairs = pd.concat([comparison.differences.assign(floor=False), comparison.floor.assign(floor=True)])
     fig, (left, right) = new_figure(1, 2, height=min(1.6 + 0.28 * max(len(pairs), 4), 12))
     arms = comparison.runs.groupby("arm", sort=False)["mae"]
@@ -216,7 +232,7 @@ def _draw_errors(comparison: RunComparison) -> Figure:
     for floor, colour, label in ((False, COLOURS[0], "between arms"), (True, GREY, "between trainings")):
         rows = pairs.reset_index(drop=True).query("floor" if floor else "not floor")
         if len(rows):
-            half = (rows["high"] - rows["low"]) / 2
+            half = (rows["high_retrained"] - rows["low_retrained"]) / 2
             right.errorbar(rows["mae_difference"], rows.index, xerr=half, fmt="o", color=colour, label=label)
     right.set_yticks(range(len(pairs)), [f"{a} − {b}" for a, b in zip(pairs["a"], pairs["b"], strict=True)])
     right.set(xlabel="difference in MAE (years)", ylim=(len(pairs) - 0.5, -0.5))
@@ -225,24 +241,21 @@ def _draw_errors(comparison: RunComparison) -> Figure:
 
 
 def _methods(comparison: RunComparison) -> str:
-    n = comparison.runs["n"].iloc[0]
+    n, n_families = len(comparison.errors.families), comparison.errors.families.nunique()
     sentences = [
-        f"Absolute errors of {n:,} scans were compared by a one-way repeated-measures ANOVA with the "
-        "Greenhouse-Geisser correction, and by paired t tests, adjusted by Holm's method between arms. "
-        "Intervals are not adjusted."
+        f"Absolute errors of {n:,} scans were averaged over each arm's trainings. Arms that were each trained more "
+        "than once were compared by a paired t test whose variance adds that between each arm's trainings (Welch) to "
+        "that between people, or between sites if those were held out, corrected for shared training sets (Nadeau "
+        "and Bengio, 2003). Intervals are not adjusted for the number of pairs."
     ]
-    if comparison.n_families < n:
+    if n_families < n:
         sentences.append(
-            f"The scans belong to {comparison.n_families:,} independent people or families: the ANOVA used their "
+            f"The scans belong to {n_families:,} independent people or families: the ANOVA used their "
             "means, and the paired tests cluster-robust errors (CR2)."
-        )
-    if noise := comparison.noise:
-        sentences.append(
-            "Each scan's errors and maps were averaged over an arm's trainings. The standard deviation of MAE between "
-            f"trainings, {noise.sd:.2f} years on {noise.df} degrees of freedom, was taken to be the same in every arm."
         )
     if comparison.saliency:
         sentences.append(
-            f"Saliency was compared by two-sided paired t tests at a false discovery rate of {comparison.alpha:g}."
+            "Saliency was compared at each voxel by a two-sided paired t test, with and without the variance between "
+            f"trainings, at a false discovery rate of {comparison.alpha:g}."
         )
-    return " ".join(sentences)
+    return " ".join([*sentences, CORRECTED_TOGETHER])

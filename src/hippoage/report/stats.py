@@ -6,6 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from hippoage.group.maps import MapTest
+from hippoage.phrasing import listed
+from hippoage.report.formatting import SAFE_TEST
+from hippoage.report.page import Page
+from hippoage.stats.checked import verdict
+from hippoage.stats.findings import Claim
 from hippoage.stats.results import MapResult
 
 _TESTS = {
@@ -35,7 +43,8 @@ _CHANNELS_SHOWN = 6
 class Summary:
     """What was tested and found: ``summary.json``. `n` counts maps, or pairs in a paired test.
 
-    In Welch's test `df` is the median over the voxels.
+    In Welch's test `df` is the median over the voxels. `p` is the smallest corrected p, and `n_uncovered` counts
+    the voxels that were left out because some maps lack them.
     """
 
     test: str
@@ -61,15 +70,66 @@ class Summary:
     n_tested: int
     n_positive: int
     n_negative: int
+    p: float
+    safe: bool
+    read_as: dict[str, str]
+    n_uncovered: int
+    min_coverage: float
+    failed_checks: tuple[str, ...]
+
+    @classmethod
+    def of(cls, test: MapTest, result: MapResult, n_people: int) -> Summary:
+        question, design, null = test.question, test.hypothesis.design, result.inference.null
+        asked = ("test", "covariates", "tail", "correction", "alpha", "connectivity", "min_cluster_size")
+        return cls(
+            **{key: getattr(question, key) for key in asked},
+            **{key: getattr(test.hypothesis, key) for key in ("positive", "changes", "read_as")},
+            channels=result.channels,
+            n=len(design),
+            n_people=n_people,
+            n_families=design.n_families,
+            robust=design.sandwich is not None,
+            welch=design.welch is not None,
+            df=float(np.nanmedian(result.inference.fit.df)),
+            cluster_p=question.cluster_p if question.correction == "cluster" else None,
+            n_permutations=null.n_permutations if null else 0,
+            method=None if null is None else "freedman_lane" if null.flips else question.method,
+            sign_flips=bool(null and null.flips),
+            n_tested=result.n_tested,
+            n_positive=int((result.z_thresholded > 0).sum()),
+            n_negative=int((result.z_thresholded < 0).sum()),
+            p=float(np.fmin.reduce(result.inference.p_corrected)),
+            safe=not design.equal_variance,
+            n_uncovered=int(np.count_nonzero(test.coverage.share[~test.covered])),
+            min_coverage=question.min_coverage,
+            failed_checks=test.failed,
+        )
+
+    @property
+    def doubt(self) -> str:
+        return verdict("saliency", self.failed_checks)
 
     def finding(self) -> str:
         related = f" in {self.n_families:,} independent families" if self.n_families < self.n_people else ""
         return (
-            f"{self.n_positive + self.n_negative:,} of {self.n_tested:,} voxels are significant "
+            f"{'Exploratory: ' * (self.correction == 'none')}{self.n_positive + self.n_negative:,} of "
+            f"{self.n_tested:,} voxels are significant "
             f"({_CORRECTIONS[self.correction]}, {self.alpha:g}; {_TAILS[self.tail]}) in {self.n_people:,} "
             f"people{related}: {self.n_positive:,} positive and {self.n_negative:,} negative. "
-            f"Positive z means {self.positive}."
-        )
+            f"Positive z means {self.positive}. {self.doubt}"
+        ).strip()
+
+    def reading(self) -> str:
+        """How the covariates and the maps were understood."""
+        terms = [f"{name} as {how}" for name, how in self.read_as.items()]
+        sentences = [f"The covariates entered thus: {listed(terms)}."] if terms else []
+        if self.n_uncovered:
+            sentences.append(f"{self.n_uncovered:,} voxels that some maps do not cover were not tested.")
+        if self.min_coverage < 1:
+            sentences.append(
+                f"Each voxel that {self.min_coverage:.0%} of the maps cover was tested in those maps."
+            )
+        return " ".join(sentences)
 
     def methods(self) -> str:
         adjusted = f", adjusted for {', '.join(self.covariates)}" if self.covariates else ""
@@ -77,21 +137,24 @@ class Summary:
             f"A {_TESTS[self.test]} of {self.n:,} {'pairs' if self.test == 'paired' else 'maps'} was made at "
             f"each voxel{adjusted} ({_TAILS[self.tail]}; {'a median of ' * self.welch}{self.df:.4g} degrees of freedom).",
             f"Voxels were kept at p <= {self.alpha:g} ({_CORRECTIONS[self.correction]}).",
+            self.reading(),
         ]
         if self.changes:
             sentences.append(
                 f"Within each pair, {' and '.join(self.changes)} entered as a difference, so the effect is that "
                 "expected at a difference of zero."
             )
-        if self.welch:
-            sentences.append("Each group had its own variance, and each voxel Welch's degrees of freedom.")
-        if self.robust:
+        if self.safe:
+            sentences.append(f"The test used {SAFE_TEST}.")
+        else:
+            sentences.append("It is the textbook test, which assumes normal errors of equal variance.")
+        if self.n_families < self.n:
             sentences.append(
                 f"Standard errors were robust (CR2, Satterthwaite) over {self.n_families:,} independent people "
                 "or families."
             )
         if self.method:
-            moves = "sign flips" if self.sign_flips else "permutations"
+            moves = "sign flips (a studentised wild bootstrap)" if self.sign_flips else "permutations"
             whole = ", keeping each family and each person's scans whole" if self.n_families < self.n else ""
             sentences.append(
                 f"The null came from {self.n_permutations:,} {moves} of {_METHODS[self.method]}{whole}."
@@ -102,17 +165,16 @@ class Summary:
         sentences.append(f"Clusters have {self.connectivity}-connectivity{extent}.")
         if len(self.channels) > 1:
             sentences.append(f"One correction covers the channels {', '.join(self.channels)}.")
-        return " ".join(sentences)
+        return " ".join(filter(None, sentences))
 
 
 def write_stats_page(
     folder: Path, summary: Summary, result: MapResult, warnings: Sequence[str], *, simulated: bool = False
 ) -> None:
     """``report.html`` for one test."""
-    from hippoage.report.page import Page
-
     page = Page(f"Voxelwise {_TESTS[summary.test]}", folder, warnings=warnings, simulated=simulated)
-    page.finding(summary.finding())
+    text, p = summary.finding(), np.nan if summary.correction == "none" else summary.p
+    page.claim(Claim("an effect at some voxel", p, text, text, alpha=summary.alpha))
     page.section("Maps")
     for index, channel in enumerate(result.channels[:_CHANNELS_SHOWN]):
         found = result.z_thresholded[index].any()
@@ -120,13 +182,19 @@ def write_stats_page(
         of = f" of {channel}" if len(result.channels) > 1 else ""
         volume = (result.z_thresholded if found else result.z)[index]
         caption = f"{shown}{of}. Red means {summary.positive}."
-        page.brain(volume, result.grid, f"z_{channel}", caption, signed=True, unit="z")
+        page.brain(volume, result.grid, f"z_{channel}", caption, signed=True, unit="z", stamp=summary.doubt)
     if len(result.channels) > _CHANNELS_SHOWN:
         page.note(f"The first {_CHANNELS_SHOWN} channels are drawn; z.nii.gz holds them all.")
     if len(result.clusters):
         page.section("Clusters")
         clusters = result.clusters.drop(columns=["size_mm3", "regions"], errors="ignore")
-        page.table(clusters, "Each cluster at its peak; clusters.tsv has more.", max_rows=15)
+        page.table(clusters, f"Each cluster at its peak; clusters.tsv has more. {summary.doubt}", max_rows=15)
+    if result.regions is not None:
+        page.section("Regions")
+        caption = (
+            "The same test of each region's mean, corrected over the regions alone; regions.tsv has them all."
+        )
+        page.table(result.regions.sort_values("p"), f"Exploratory. {caption} {summary.doubt}", max_rows=15)
     page.section("Methods")
     page.text(summary.methods())
     page.write()

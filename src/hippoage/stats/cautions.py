@@ -38,11 +38,11 @@ def cautions(
                 f"With so few people, no p can be below {smallest:.2g}. "
                 f"Finding nothing at {alpha:g} says nothing about the effect."
             )
-    elif heavy := _heavy_tailed(data, design, inference.significant):
+    elif design.equal_variance and (heavy := _heavy_tailed(data, design, inference.significant)):
         yield (
             f"In {heavy:,} of the {inference.significant.sum():,} significant voxels a few maps lie far from "
             "the rest, so p values that assume normal errors may be too small there. "
-            "Confirm them with correction=max_t or tfce, or give a tighter data.mask."
+            "Confirm them with equal_variance=false."
         )
 
 

@@ -20,6 +20,11 @@ def failed_checks(folder: Path) -> list[str] | None:
     return list(own["name"][own["passed"].astype(str).str.lower() == "false"]) if len(own) else None
 
 
+def header_note(failed: Sequence[str]) -> str:
+    """The verdict in few enough words for an image's header."""
+    return f"FAILED CHECKS: {', '.join(failed)}" if failed else ""
+
+
 def verdict(maps: str, failed: Sequence[str]) -> str:
     """The sentence that goes with any result from `maps`; empty if they failed no check."""
     checks = f"the {listed(failed)} check{'s' * (len(failed) > 1)}" if failed else ""

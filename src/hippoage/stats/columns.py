@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -16,18 +17,45 @@ Where = Callable[[int], str]
 
 # Numbers in these columns are names: site 3 is not three times site 1.
 _CATEGORIES = ("sex", "sex_as_given", "site", "scanner", "fold", "session_id", "family_id", "participant_id")
+_SITE = re.compile(
+    r"(mri?|imaging|scan|acquisition|assessment|study)?(site|scanner|centre|center)"
+    r"(id|code|name|no|nr|num|number|serial|model|type)?"
+)
+_NAMES = re.compile(
+    r"site|scanner|cent(re|er)|batch|coil|machine|device|vendor|manufacturer|protocol|sequence|cohort|study|group|"
+    r"diagnosis|dx|race|ethnicity|id|code|serial"
+)
+_MEASURES = re.compile(
+    r"age|(year|yr|month|week|day|hour|time|score|count)s?|n|edu\w*|dose|duration|total|mean|size|volume|rating|"
+    r"severity|\w?iq|mmse|moca|bmi"
+)
+_MOST_CODES = 40
+_ROWS_A_CODE = 4
 
 
 def typed_columns(
-    table: pd.DataFrame, names: Sequence[str], categorical: Sequence[str], where: Where
+    table: pd.DataFrame,
+    names: Sequence[str],
+    categorical: Sequence[str],
+    where: Where,
+    *,
+    numeric: Sequence[str] = (),
+    tested: bool = False,
 ) -> pd.DataFrame:
-    """The named columns, each as floats or as text. Text among numbers is refused, not made a category."""
+    """The named columns, each as floats or as text. Text among numbers is refused, not made a category.
+
+    Numbers are categories if `categorical` or `is_factor` says so, or in a covariate if they `may_be_codes`,
+    unless `numeric` names them. A column that is `tested` only gets a warning when they may be codes.
+    """
     problems, typed = Problems(), {}
     for name in names:
         cells = table[name]
         numbers = pd.to_numeric(cells, errors="coerce").astype(float)
         unreadable = cells.notna() & ~np.isfinite(numbers)
-        if name in categorical or name.lower() in _CATEGORIES or unreadable.sum() > cells.notna().sum() / 2:
+        coded = is_factor(numbers) or (not tested and may_be_codes(numbers))
+        if name in categorical or (
+            name not in numeric and (coded or unreadable.sum() > cells.notna().sum() / 2)
+        ):
             typed[name] = as_text(cells)
             continue
         typed[name] = numbers
@@ -37,26 +65,60 @@ def typed_columns(
                 f"Give a number, leave the cell empty, or set categorical=[{name}]."
             )
     problems.raise_if_any()
-    for column in typed.values():
-        warn_of_codes(column)
+    for name in (name for name in typed if name not in numeric):
+        warn_of_codes(typed[name])
     return pd.DataFrame(typed, index=table.index)
 
 
+def is_factor(column: pd.Series) -> bool:
+    """Whether a column names categories: it is text, or its name or its values show that its numbers are names.
+
+    Example:
+        >>> [is_factor(pd.Series([1, 2, 3], name=name)) for name in ("ScannerID", "years_in_study")]
+        [True, False]
+    """
+    if str(column.name).lower() in _CATEGORIES or column.dtype.kind not in "iuf":
+        return True
+    codes = _codes(column)
+    few = len(codes) <= max(6, min(_MOST_CODES, column.count() / 2))
+    if len(codes) and (is_site(column) or (few and any(map(_NAMES.fullmatch, _words(column))))):
+        return True
+    # Serial numbers: a few large values, far apart and not round.
+    return may_be_codes(column) and bool(
+        codes[0] > 100 and np.ptp(codes) > 10 * len(codes) and (codes % 5).any()
+    )
+
+
+def is_site(column: pd.Series) -> bool:
+    """Whether a column's name says that it gives the site or the scanner."""
+    return bool(_SITE.fullmatch("".join(_words(column))))
+
+
+def may_be_codes(column: pd.Series) -> bool:
+    """Whether a column holds a few whole numbers, each many times, and its name is not that of a measure."""
+    return 0 < len(_codes(column)) <= min(_MOST_CODES, column.count() / _ROWS_A_CODE)
+
+
 def warn_of_codes(column: pd.Series) -> None:
-    """Say so if a column that enters as a slope has a few whole numbers, as coded groups have."""
-    if is_factor(column) or column.name == "age":
-        return
-    values = np.unique(column.dropna().to_numpy(dtype=np.float64))
-    if 3 <= len(values) <= 6 and (values == values.round()).all():
+    """Say so if a column that enters as a slope may hold coded groups."""
+    if not is_factor(column) and (may_be_codes(column) or 0 < len(_codes(column)) <= 6):
+        values = ", ".join(f"{value:g}" for value in _codes(column))
         log.warning(
-            f"{column.name} holds only {', '.join(f'{value:g}' for value in values)}, and enters as a slope. "
+            f"{column.name} holds only {values}, and enters as a slope. "
             f"If these numbers name groups, set categorical=[{column.name}]."
         )
 
 
-def is_factor(column: pd.Series) -> bool:
-    """Whether a table's column names categories: it is text, or one such as site, whose numbers are names."""
-    return str(column.name).lower() in _CATEGORIES or column.dtype.kind not in "iuf"
+def _words(column: pd.Series) -> list[str]:
+    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(column.name)).lower())
+
+
+def _codes(column: pd.Series) -> np.ndarray:
+    """The distinct values, if they are three or more whole numbers and the name is not that of a measure."""
+    if column.dtype.kind not in "iuf" or any(map(_MEASURES.fullmatch, _words(column))):
+        return np.empty(0)
+    values = np.unique(column.dropna().to_numpy(dtype=np.float64))
+    return values if len(values) > 2 and np.isfinite(values).all() and not (values % 1).any() else np.empty(0)
 
 
 def as_text(cells: pd.Series) -> pd.Series:

@@ -31,6 +31,8 @@ class Design:
         equal_variance: True gives the textbook test, which takes errors to be normal and alike in spread.
             False gives the safe test, which allows for unequal spreads and for skew.
         welch: (rows,) marks one of two groups that each have a variance of their own.
+        min_coverage: A voxel with NaN is tested on the other rows if they are at least this share of all.
+            Only the safe test allows less than 1.
 
     Example:
         >>> Design.regression([20, 35, 50, 65, 80], covariates=[1, 0, 1, 0, 0]).df
@@ -43,6 +45,11 @@ class Design:
     nesting: NDArray[np.intp] | None = None
     equal_variance: bool = True
     welch: NDArray[np.bool_] | None = None
+    min_coverage: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.equal_variance and self.min_coverage < 1:
+            raise InputError("min_coverage below 1 needs the safe test. Leave out equal_variance=true.")
 
     @classmethod
     def regression(

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import special
 
 from hippoage.errors import InputError, Problems
 from hippoage.phrasing import counted
-from hippoage.stats.columns import Where, as_text, choose_levels, typed_columns
+from hippoage.stats.columns import Where, as_text, choose_levels, is_site, typed_columns
 from hippoage.stats.design import Design, encode
 
 log = logging.getLogger(__name__)
@@ -30,7 +31,8 @@ class Question:
     contrast: tuple[str, ...] | None = None
     covariates: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
-    equal_variance: bool = True
+    numeric: tuple[str, ...] = ()
+    equal_variance: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,7 @@ class Hypothesis:
         changes: the covariates that entered a paired test as their difference.
         positive: what a positive z means, in words.
         left_out: why each unused row of the table is unused.
+        read_as: how each covariate entered, in words.
     """
 
     design: Design
@@ -52,6 +55,7 @@ class Hypothesis:
     minus_rows: NDArray[np.intp] | None = None
     channels: tuple[str, str] | None = None
     changes: tuple[str, ...] = ()
+    read_as: dict[str, str] = field(default_factory=dict)
 
     @property
     def used_rows(self) -> NDArray[np.intp]:
@@ -67,6 +71,25 @@ def pose(
 ) -> Hypothesis:
     """Rows that share a value of `families` are related; None treats all rows as independent."""
     variable, covariates = _read_columns(question, table, where)
+    hypothesis = _pose(question, table, variable, covariates, families, channels, where)
+    if hypothesis.design.has_intercept:
+        _warn_of_sites(question, hypothesis.design, table.iloc[hypothesis.rows])
+    read_as = {
+        str(name): "a slope" if column.dtype.kind == "f" else f"{column.nunique()} categories"
+        for name, column in covariates.iloc[hypothesis.used_rows].items()
+    }
+    return replace(hypothesis, read_as=read_as)
+
+
+def _pose(
+    question: Question,
+    table: pd.DataFrame,
+    variable: pd.Series | None,
+    covariates: pd.DataFrame,
+    families: NDArray[Any] | None,
+    channels: Sequence[str],
+    where: Where,
+) -> Hypothesis:
     columns = covariates if variable is None else pd.concat([variable, covariates], axis=1)
     left_out = {
         int(row): f"no {columns.columns[column]}"
@@ -77,7 +100,9 @@ def pose(
     nesting = None if families is None else np.column_stack([families, people])
     if variable is None:
         pair = _paired_channels(question, channels) if question.test == "paired" else None
-        design = Design.one_sample(len(rows), covariates.iloc[rows], _take(nesting, rows))
+        design = Design.one_sample(
+            len(rows), covariates.iloc[rows], _take(nesting, rows), equal_variance=question.equal_variance
+        )
         positive = f"higher in {pair[0]} than in {pair[1]}" if pair else "a mean above zero"
         return Hypothesis(design, rows, positive, left_out, channels=pair)
     if variable.dtype.kind == "f":
@@ -92,7 +117,7 @@ def pose(
     if question.test == "paired":
         first, second = _pairs(table, rows, tested, str(variable.name), where)
         left_out |= dict.fromkeys(np.setdiff1d(rows, [first, second]).tolist(), "no row to pair it with")
-        design, changes = _paired_design(covariates, first, second, _take(nesting, first))
+        design, changes = _paired_design(question, covariates, first, second, _take(nesting, first))
         return Hypothesis(design, first, positive, left_out, minus_rows=second, changes=changes)
     return Hypothesis(
         _regression(question, tested, covariates.iloc[rows], _take(nesting, rows)), rows, positive, left_out
@@ -112,12 +137,13 @@ def _read_columns(
     if name in others:
         problems.add(f"{name} is both the tested variable and a covariate. Take it out of covariates.")
     problems.raise_if_any()
-    covariates = typed_columns(table, others, question.categorical, where)
+    covariates = typed_columns(table, others, question.categorical, where, numeric=question.numeric)
     if not name:
         return None, covariates
     if question.test != "regression" or question.contrast:
         return as_text(table[name]), covariates
-    return typed_columns(table, [name], question.categorical, where)[name], covariates
+    tested = typed_columns(table, [name], question.categorical, where, numeric=question.numeric, tested=True)
+    return tested[name], covariates
 
 
 def _check_keys(question: Question, problems: Problems) -> None:
@@ -129,8 +155,22 @@ def _check_keys(question: Question, problems: Problems) -> None:
             "test=one_sample tests the mean of the maps, and takes no variable or contrast. "
             "Leave them out, or choose test=two_sample, paired or regression."
         )
-    if test in ("one_sample", "paired") and not question.equal_variance:
-        problems.add(f"equal_variance does not apply to test={test}. Leave it out.")
+    if both := set(question.categorical) & set(question.numeric):
+        problems.add(f"{', '.join(sorted(both))}: named in both categorical and numeric. Choose one.")
+
+
+def _warn_of_sites(question: Question, design: Design, table: pd.DataFrame) -> None:
+    """Sites differ in their maps, so a variable that follows them inherits those differences."""
+    for name, column in table.items():
+        if not is_site(column) or name in (question.variable, *question.covariates):
+            continue
+        means = pd.Series(design.basis[:, 0]).groupby(column.to_numpy(), dropna=False).transform("mean")
+        share, k = min(float(means @ means), 1), column.nunique(dropna=False)
+        if 1 < k < len(design) and special.betainc((len(design) - k) / 2, (k - 1) / 2, 1 - share) < 0.01:
+            log.warning(
+                f"{name} explains {share:.0%} of {question.variable}, so differences between its "
+                f"{k} values can pass for the effect. Add it to covariates."
+            )
 
 
 def _regression(
@@ -187,7 +227,11 @@ def _pairs(
 
 
 def _paired_design(
-    covariates: pd.DataFrame, first: NDArray[np.intp], second: NDArray[np.intp], nesting: NDArray[Any] | None
+    question: Question,
+    covariates: pd.DataFrame,
+    first: NDArray[np.intp],
+    second: NDArray[np.intp],
+    nesting: NDArray[Any] | None,
 ) -> tuple[Design, tuple[str, ...]]:
     """A covariate that differs within pairs enters as its difference, and is named; any other, centred."""
     n = len(first)
@@ -200,7 +244,11 @@ def _paired_design(
     )
     try:
         design = Design.one_sample(
-            n, covariates.loc[:, ~varies].iloc[first], nesting, changes=both[:n] - both[n:]
+            n,
+            covariates.loc[:, ~varies].iloc[first],
+            nesting,
+            changes=both[:n] - both[n:],
+            equal_variance=question.equal_variance,
         )
     except InputError as error:
         raise InputError(f"{error} {cause} is a covariate. {remedy}" if changing else str(error)) from None

@@ -24,7 +24,6 @@ Tail = Literal["two", "greater", "less"]
 _CHUNK_VALUES = 2**18
 _ROUNDING = 1e-26  # a sum of squares below this share of the data's own is rounding error
 _FEW_VOXELS = 20  # so few cannot show that rows are alike in spread
-_POOLED_VOXELS = 2000
 # A sample shows least of its skew just when that misleads t. This factor holds benchmarks/error_rates.py's rates.
 _UNSEEN_SKEW = 3
 
@@ -106,11 +105,8 @@ class VoxelFit:
         guard, sides = self.guard, np.array([[1.0], [-1.0]])
         critical = sides * special.stdtrit(guard.degrees(self.df) if guard else self.df, 0.975)
         with np.errstate(invalid="ignore", over="ignore"):
-            margin = np.abs(
-                (guard.shrunk(critical / guard.slack, undo=True) if guard else critical)
-                * self.effect
-                / self.t
-            )
+            critical = guard.shrunk(critical / guard.slack, undo=True) if guard else critical
+            margin = np.abs(critical * self.effect / self.t)
             if guard and guard.ordinary is not None:
                 ordinary = special.stdtrit(guard.ordinary_df, 0.975) * self.effect / guard.ordinary
                 margin = np.maximum(margin, ordinary)
@@ -144,6 +140,9 @@ def fit_voxels(data: NDArray[Any], design: Design, tail: Tail = "two") -> VoxelF
     for columns in voxel_chunks(data.shape):
         residuals, total = nuisance_residuals(data[:, columns], design)
         effect[columns], t[columns], dfs[columns], ordinary[columns] = t_values(residuals, total, design)
+        if design.min_coverage < 1:
+            filled = _filled(data[:, columns], design.basis, design.min_coverage)
+            effect[columns] = design.residual @ filled / (design.residual @ design.residual)
     df = design.df if design.welch is None else dfs
     p = special.stdtr(df, -oriented(t, tail)) * (2 if tail == "two" else 1)
     guard = None if design.equal_variance or np.isnan(t).all() else _guard(data, design, t, ordinary)
@@ -197,7 +196,7 @@ def _skew(data: NDArray[Any], design: Design, tested: NDArray[np.intp]) -> NDArr
         residuals -= np.outer(direction, direction @ residuals)
         return np.asarray(weights @ residuals / np.sqrt(sum_squares(residuals) + 1e-300))
 
-    sample = parts(tested[:: 1 + len(tested) // _POOLED_VOXELS])
+    sample = parts(tested[:: len(list(voxel_chunks((len(data), len(tested)))))])
     variances = np.square(sample).mean(axis=1) + 1e-60
     pooled = (np.square(sample) * sample).sum(axis=0).mean() / variances.sum() ** 1.5
     # Families' parts are brought to one size and sign, so that every family tells of the errors' skewness.
@@ -248,6 +247,8 @@ def nuisance_residuals(
     chunk: NDArray[Any], design: Design
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """What the covariates leave of each voxel, and its sum of squares (NaN if untestable)."""
+    if design.min_coverage < 1:
+        chunk = _filled(chunk, design.nuisance, design.min_coverage)
     values = np.array(chunk, dtype=np.float64, order="C")
     total = sum_squares(values)
     untestable = ~np.isfinite(total) | (chunk.max(axis=0) == chunk.min(axis=0))
@@ -256,6 +257,23 @@ def nuisance_residuals(
         values -= design.nuisance @ (design.nuisance.T @ values)
     left = sum_squares(values)
     return values, np.where(untestable | (left <= _ROUNDING * total), np.nan, left)
+
+
+def _filled(chunk: NDArray[Any], basis: NDArray[np.float64], min_coverage: float) -> NDArray[np.float64]:
+    """`chunk` with each NaN replaced by what `basis` predicts from the voxel's other rows, if they are enough.
+
+    Filled from the covariates, a row has no residual, and so adds nothing to a robust test or to its null.
+    Filled from the whole design, it leaves the effect that of the other rows.
+    """
+    values, known = np.array(chunk, dtype=np.float64), np.isfinite(chunk)
+    columns = ~known.all(axis=0) & (known.mean(axis=0) >= min_coverage - 1e-9)
+    known, terms = known[:, columns], basis.shape[1]
+    given = np.where(known, values[:, columns], 0)
+    products = np.einsum("ij,ik->ijk", basis, basis).reshape(len(basis), terms**2)
+    grams = (known.T @ products).reshape(known.shape[1], terms, terms) + 1e-10 * np.eye(terms)
+    fitted = basis @ np.linalg.solve(grams, (given.T @ basis)[..., None])[..., 0].T
+    values[:, columns] = np.where(known, given, fitted)
+    return values
 
 
 def sum_squares(values: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -65,6 +65,9 @@ def infer_by_region(
     Returns:
         A row a region: the effect in the maps' units with its 95% interval, t, and p before and after correction.
     """
+    complete = np.isfinite(data.sum(axis=0))
+    # A row that lacks any voxel has no mean, so voxels with gaps are left out where most have none.
+    regions = [(name, own[complete[own]] if complete[own].mean() > 0.5 else own) for name, own in regions]
     means = np.array([[row[voxels].mean(dtype=np.float64) for _, voxels in regions] for row in data])
     found = infer(means, design, correction="max_t" if correction in PERMUTED else correction, **options)
     fit = found.fit

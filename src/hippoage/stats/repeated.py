@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -132,16 +132,24 @@ def cross_validated_difference(
         sites: (scans,) labels. If folds hold out whole sites, sites take the place of people as the unit.
     """
     values = np.asarray(change, dtype=np.float64)
-    units = paired_difference(values, 0, groups)
-    if folds is None or (k := pd.Series(np.asarray(folds)).nunique()) < 2:
+    units, k = _over_units(values, groups, folds, sites)
+    if k < 2:
         return units
-    if holds_out_sites(folds, sites):
-        by_site = paired_difference(values, 0, pd.factorize(np.asarray(sites))[0])
-        units = Difference(units.mean, max(units.error, by_site.error), by_site.df)
     models = paired_difference(values, 0, pd.factorize(np.asarray(folds))[0])
     own = Difference(units.mean, max(units.error, models.error), models.df)
     total = own.widened(units.error**2 * k / (k - 1), units.df)
     return Difference(total.mean, total.error, min(total.df, units.df))
+
+
+def _over_units(
+    values: NDArray[Any], groups: ArrayLike | None, folds: ArrayLike | None, sites: ArrayLike | None
+) -> tuple[Difference, int]:
+    """The mean with its error over families, or over sites if those were held out; and the number of folds."""
+    units = paired_difference(values, 0, groups)
+    if holds_out_sites(folds, sites):
+        by_site = paired_difference(values, 0, pd.factorize(np.asarray(sites))[0])
+        units = Difference(units.mean, max(units.error, by_site.error), by_site.df)
+    return units, 0 if folds is None else pd.Series(np.asarray(folds)).nunique()
 
 
 def training_noise(errors: Mapping[str, pd.DataFrame]) -> TrainingNoise | None:
@@ -152,22 +160,40 @@ def training_noise(errors: Mapping[str, pd.DataFrame]) -> TrainingNoise | None:
     return TrainingNoise((squares / df) ** 0.5, df) if df else None
 
 
-def compare_arms(errors: Mapping[str, pd.DataFrame], groups: ArrayLike | None = None) -> pd.DataFrame:
-    """One row for each two arms. `p` and `p_retrained` are adjusted by Holm's method.
+def compare_arms(
+    errors: Mapping[str, pd.DataFrame],
+    groups: ArrayLike | None = None,
+    folds: ArrayLike | None = None,
+    sites: ArrayLike | None = None,
+) -> pd.DataFrame:
+    """Test the difference between each two arms, each of which has (scans, trainings) absolute errors.
 
-    `p` treats the trained models as fixed. `p_retrained` adds the variance between trainings, and
-    so asks whether the arms would differ if trained anew; it is NaN without repeated trainings.
+    The other arguments are those of `cross_validated_difference`.
+
+    Returns:
+        A row a pair, with two p values adjusted by Holm's method. `p` takes the trained models as fixed, so it
+        tells even two trainings of one model apart. `p_retrained` asks whether the arms would differ if trained
+        anew on new people: it adds each arm's variance between trainings, and Nadeau and Bengio's for shared
+        training sets. It is NaN unless both arms were trained at least twice.
     """
-    noise, rows = training_noise(errors), []
+    rows = []
     for (a, first), (b, second) in combinations(errors.items(), 2):
-        fixed = paired_difference(first.mean(axis=1).to_numpy(), second.mean(axis=1).to_numpy(), groups)
-        retrained = Difference(np.nan, np.nan, np.nan)
-        if noise:
-            retrained = fixed.widened(noise.sd**2 * (1 / first.shape[1] + 1 / second.shape[1]), noise.df)
+        change = (first.mean(axis=1) - second.mean(axis=1)).to_numpy()
+        fixed, retrained = paired_difference(change, 0, groups), Difference(np.nan, np.nan, np.nan)
+        if min(first.shape[1], second.shape[1]) > 1:
+            retrained, k = _over_units(change, groups, folds, sites)
+            if k > 1:
+                retrained = replace(retrained, error=retrained.error * (1 + k / (k - 1)) ** 0.5)
+            for trainings in (first.mean().to_numpy(), second.mean().to_numpy()):
+                retrained = retrained.widened(trainings.var(ddof=1) / len(trainings), len(trainings) - 1)
         rows.append((a, b, fixed.mean, *fixed.interval, fixed.p, *retrained.interval, retrained.p))
     fixed_columns = ["a", "b", "mae_difference", "low", "high", "p"]
     table = pd.DataFrame(rows, columns=[*fixed_columns, "low_retrained", "high_retrained", "p_retrained"])
-    return table.assign(p=holm(table["p"]), p_retrained=holm(table["p_retrained"]))
+    return table.assign(
+        p=holm(table["p"]),
+        p_retrained=holm(table["p_retrained"]),
+        p_retrained_uncorrected=table["p_retrained"],
+    )
 
 
 def compare_trainings(errors: Mapping[str, pd.DataFrame], groups: ArrayLike | None = None) -> pd.DataFrame:

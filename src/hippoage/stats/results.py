@@ -16,16 +16,21 @@ from hippoage.io.atlas import Atlas
 from hippoage.io.grid import Grid
 from hippoage.io.images import write_volume
 from hippoage.io.tables import write_table
+from hippoage.stats.checked import header_note
 from hippoage.stats.clusters import cluster_table, label_clusters, peak_table
 from hippoage.stats.inference import Inference
 
 _MAPS = ("z", "z_thresholded", "t", "effect", "p_corrected", "mask", "clusters")
-FILES = (*(f"{name}.nii.gz" for name in _MAPS), "clusters.tsv", "peaks.tsv")
+FILES = (*(f"{name}.nii.gz" for name in _MAPS), "clusters.tsv", "peaks.tsv", "regions.tsv")
 
 
 @dataclass(frozen=True, eq=False)
 class MapResult:
-    """`inference` over the voxels `inside`, (channels, x, y, z). Every volume here has that shape."""
+    """`inference` over the voxels `inside`, (channels, x, y, z). Every volume here has that shape.
+
+    `regions` is the same test by region. `failed` names the checks that the tested maps failed, and goes into
+    every table and image.
+    """
 
     inference: Inference
     inside: NDArray[np.bool_]
@@ -34,6 +39,8 @@ class MapResult:
     atlas: Atlas | None = None
     connectivity: int = 26
     min_cluster_size: int = 1
+    regions: pd.DataFrame | None = None
+    failed: tuple[str, ...] = ()
 
     def volume(self, values: NDArray[Any], fill: float = 0) -> NDArray[np.float32]:
         """One value a voxel on the grid, with `fill` wherever nothing was tested."""
@@ -83,9 +90,19 @@ class MapResult:
             self.labels,
         )
         for name, volume in zip(_MAPS, volumes, strict=True):
-            write_volume(folder / f"{name}.nii.gz", volume[0] if len(volume) == 1 else volume, self.grid)
-        write_table(folder / "clusters.tsv", self.clusters)
-        write_table(folder / "peaks.tsv", self._table(peak_table, max_peaks=10))
+            self.write_map(folder / f"{name}.nii.gz", volume)
+        tables = {
+            "clusters": self.clusters,
+            "peaks": self._table(peak_table, max_peaks=10),
+            "regions": self.regions,
+        }
+        for name, table in tables.items():
+            if table is not None:
+                verdict = {"failed_checks": ", ".join(self.failed)} if self.failed else {}
+                write_table(folder / f"{name}.tsv", table.assign(**verdict))
+
+    def write_map(self, path: Path, volume: NDArray[Any]) -> None:
+        write_volume(path, volume[0] if len(volume) == 1 else volume, self.grid, header_note(self.failed))
 
     def _table(self, make: Callable[..., pd.DataFrame], **options: Any) -> pd.DataFrame:
         tables = [

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import dataclass
 from itertools import combinations, pairwise
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hippoage.data.cohort import is_simulated
-from hippoage.data.ids import related_groups
+from hippoage.group.arms import compare_arm_errors
 from hippoage.io.atlas import Atlas
 from hippoage.io.atomic import safe_name
 from hippoage.io.images import read_volume
@@ -18,8 +18,9 @@ from hippoage.io.mask import Mask
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
 from hippoage.report.compare_runs import RunComparison, SaliencyTest, findings, write_runs_page
+from hippoage.report.page import PAGE_FILES
+from hippoage.stats.findings import sentences
 from hippoage.stats.paired_maps import compare_maps
-from hippoage.stats.repeated import compare_arms, compare_trainings, repeated_measures_anova, training_noise
 from hippoage.workflows.output import OutputSettings, open_output
 from hippoage.workflows.run_folders import RunFolder, differing_keys, read_runs
 
@@ -29,77 +30,63 @@ _TABLES = ("comparison", "predictions", "anova", "differences", "floor", "salien
 _Arms = dict[str, list[RunFolder]]
 
 
+@dataclass(frozen=True)
+class Result:
+    """What the comparison of runs wrote.
+
+    Attributes:
+        output: The folder.
+        tables: Each of its tables, by the name of its file.
+        findings: The sentences at the top of the page.
+    """
+
+    output: Path
+    tables: dict[str, pd.DataFrame]
+    findings: list[str]
+
+
 def compare_runs(
     run_folders: Sequence[Path],
     settings: OutputSettings,
     arms: Sequence[str] | None = None,
     atlas: Atlas | None = None,
     alpha: float = 0.05,
-) -> None:
+) -> Result:
     """Compare outputs of `train` or `evaluate`, and write the tables, maps and page.
 
     Runs with one name in `arms` are repeated trainings; by default, those whose configs differ only in seeds.
     """
     runs = read_runs(run_folders, arms)
     by_arm = {run.arm: [other for other in runs if other.arm == run.arm] for run in runs}
-    errors = {arm: pd.DataFrame({run.name: _errors(run) for run in its}) for arm, its in by_arm.items()}
-    groups = _groups(runs)
-    differences, floor = compare_arms(errors, groups), compare_trainings(errors, groups)
+    errors = compare_arm_errors(
+        {arm: {run.name: run.predictions for run in its} for arm, its in by_arm.items()}
+    )
     inputs = [run.folder / "predictions.tsv" for run in runs]
     inputs += [maps.folder / "maps.tsv" for run in runs for maps in run.saliency.values()]
-    writes = [*(f"{name}.tsv" for name in _TABLES), "saliency", "report.html", "figures"]
+    writes = [*(f"{name}.tsv" for name in _TABLES), "saliency", *PAGE_FILES]
     with open_output(settings, writes=writes, inputs=inputs) as output:
-        comparison = RunComparison(
-            runs=pd.DataFrame(map(_describe, runs)),
-            anova=pd.DataFrame(_anovas(errors, groups)),
-            differences=differences,
-            floor=floor,
-            noise=training_noise(errors),
-            saliency=tuple(_saliency_tests(by_arm, groups, atlas, alpha, output.path)),
-            keys=differing_keys(runs),
-            n_families=groups.nunique(),
-            alpha=alpha,
-        )
+        saliency = tuple(_saliency_tests(by_arm, errors.families, atlas, alpha, output.path))
+        comparison = RunComparison(errors, saliency, differing_keys(runs), alpha)
         _repeat_warnings(runs)
-        tables = (
-            comparison.runs,
+        folders = pd.DataFrame({"method": run.name, "folder": str(run.folder)} for run in runs)
+        listed = folders.merge(errors.runs)[[*errors.runs, "folder"]]
+        frames = (
+            listed,
             _stacked(runs),
-            comparison.anova,
-            differences,
-            floor,
+            errors.anova,
+            errors.differences,
+            errors.floor,
             comparison.saliency_table,
         )
-        for name, table in zip(_TABLES, tables, strict=True):
+        tables = dict(zip(_TABLES, frames, strict=True))
+        for name, table in tables.items():
             write_table(output.path / f"{name}.tsv", table)
         simulated = any(is_simulated(run.predictions) for run in runs)
         write_runs_page(output.path, comparison, output.warnings, simulated=simulated)
-    show_table("Runs, on the scans they share", comparison.runs.drop(columns="folder"))
-    print(*findings(comparison), sep="\n")
-
-
-def _errors(run: RunFolder) -> pd.Series:
-    return (run.predictions["predicted_age"] - run.predictions["age"]).abs()
-
-
-def _groups(runs: Sequence[RunFolder]) -> pd.Series:
-    """Each scan's family, by whichever run knows it."""
-    everyone = pd.concat([run.predictions.filter(["participant_id", "family_id"]) for run in runs])
-    scans = runs[0].predictions.index
-    return pd.Series(related_groups(everyone.reset_index(drop=True))[: len(scans)], index=scans)
-
-
-def _describe(run: RunFolder) -> dict[str, object]:
-    errors, ages = _errors(run), run.predictions[["age", "predicted_age"]]
-    return {
-        "method": run.name,
-        "arm": run.arm,
-        "n": len(errors),
-        "mae": errors.mean(),
-        "rmse": (errors**2).mean() ** 0.5,
-        "pearson": ages.corr().iloc[0, 1],
-        "spearman": ages.corr("spearman").iloc[0, 1],
-        "folder": str(run.folder),
-    }
+    found = sentences(list(findings(comparison)))
+    show_table("Runs, on the scans they share", errors.runs)
+    print(*found, sep="\n")
+    return Result(output.path, tables, found)
 
 
 def _stacked(runs: Sequence[RunFolder]) -> pd.DataFrame:
@@ -108,16 +95,6 @@ def _stacked(runs: Sequence[RunFolder]) -> pd.DataFrame:
         [run.predictions.rename(columns=own).assign(method=run.name, arm=run.arm) for run in runs]
     )
     return table[list(dict.fromkeys(["participant_id", *own, *table]))]
-
-
-def _anovas(errors: dict[str, pd.DataFrame], groups: pd.Series) -> Iterator[dict[str, object]]:
-    """Between arms, then between each arm's trainings; over families first, where there are any."""
-    effects = {f"trainings of {arm}": table for arm, table in errors.items()}
-    effects = {"arms": pd.DataFrame({arm: table.mean(axis=1) for arm, table in errors.items()})} | effects
-    units = {"scan": None} if groups.is_unique else {"family": groups, "scan": None}
-    for effect, table in effects.items():
-        for unit, rows in units.items() if table.shape[1] > 1 else ():
-            yield {"between": effect, "unit": unit, **asdict(repeated_measures_anova(table, rows))}
 
 
 def _repeat_warnings(runs: Sequence[RunFolder]) -> None:
@@ -154,11 +131,14 @@ def _saliency_tests(
             first, second = (
                 [list(run.saliency[method].paths[families.index]) for run in side] for side in sides
             )
-            maps = compare_maps(first, second, mask, families, alpha=alpha, atlas=atlas, scratch=output)
+            failed = {run.name: run.saliency[method].failed for side in sides for run in side}
+            checks = sorted({name for names in failed.values() for name in names or ()})
+            maps = compare_maps(
+                first, second, mask, families, alpha=alpha, atlas=atlas, scratch=output, failed=checks
+            )
             folder = Path("saliency", safe_name(method), safe_name(f"{'floor_' * bool(floor_of)}{a}_vs_{b}"))
             maps.write(output / folder)
-            failed = {run.name: run.saliency[method].failed for side in sides for run in side}
-            yield SaliencyTest(method, a, b, floor_of, len(families), folder, maps.figures(), failed)
+            yield SaliencyTest(method, a, b, floor_of, len(families), folder, maps.figures(), failed, checks)
 
 
 def _shared_ground(

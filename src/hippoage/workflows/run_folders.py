@@ -16,6 +16,7 @@ from hippoage.errors import InputError, Problems
 from hippoage.io.tables import Table, read_table
 from hippoage.phrasing import counted
 from hippoage.records import flatten, optional_record
+from hippoage.stats.checked import failed_checks
 
 log = logging.getLogger(__name__)
 
@@ -58,16 +59,7 @@ class SaliencyMaps:
     @cached_property
     def failed(self) -> list[str] | None:
         """The checks that `evaluate` saw these maps fail, or None if it made none."""
-        if not (path := self.folder.parent / "checks.tsv").is_file():
-            return None
-        table = read_table(path)
-        method, name, passed = (table.cells(table.require(key)) for key in ("method", "name", "passed"))
-        own = [
-            (check, str(verdict))
-            for of, check, verdict in zip(method, name, passed, strict=True)
-            if of == self.folder.name
-        ]
-        return [str(check) for check, verdict in own if verdict.lower() == "false"] if own else None
+        return failed_checks(self.folder)
 
 
 def read_runs(folders: Sequence[Path], arms: Sequence[str] | None = None) -> list[RunFolder]:

@@ -51,7 +51,12 @@ class Evaluation:
 
     def adjusted_for(self, *more: str, tested: str = "") -> str:
         """What a test of the column `tested` was adjusted for, in words."""
-        return listed(self.group.people.nuisance([*self.adjust_for, *more], tested=tested))
+        terms = self.group.people.nuisance([*self.adjust_for, *more], tested=tested)
+        numbers = [name for name in self.adjust_for if self.group.people.table[name].dtype.kind in "iuf"]
+        return listed(
+            f"{name} ({'a slope' if column.dtype.kind == 'f' else 'categories'})" if name in numbers else name
+            for name, column in terms.items()
+        )
 
     @cached_property
     def in_mni(self) -> bool:
