@@ -17,10 +17,23 @@ if TYPE_CHECKING:
 
 
 def label_clusters(volume: NDArray[Any], connectivity: int = 26, min_size: int = 1) -> NDArray[np.int32]:
-    """Number the clusters from 1, largest first; 0 is background and any below `min_size` voxels.
+    """Number the clusters of touching voxels from 1, largest first.
 
-    `volume` holds booleans or whole numbers, and different numbers never join: pass
-    ``sign * selected`` to keep the signs apart. Nor do the channels of a 4D volume join.
+    Args:
+        volume: Booleans or whole numbers, (x, y, z) or (channels, x, y, z). Different numbers never join, so
+            ``sign * selected`` keeps the signs apart. Nor do channels join.
+        connectivity: Voxels touch by a face (6), also an edge (18), or also a corner (26).
+        min_size: Clusters of fewer voxels become background.
+
+    Returns:
+        Each voxel's cluster in the shape of `volume`, with 0 for the background.
+
+    Raises:
+        ValueError: If `volume` holds fractions, or is neither 3D nor 4D, or `connectivity` is none of the three.
+
+    Example:
+        >>> label_clusters(np.array([[[1, 0, 1, 1, -1]]])).ravel().tolist()
+        [2, 0, 1, 1, 3]
     """
     if connectivity not in (6, 18, 26):
         raise ValueError(f"connectivity is {connectivity}; choose 6, 18 or 26.")
@@ -46,9 +59,17 @@ def cluster_table(
     atlas: Atlas | None = None,
     name: str = "z",
 ) -> pd.DataFrame:
-    """One row a cluster, at its strongest voxel; by size, then strength.
+    """Describe each cluster by its size and its strongest voxel.
 
-    With an atlas, `region` names the peak and `regions` those that cover most of the cluster.
+    Args:
+        values: The statistic, (x, y, z).
+        labels: The clusters, from `label_clusters`.
+        grid: Where the voxels are.
+        atlas: If given, `region` names each peak, and `regions` those that cover most of its cluster.
+        name: The statistic's name, for the column ``peak_NAME``.
+
+    Returns:
+        A row a cluster, by size and then strength, with its size in voxels and mm³ and its peak in mm.
     """
     table = peak_table(values, labels, grid, atlas, name, max_peaks=1)
     if atlas is not None:

@@ -9,7 +9,22 @@ TOP_SHARE = 0.2
 
 
 def dice(a: ArrayLike, b: ArrayLike) -> float:
-    """``2 |A and B| / (|A| + |B|)``; NaN when both are empty."""
+    """Dice's coefficient, ``2 |A and B| / (|A| + |B|)``.
+
+    Args:
+        a: A mask.
+        b: Another of the same shape.
+
+    Returns:
+        From 0, for no overlap, to 1; NaN when both are empty.
+
+    Raises:
+        ValueError: If the shapes differ.
+
+    Example:
+        >>> dice([1, 1, 0], [0, 1, 1])
+        0.5
+    """
     first, second = np.asarray(a, dtype=bool), np.asarray(b, dtype=bool)
     if first.shape != second.shape:
         raise ValueError(f"The masks have different shapes, {first.shape} and {second.shape}.")
