@@ -49,7 +49,7 @@ def inflate(path: Path) -> None:
 def compare_with_nilearn(folder: Path, bold: Path, ours: Cost, method: str) -> None:
     files = [bold, bold.with_name("brainmask_fs.2.nii.gz"), next(folder.rglob("ROIs.2.nii.gz"))]
     peer = measure_process([sys.executable, "-c", NILEARN, *files, folder / "nilearn.nii"])
-    record("Connectivity", peer.seconds / ours.seconds, "x nilearn", target=">= 20", method=method)
+    record("Connectivity", peer.seconds / ours.seconds, "x nilearn", target=">= 30", method=method)
     record("Connectivity, by CPU time", peer.cpu_seconds / ours.cpu_seconds, "x nilearn", method=method)
     record("Connectivity, nilearn's peak memory", peer.peak_gb, "GB", method=method)
     maps = np.stack([nib.load(path).get_fdata() for path in sorted(folder.glob("fc/maps/*/*.nii.gz"))], -1)
@@ -64,7 +64,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         ours = connectivity(folder := Path(name), 488, 0.8)
         bold = next(folder.rglob("*_clean.nii.gz"))
-        method = f"91x109x91x488 float32, {bold.stat().st_size / 1e6:.0f} MB gzipped, start-up included"
+        method = (
+            f"91x109x91x488 float32, {bold.stat().st_size / 1e6:.0f} MB gzipped, start-up and report included"
+        )
         floor = measure(lambda: inflate(bold))
         record(
             "Connectivity, one run", ours.seconds, "s", method=f"{method}; {ours.cpu_seconds:.1f} s of CPU"

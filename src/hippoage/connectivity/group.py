@@ -37,9 +37,13 @@ class GroupMaps:
     seeds: np.ndarray | None
 
     def write(self, folder: Path) -> None:
-        volumes = {f"mean_{key}": mean for key, mean in self.means.items()}
-        volumes_of_all = {**volumes, "coverage": self.coverage, "bold": self.image, "seeds": self.seeds}
-        for name, volume in volumes_of_all.items():
+        means = {f"mean_{key}": mean for key, mean in self.means.items()}
+        for name, volume in {
+            **means,
+            "coverage": self.coverage,
+            "bold": self.image,
+            "seeds": self.seeds,
+        }.items():
             if volume is not None:
                 write_volume(folder / f"{name}.nii.gz", volume, self.grid)
 

@@ -2,14 +2,14 @@
 
 import codecs
 import csv
-import gzip
 import logging
 import re
-import zlib
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
+
+from isal import igzip, isal_zlib
 
 from hippoage.errors import InputError
 from hippoage.io.cell_values import clean
@@ -62,7 +62,7 @@ def _lines(text: str) -> Iterator[str]:
 def _sample(path: Path, text: str) -> list[str]:
     """The first lines, by which the separator is found. One with too many columns is refused unsplit."""
     lines, size = list[str](), 0
-    for line in islice(_lines(text), _SAMPLE_LINES):
+    for line in islice(_lines(text[: 16 * _SAMPLE_CHARACTERS]), _SAMPLE_LINES):
         marks = max(map(line.count, _SEPARATORS)) or len(line.split(maxsplit=MAX_COLUMNS)) - 1
         check_size(path, columns=marks + 1)
         if line.strip() and not _CODE_FENCE.fullmatch(line):
@@ -77,13 +77,13 @@ def _read_bytes(path: Path) -> bytes:
         if file.read(2) != b"\x1f\x8b":
             return path.read_bytes()
     try:
-        with gzip.open(path) as packed:
+        with igzip.open(path) as packed:
             # Measured first, so that a small file cannot unpack into all of the memory.
             while packed.read(2**20):
                 check_size(path, size_bytes=packed.tell())
-            packed.seek(0)
-            return packed.read()
-    except (EOFError, gzip.BadGzipFile, zlib.error):
+        with igzip.open(path) as packed:
+            return bytes(packed.read())
+    except (EOFError, igzip.BadGzipFile, isal_zlib.error):
         raise InputError(
             f"{path.name}: the compressed file is damaged or cut short. Copy it again."
         ) from None

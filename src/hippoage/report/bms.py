@@ -86,7 +86,10 @@ def _add_tests(page: Page, name: str, comparison: Comparison, results: list[Comp
     if comparison.above:
         claim += f", with {' and '.join(comparison.above)} above {comparison.against}"
     counts = "; ".join(f"{tests.conjunction.sum()} voxels ({_who(result)})" for result, tests in tested)
-    page.finding(f"Comparison {name}: {claim}, in {counts}.")
+    page.finding(
+        f"Comparison {name} tests where {claim}. That holds in {counts}, corrected over the voxels of each "
+        "group's map but not over groups or comparisons."
+    )
     volumes = [result.mask.unmask(tests.conjunction.astype(int)) for result, tests in tested]
     _add_slices(page, name, results, volumes, ["conjunction"], f"Where {claim}; family-wise corrected.")
     fig, ax = new_figure(width=6, height=2.6)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +15,9 @@ from hippoage.phrasing import counted, listed
 from hippoage.report.figures import new_figure
 from hippoage.report.page import Page
 from hippoage.report.privacy import Redactor
+from hippoage.report.viewer import Layer
 
-_FEWEST_TO_PLOT = 5
+_FEWEST_TO_PLOT = 3
 _MEASURES = {
     "mean_fd": "Mean displacement (mm)",
     "percent_kept": "Frames kept (%)",
@@ -46,27 +48,36 @@ def write_connectivity_report(
 
 
 def _add_maps(page: Page, group: GroupMaps, runs: pd.DataFrame, unit: str) -> None:
-    scans = counted(group.n_scans, "scan", "scans")
-    page.section("Seeds")
+    """A lone scan gets the viewer and a cohort gets figures, which take as long to draw as a run does to compute."""
+    page.section("Seeds, maps and coverage")
+    page.table(runs["seed_source"].value_counts().rename_axis("seeds from").reset_index(name="runs"))
+    if group.n_scans == 1:
+        seeds = [] if group.seeds is None else [Layer("seeds", group.seeds)]
+        maps = [Layer(key, mean, signed=True) for key, mean in group.means.items()]
+        caption = f"The seeds and their maps ({unit}), over the mean image."
+        page.viewer([*seeds, *maps], group.grid, caption, background=group.image)
+        return
+    draw = partial(page.brain, grid=group.grid, background=group.image)
     if group.seeds is not None:
-        caption = f"The share of {scans} in which each voxel is part of a seed, over their mean image."
-        page.brain(group.seeds, group.grid, "seeds", caption, background=group.image, unit="share")
-    sources = runs["seed_source"].value_counts().rename_axis("seeds from").reset_index(name="runs")
-    page.table(sources)
-    page.section("Mean maps")
-    for index, (key, mean) in enumerate(group.means.items(), start=1):
         caption = (
-            f"{key}: the mean of the maps that cover each voxel, out of {scans}. It is not a group test."
+            f"The share of {group.n_scans} scans in which a voxel is part of a seed, over their mean image."
         )
-        page.brain(mean, group.grid, f"mean_{index}", caption, signed=True, unit=unit, background=group.image)
-    page.section("Coverage")
-    covered = group.coverage[group.coverage > 0.5]
-    page.text(
-        f"Of the {covered.size:,} voxels that most scans cover, {np.mean(covered == 1):.1%} are in every scan."
-    )
+        draw(group.seeds, name="seeds", caption=caption, unit="share")
+    for index, (key, mean) in enumerate(group.means.items(), start=1):
+        caption = f"{key}: the mean of the maps that cover each voxel. It is not a group test."
+        draw(mean, name=f"mean_{index}", caption=caption, signed=True, unit=unit)
+    covered = group.coverage[group.coverage >= 0.5]
+    if covered.size:
+        page.text(
+            f"Of the {covered.size:,} voxels that most scans cover, {np.mean(covered == 1):.1%} are in all."
+        )
     if (lacking := np.where(group.coverage > 0, 1 - group.coverage, 0)).any():
-        caption = "The share of scans that have no value in each voxel."
-        page.brain(lacking, group.grid, "coverage", caption, background=group.image, unit="share")
+        draw(
+            lacking,
+            name="coverage",
+            caption="The share of scans that have no value in a voxel.",
+            unit="share",
+        )
 
 
 def _add_quality(page: Page, runs: pd.DataFrame, people: pd.DataFrame) -> None:
@@ -75,9 +86,10 @@ def _add_quality(page: Page, runs: pd.DataFrame, people: pd.DataFrame) -> None:
     values = runs[list(_MEASURES)].astype(float).dropna(axis=1, how="all").rename(columns=_MEASURES)
     spread = values.agg(["min", "median", "max"]).T.rename_axis("over the runs").reset_index()
     page.table(spread, "qc.tsv has every run.", decimals=2)
-    if len(values) >= _FEWEST_TO_PLOT:
-        fig, axes = new_figure(1, 3, height=2.3)
-        for ax, name in zip(axes, values, strict=False):
+    varying = values.columns[values.nunique() > 1][:3]
+    if len(values) >= _FEWEST_TO_PLOT and len(varying):
+        fig, axes = new_figure(1, len(varying), width=2.8 * len(varying), height=2.3, squeeze=False)
+        for ax, name in zip(axes[0], varying, strict=True):
             ax.hist(values[name].dropna(), bins=20)
             ax.set(xlabel=name, ylabel="Runs")
             ax.yaxis.get_major_locator().set_params(integer=True)
