@@ -114,3 +114,26 @@ def test_a_dataframe_without_ages_is_read_from_another_folder(tmp_path, monkeypa
     assert list(cohort.numbers("motion")) == [0.1, 0.2]
     assert list(cohort.numbers("image_quality")) == [1, 2]
     assert cohort.table["age"].isna().all()
+
+
+@pytest.mark.parametrize(
+    ("command", "kind", "source"),
+    [
+        ("connectivity", "kind=bold frames=20", "data.table={}/participants.tsv"),
+        ("connectivity", "kind=bold frames=20 layout=fmriprep", "data.root={}"),
+        ("glm jobs=1", "kind=encoding", "data.table={}/participants.tsv"),
+        ("bms jobs=1 models=trial_types", "kind=encoding", "data.table={}/participants.tsv"),
+    ],
+)
+def test_commands_on_runs_never_open_those_left_out(tmp_path, cli, monkeypatch, command, kind, source):
+    for drawing in ("figure", "brain"):
+        monkeypatch.setattr(f"hippoage.report.page.Page.{drawing}", lambda *_, **__: None)
+    assert cli("simulate", *kind.split(), "n=2", "voxel_mm=16", f"output={tmp_path / 'in'}").code == 0
+    people = pd.read_csv(tmp_path / "in/participants.tsv", sep="\t").sort_values("age")
+    young, old = people["participant_id"]
+    next(tmp_path.rglob(f"{old}*_bold.nii.gz")).write_bytes(b"")
+    where = f"data.where=age < {people['age'].mean()}"
+    result = cli(*command.split(), source.format(tmp_path / "in"), where, f"output={tmp_path / 'out'}")
+    assert result.code == 0, result.text
+    for name, person in (("qc.tsv", young), ("excluded.tsv", old)):
+        assert pd.read_csv(tmp_path / "out" / name, sep="\t")["participant_id"].tolist() == [person]

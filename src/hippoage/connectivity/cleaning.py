@@ -35,6 +35,7 @@ class TemporalBasis:
 
 
 def check_band(method: Method, tr_s: float) -> None:
+    """Refuse a band that reaches the Nyquist frequency of this TR."""
     nyquist_hz = 0.5 / tr_s
     if any(edge is not None and edge >= nyquist_hz for edge in method.band_hz):
         edge = max(edge for edge in method.band_hz if edge is not None)
@@ -45,6 +46,7 @@ def check_band(method: Method, tr_s: float) -> None:
 
 
 def temporal_basis(nuisance: Nuisance, tr_s: float, method: Method) -> TemporalBasis:
+    """The components that are left of a run after cleaning. Too few frames for that are an `InputError`."""
     check_band(method, tr_s)
     frames, kept = len(nuisance.kept), int(nuisance.kept.sum())
     if kept < _FEWEST_FRAMES:

@@ -37,6 +37,7 @@ class GroupMaps:
     seeds: np.ndarray | None
 
     def write(self, folder: Path) -> None:
+        """Write ``mean_SEED``, ``coverage``, ``bold`` and ``seeds`` as NIfTI files."""
         means = {f"mean_{key}": mean for key, mean in self.means.items()}
         for name, volume in {
             **means,

@@ -64,6 +64,7 @@ class Method:
 
     @property
     def needs_confounds(self) -> bool:
+        """Whether a run cannot be cleaned without its confounds file."""
         return bool(self.confounds) or self.global_signal or self.censor_fd_mm is not None
 
     def for_run(self, bold: Path) -> "Method":

@@ -337,6 +337,7 @@ def _process_run(run: RunFiles, bold: Bold, store: Store) -> tuple[Correlation, 
         degrees_of_freedom=None if method.denoised else round(basis.degrees, 1),
         mean_fd=mean_fd,
         tsnr=result.tsnr,
+        remarks=list(confounds.notes if confounds else ()),
         seed_source="+".join(dict.fromkeys(seeds.sources)),
         seed_voxels=dict(zip(seeds.masks, result.seed_voxels, strict=True)),
         seed_centres_mm={
@@ -370,4 +371,4 @@ def _mean_fd(confounds: ConfoundFile, dropped: int) -> tuple[float | None, tuple
         return None, (f"mean_fd is unknown. {error.problems[0]}",)
     if displacement is None or not np.isfinite(moves := displacement[dropped:]).any():
         return None, (_NO_DISPLACEMENT,)
-    return float(moves[np.isfinite(moves)].mean()), confounds.notes
+    return float(moves[np.isfinite(moves)].mean()), ()

@@ -66,19 +66,23 @@ class Seeds:
 
     @property
     def default_labels(self) -> bool:
+        """Whether FreeSurfer's labels of the hippocampi stand in, as no other seeds are named."""
         return not self.labels and bool(self.atlas or not (self.masks or self.spheres))
 
     @property
     def wanted_labels(self) -> dict[str, tuple[Label, ...]]:
+        """The labels that make up each seed."""
         labels = HIPPOCAMPUS_LABELS if self.default_labels else self.labels or {}
         return {name: (one,) if isinstance(one, Label) else tuple(one) for name, one in labels.items()}
 
     @property
     def channels(self) -> tuple[str, ...]:
+        """The seeds' names, in the order of the table's image columns."""
         return (*self.wanted_labels, *(self.masks or {}), *(self.spheres or {}))
 
     @property
     def files(self) -> list[Path]:
+        """The images that everyone's seeds come from."""
         return [Path(path) for path in (self.atlas, self.split, *(self.masks or {}).values()) if path]
 
 
@@ -92,6 +96,7 @@ class PlacedSeeds:
 
 
 def seed_keys(sets: Iterable[Seeds]) -> list[str]:
+    """Each seed as ``SET_CHANNEL``, which names its maps."""
     return [f"{seeds.name}_{channel}" for seeds in sets for channel in seeds.channels]
 
 
@@ -266,6 +271,7 @@ def _part(mask: np.ndarray, seeds: Seeds, grid: Grid) -> np.ndarray:
 
 
 def centre_mm(mask: np.ndarray, grid: Grid) -> np.ndarray:
+    """The mean position of a boolean volume's voxels, in millimetres."""
     return apply_affine(grid.affine, np.argwhere(mask).mean(axis=0))
 
 

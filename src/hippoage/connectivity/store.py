@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip
 
 from hippoage.connectivity.method import Method
 from hippoage.connectivity.runs import Scan
@@ -17,6 +17,7 @@ from hippoage.connectivity.seeds import Seeds
 from hippoage.errors import InputError
 from hippoage.io.atomic import plain, write_bytes, write_json
 from hippoage.io.bids import outliers_beside, read_sidecar
+from hippoage.io.image_faults import BAD_GZIP
 from hippoage.records import check_version, read_record
 
 FORMAT_VERSION = 1
@@ -26,7 +27,10 @@ _PREVIEW = "preview.npy.gz"
 
 @dataclass(frozen=True, kw_only=True)
 class RunRecord:
-    """How one run went. It failed if there is a `reason`. Release 0.1 left `frames_non_steady` out."""
+    """How one run went. It failed if there is a `reason`. Release 0.1 left `frames_non_steady` out.
+
+    `notes` are doubts, and become warnings; `remarks` only say how something was read.
+    """
 
     reason: str | None = None
     tr_s: float | None = None
@@ -43,6 +47,7 @@ class RunRecord:
     seed_voxels: dict[str, int] = field(default_factory=dict)
     seed_centres_mm: dict[str, list[float]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
 
     @property
     def minutes(self) -> float:
@@ -100,6 +105,7 @@ class Store:
         write_json(self._settings_path, self._settings())
 
     def key(self, scan: Scan) -> str:
+        """A hash of all that decides a scan's maps: the settings and every input file."""
         runs = [
             [run.tr_s, _sidecar_tr(run.bold), *map(fingerprint, (run.bold, run.segmentation, run.mask))]
             + [fingerprint(path) for path in _with_sidecar(run.confounds)]
@@ -142,7 +148,7 @@ class Store:
             return np.load(
                 io.BytesIO(igzip.decompress((self.folder / scan.name / _PREVIEW).read_bytes()))
             ) / np.float32(255)
-        except (OSError, EOFError, ValueError, isal_zlib.error):
+        except (OSError, EOFError, ValueError, *BAD_GZIP):
             return None
 
     def _in_effect(self) -> dict[str, Any]:

@@ -40,6 +40,7 @@ class Outcome:
 
     @classmethod
     def judge(cls, scan: Scan, record: ScanRecord | None, min_runs: int, min_minutes: float) -> "Outcome":
+        """Hold a scan's usable runs against the minimums."""
         used = record.used if record else []
         minutes = sum(run.minutes for run in used)
         if record is None and len(scan.runs) >= min_runs:
@@ -166,10 +167,11 @@ def _warn_of_runs(outcomes: Sequence[Outcome], qc: pd.DataFrame) -> None:
         for run, record in zip(
             outcome.scan.runs, outcome.record.runs if outcome.record else (), strict=False
         ):
-            for note in record.notes:
-                affected[note].append(f"{run.where}: {run.bold.name}")
-    for note, runs in affected.items():
-        log.warning(f"{note} [{len(runs)} of {len(qc)} runs, first {runs[0]}]")
+            for level, notes in ((logging.WARNING, record.notes), (logging.INFO, record.remarks)):
+                for note in notes:
+                    affected[level, note].append(f"{run.where}: {run.bold.name}")
+    for (level, note), runs in affected.items():
+        log.log(level, f"{note} [{len(runs)} of {len(qc)} runs, first {runs[0]}]")
     if qc["seed_source"].nunique() > 1:
         log.warning(
             "Some runs have a segmentation and some fall back to spheres (seed_source in qc.tsv). "

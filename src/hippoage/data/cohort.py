@@ -59,6 +59,7 @@ class Cohort:
 
     @property
     def path(self) -> Path:
+        """The table's file."""
         return self.raw.path
 
     @property
@@ -96,6 +97,7 @@ class Cohort:
         return name_scans(list(self.table["participant_id"]), labels, order)
 
     def where(self, row: int) -> str:
+        """A row as messages name it, such as ``participants.tsv, row 14 (sub-013)``."""
         return f"{self.raw.where(self.rows[row])} ({self.table['participant_id'].iloc[row]})"
 
     def column(self, name: str) -> str:
@@ -202,7 +204,7 @@ def read_cohort(
     table, faults = people.table, Problems() if problems is None else problems
     files = [tuple(paths[row] for paths in images.files.values()) for row in range(len(table))]
     people = with_session_ages(people, files, source)
-    reasons = image_reasons(images, skip_missing=source.skip_missing) if need_images else {}
+    reasons = _image_reasons(images, skip_missing=source.skip_missing) if need_images else {}
     reasons |= people.age_reasons if need_age else {}
     if source.where is not None:
         reasons |= unmet_rows(source.where, people.named_columns(), name=table.path.name, key=key)
@@ -216,14 +218,14 @@ def read_cohort(
         )
         frame, reasons = merge_copies(frame, repeats), reasons | repeats.conflicts
         rows = [row for row in rows if row not in reasons and row not in repeats.copies]
-    rows = without_shared_images(people, files, rows, faults, within_person=need_images)
+    rows = _without_shared_images(people, files, rows, faults, within_person=need_images)
     if not rows:
-        raise InputError(nobody_left(people, reasons, key))
+        raise InputError(_nobody_left(people, reasons, key))
     cohort = Cohort(
         table=frame.iloc[rows].reset_index(drop=True),
         channels=tuple(images.files),
         images=tuple(() if None in files[row] else tuple(filter(None, files[row])) for row in rows),
-        excluded=excluded_rows(people, reasons),
+        excluded=_excluded_rows(people, reasons),
         raw=table,
         rows=np.array(rows, dtype=np.int64),
         headers=people.roles,
@@ -298,8 +300,8 @@ def _report(cohort: Cohort, people: Roster, source: CohortSource, *, need_images
         sexes = cohort.table["sex"].groupby(np.array(cohort.people)).nunique()
         if mixed := list(sexes.index[sexes > 1]):
             log.warning(f"{name}: sex differs between the rows of {listing(mixed, 5)}. Check these ids.")
-    if need_images and (mixed := mixed_templates(path for paths in cohort.images for path in paths)):
-        log.warning(f"{name}: {mixed}")
+    if need_images and (spaces := mixed_templates(path for paths in cohort.images for path in paths)):
+        log.warning(f"{name}: {spaces}")
     if source.images and need_images:
         absent = sum(not all(map(os.path.exists, paths)) for paths in cohort.images)
         if 0 < absent < len(cohort):
@@ -308,7 +310,8 @@ def _report(cohort: Cohort, people: Roster, source: CohortSource, *, need_images
             )
 
 
-def image_reasons(images: ImagePaths, *, skip_missing: bool) -> dict[int, str]:
+def _image_reasons(images: ImagePaths, *, skip_missing: bool) -> dict[int, str]:
+    """Why each row that lacks an image is left out."""
     reasons = {}
     for channel, paths in images.files.items():
         label = image_column(channel)
@@ -320,7 +323,7 @@ def image_reasons(images: ImagePaths, *, skip_missing: bool) -> dict[int, str]:
     return reasons
 
 
-def without_shared_images(
+def _without_shared_images(
     people: Roster,
     files: list[tuple[Path | None, ...]],
     rows: list[int],
@@ -328,6 +331,7 @@ def without_shared_images(
     *,
     within_person: bool,
 ) -> list[int]:
+    """`rows`, less those that name an earlier row's image, each of which is added to `problems`."""
     ids, table, repeated = people.ids, people.table, set()
     for first, *others in sharing(files, (row for row in rows if files[row] and None not in files[row])):
         for row in (row for row in others if within_person or ids[row] != ids[first]):
@@ -344,7 +348,8 @@ def without_shared_images(
     return [row for row in rows if row not in repeated]
 
 
-def excluded_rows(people: Roster, reasons: dict[int, str]) -> pd.DataFrame:
+def _excluded_rows(people: Roster, reasons: dict[int, str]) -> pd.DataFrame:
+    """The rows of ``excluded.tsv``."""
     ids = people.ids
     records = [(ids[row], people.table.row_numbers[row], reasons[row]) for row in sorted(reasons)]
     return pd.DataFrame(records, columns=["participant_id", "row", "reason"])
@@ -359,7 +364,8 @@ def summarise(reasons: Sequence[str]) -> str:
     )
 
 
-def nobody_left(people: Roster, reasons: dict[int, str], key: str) -> str:
+def _nobody_left(people: Roster, reasons: dict[int, str], key: str) -> str:
+    """The message for a table in which no row is usable."""
     table = people.table
     summary = summarise([reasons[row] for row in sorted(reasons)])
     if len(people.age_reasons) < len(table):

@@ -47,6 +47,7 @@ def find_images(
 
 
 def require_images(table: Table, images: ImagePaths, source: CohortSource, *, key: str) -> None:
+    """Refuse a table that names no images, or leaves unclear which are meant."""
     if not images.files:
         others = [column for column in table.frame if holds_files(table, column)]
         named = f", set {key}.columns.image to one of {listing(others)}" if others else ""
@@ -83,6 +84,7 @@ def with_absolute_paths(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def holds_files(table: Table, column: str) -> bool:
+    """Whether most of a column's cells are names of files."""
     cells = [cell for cell in table.cells(column) if cell]
     return bool(cells) and sum(map(is_file_name, cells)) >= len(cells) / 2
 

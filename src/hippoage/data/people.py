@@ -42,6 +42,7 @@ class Roster:
 
 
 def open_table(source: CohortSource, *, key: str) -> Table:
+    """Read a source's table as text. None, or one without rows, is an `InputError`."""
     if source.table is None:
         raise InputError(f"No cohort table was given. Set {key}.table, as in {key}.table=participants.tsv.")
     expected = partial(is_expected, named=source.columns)

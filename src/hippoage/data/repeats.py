@@ -75,6 +75,7 @@ def settle_repeats(
 
 
 def merge_copies(frame: pd.DataFrame, repeats: Repeats) -> pd.DataFrame:
+    """`frame`, with the cells on which merged rows disagree made missing."""
     frame = frame.copy()
     for column in {column for _, column in repeats.disputed}:
         frame[column] = frame[column].mask(frame.index.isin([r for r, c in repeats.disputed if c == column]))

@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 def warn_of_scale(
     cohort: Cohort, channels: Sequence[str], scans: Sequence[Sequence[Entry]], *, least_ratio: float
 ) -> None:
+    """Warn of scans whose values are over `least_ratio` times larger or smaller than the others'."""
     ids, name = cohort.table["participant_id"].to_numpy(), cohort.path.name
     rms = np.array([[value for entry in scan for value in entry.rms] for scan in scans])
     for channel, values in zip(channels, rms.T, strict=True):
@@ -34,6 +35,7 @@ def warn_of_scale(
 
 
 def warn_of_equal_channels(cohort: Cohort, scans: Sequence[Sequence[Entry]]) -> None:
+    """Warn of scans in which two channels are the same image."""
     ids, name = cohort.table["participant_id"].to_numpy(), cohort.path.name
     marks = ([mark for entry in scan for mark in entry.fingerprints] for scan in scans)
     if copied := [ids[row] for row, scan in enumerate(marks) if len(set(scan)) < len(scan)]:

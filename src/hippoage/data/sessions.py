@@ -38,7 +38,7 @@ class SessionTables:
             p for root in datasets for p in (root / name / f"{name}_sessions.tsv", root / "sessions.tsv")
         ):
             visits = self._visits(path)
-            for visit, years in visits.get(bare_id(person)) or visits.get("", ()):
+            for visit, years in visits.get(bare_id(person)) or visits.get("", []):
                 if same_visit(visit, session) and not np.isnan(years):
                     return years
         return np.nan

@@ -15,6 +15,19 @@ log = logging.getLogger(__name__)
 _WORDS = dict.fromkeys(
     ("f", "w", "female", "woman", "women", "girl", "weiblich", "femme"), "F"
 ) | dict.fromkeys(("m", "male", "man", "men", "boy", "männlich", "homme"), "M")
+# Proper answers, such as NDA's O (other) and NR (not reported), and so no cause for a warning.
+_NEITHER = {
+    "o",
+    "other",
+    "x",
+    "diverse",
+    "intersex",
+    "non-binary",
+    "nonbinary",
+    "nr",
+    "not reported",
+    "unknown",
+}
 
 
 @dataclass(frozen=True)
@@ -35,7 +48,7 @@ def read_sex(table: Table, column: str, *, codes: SexCodes, key: str) -> Sexes:
     unread = sorted({cell for cell in cells if cell and _code(cell) not in meanings})
     labels = [meanings.get(_code(cell)) if cell else None for cell in cells]
     if unread:
-        log.warning(
+        (log.info if set(map(_code, unread)) <= _NEITHER else log.warning)(
             f'{table.path.name}: "{column}" has {listing(unread, 5)}, not read as F or M, so sex is '
             f"unknown in {counted(sum(cell in unread for cell in cells), 'row', 'rows')}; the cells are kept as "
             f"sex_as_given. If they are codes, set {key}.sex_codes.female and {key}.sex_codes.male."

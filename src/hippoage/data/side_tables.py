@@ -121,7 +121,7 @@ def join_participants(
             own[scan] = joined["age"][scan]
         elif row is not None and visit and np.isnan(own[scan]):
             own[scan] = columns[visit][cohort.rows[row]]
-    unsettled = np.flatnonzero(np.isnan(own))
+    unsettled = np.flatnonzero(np.isnan(own)).tolist()
     _report(cohort, [ids[i] for i in unsettled], [visits[i] for i in unsettled], [rows[i] for i in unsettled])
     return joined.assign(participant_id=list(ids), age=np.where(np.isnan(own), joined["age"], own))
 

@@ -40,6 +40,8 @@ class GlmPlan:
 
 @dataclass(frozen=True)
 class ContrastMaps:
+    """The files of one person's contrast, and how many runs it averages."""
+
     contrast: str
     image: Path
     t_map: Path
@@ -50,6 +52,8 @@ class ContrastMaps:
 
 @dataclass(frozen=True)
 class GlmResult:
+    """One person's maps, and the quality of their fit."""
+
     maps: list[ContrastMaps]
     n_runs: int
     df: int

@@ -29,6 +29,8 @@ class NotEstimableError(InputError):
 
 @dataclass(frozen=True)
 class TaskColumn:
+    """A regressor or modulator in one run."""
+
     name: str
     values: Floats
     """(volumes,)"""
@@ -114,6 +116,7 @@ def build_design(
 
 
 def check_onsets(trials: Trials, n_volumes: int, tr_s: float) -> None:
+    """Refuse trials that start after the run has ended."""
     trials.refuse(
         trials.numbers("onset") >= n_volumes * tr_s,
         "onset",

@@ -222,6 +222,8 @@ def plan_evidences(
 
 @dataclass(frozen=True)
 class EvidenceMap:
+    """One of a person's images of log evidence."""
+
     kind: str
     """``model``, ``family`` or ``bayes_factor``."""
     name: str

@@ -17,6 +17,8 @@ from hippoage.firstlevel.serial import FilteredRun, SerialCorrelation, estimate_
 
 @dataclass(frozen=True, kw_only=True)
 class EvidenceOptions(Conventions):
+    """How evidence is computed. `strict` and `discard` are those of `cv_log_evidence`."""
+
     strict: bool = False
     discard: int | None = None
     centre_runs: bool = True
@@ -41,6 +43,8 @@ class EvidenceOptions(Conventions):
 
 @dataclass(frozen=True)
 class ModelEvidence:
+    """One person's cross-validated log evidences."""
+
     log_evidence: Floats
     """(models, voxels)"""
     lag_one: list[float]

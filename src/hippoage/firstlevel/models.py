@@ -52,6 +52,8 @@ Where = dict[str, Annotated[Rule, BeforeValidator(_as_rule)]]
 
 
 class Modulator(_Entry):
+    """A column of the events that scales each trial's response."""
+
     column: str
     transform: Transform = "identity"
     scale: tuple[float, float] | None = None

@@ -77,6 +77,7 @@ class TaskRun:
         return len(self.confounds)
 
     def drift(self, conventions: Conventions) -> Floats:
+        """The high-pass filter's cosines, (volumes, cosines)."""
         return drift_basis(self.n_volumes, self.tr_s, conventions.high_pass_s)
 
 
@@ -188,6 +189,8 @@ def for_each_task(participants: Sequence[Participant], model: Model) -> dict[str
 
 @dataclass(frozen=True)
 class MaskedRun:
+    """A run's usable voxels."""
+
     voxels: NDArray[np.intp]
     """Where the mask's voxels are in a flat volume, ascending."""
     values: NDArray[Any]
@@ -224,6 +227,8 @@ def mask_run(
 
 @dataclass(frozen=True)
 class Note:
+    """A remark on one person or run, for ``notes.tsv``."""
+
     participant_id: str
     where: str
     text: str

@@ -49,6 +49,7 @@ class BidsName:
         return self.entities.get("desc") in _DENOISED and "space" in self.entities
 
     def applies_to(self, other: "BidsName", *ignored: str) -> bool:
+        """Whether `other` has all of this name's entities, except perhaps the `ignored`."""
         return all(other.entities.get(k) == v for k, v in self.entities.items() if k not in ignored)
 
 

@@ -59,6 +59,7 @@ def unguard_formula(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
+    """Whether a cell reads as a finite number, with either decimal mark."""
     return _readings(cell) != (None, None)
 
 

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from isal import igzip, isal_zlib
+from isal import igzip
 
 from hippoage.errors import InputError
 from hippoage.io.cell_values import clean
+from hippoage.io.image_faults import BAD_GZIP
 from hippoage.io.sheet import MAX_COLUMNS, Row, Sheet, check_size, trimmed
 
 log = logging.getLogger(__name__)
@@ -36,10 +37,12 @@ def read_delimited(path: Path, *, encoding: str | None, key: str | None) -> Shee
 
 
 def read_text(path: Path, *, encoding: str | None, key: str | None) -> str:
+    """A file's text, unpacked and decoded. `key` is the config group that messages name."""
     return _decode(path, _read_bytes(path), encoding, key)
 
 
 def split_text(path: Path, text: str) -> Sheet:
+    """Split text into rows of cells, by the separator that fits it best."""
     check_size(path, rows=max(text.count("\n"), text.count("\r")))
     try:
         separator = _separator(path, _sample(path, text))
@@ -83,7 +86,7 @@ def _read_bytes(path: Path) -> bytes:
                 check_size(path, size_bytes=packed.tell())
         with igzip.open(path) as packed:
             return bytes(packed.read())
-    except (EOFError, igzip.BadGzipFile, isal_zlib.error):
+    except (EOFError, *BAD_GZIP):
         raise InputError(
             f"{path.name}: the compressed file is damaged or cut short. Copy it again."
         ) from None

@@ -47,6 +47,7 @@ class Grid:
 
     @property
     def voxel_mm(self) -> np.ndarray:
+        """The size of a voxel along x, y and z."""
         return affines.voxel_sizes(self.affine)
 
     @property
@@ -63,6 +64,7 @@ class Grid:
         return bool(np.abs(shift_mm).max() <= min(_TOLERANCE_VOXELS * self.voxel_mm.min(), _TOLERANCE_MM))
 
     def describe(self) -> str:
+        """The shape, voxel size and origin in words, for messages."""
         shape = "x".join(map(str, self.shape))
         size = "x".join(f"{mm:.4g}" for mm in self.voxel_mm)
         origin = ", ".join(f"{mm:.5g}" for mm in self.affine[:3, 3])

@@ -9,6 +9,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip, isal_zlib
 from nibabel.spatialimages import SpatialImage
 
 from hippoage.io.access import access_fault
@@ -16,6 +17,7 @@ from hippoage.io.access import access_fault
 MAX_VOXELS = 512**3
 MAX_STACK_VALUES = 2**29
 MAX_FRAMES = 10_000
+BAD_GZIP: Any = (isal_zlib.error, igzip.BadGzipFile)
 # More than the 0.5 mm MNI grid holds. Only beyond this does a nearly empty file cost gigabytes to read.
 _MANY_VALUES = 2**26
 # A brain packs under 20 to 1 and a run cut to one region about 400 to 1; zeros, 230 to 1030.

@@ -13,7 +13,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 from numpy.typing import DTypeLike
@@ -25,7 +25,6 @@ from hippoage.io.grid import Grid
 
 _CHUNK_BYTES = 2**20
 _UNSTATED, _ALIGNED = 0, 2
-_BAD_GZIP: Any = (isal_zlib.error, igzip.BadGzipFile)
 log = logging.getLogger(__name__)
 
 
@@ -66,7 +65,7 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except _BAD_GZIP as error:
+    except faults.BAD_GZIP as error:
         raise InputError(f"{path}: is corrupt ({error}). Copy or make it again.") from None
     except (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError) as error:
         raise InputError(f"{path}: {faults.damage(error)}") from error
@@ -82,6 +81,7 @@ def image_files(path: Path) -> list[Path]:
 
 
 def grid_of(image: Any) -> Grid:
+    """The grid of an image from `open_image`."""
     return Grid.from_affine(image.shape, image.affine, _space_code(image))
 
 

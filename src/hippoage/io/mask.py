@@ -35,6 +35,7 @@ class Mask:
 
     @property
     def n_voxels(self) -> int:
+        """How many voxels are inside."""
         return int(np.count_nonzero(self.inside))
 
     def apply(self, volumes: np.ndarray) -> np.ndarray:

@@ -84,6 +84,7 @@ class Table:
         raise InputError(f'{self.path.name}: has no column "{name}". {hint}')
 
     def cells(self, column: str) -> list[str | None]:
+        """A column as text, with None where it is missing."""
         return [cell if isinstance(cell, str) else None for cell in self.frame[self.require(column)].tolist()]
 
     def without_codes(self, columns: Iterable[str]) -> "Table":

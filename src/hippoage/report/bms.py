@@ -38,6 +38,7 @@ def write_bms_report(
     warnings: Sequence[str] = (),
     simulated: bool = False,
 ) -> Path:
+    """Write ``report.html`` and its figures into `folder`, and return the page's path."""
     variant = ", strict" * options.strict + f", {options.noise}"
     subtitle = f"Cross-validated evidence{variant}; random effects over people"
     page = Page("Bayesian model selection", folder, warnings=warnings, subtitle=subtitle, simulated=simulated)

@@ -38,6 +38,7 @@ def write_glm_report(
     warnings: Sequence[str] = (),
     simulated: bool = False,
 ) -> Path:
+    """Write ``report.html`` and its figures into `folder`, and return the page's path."""
     page = Page(
         "First-level models", folder, warnings=warnings, subtitle=f"Model: {model}", simulated=simulated
     )

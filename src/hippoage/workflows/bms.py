@@ -50,6 +50,23 @@ _WRITES = [*_TABLES, "people", "comparisons", "qc.tsv", *PAGE_FILES]
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(TaskSettings):
+    """The keys of ``hippoage bms``, beside those of `TaskSettings`.
+
+    Attributes:
+        models: A YAML file or a shipped set of models; None chooses one that suits the events.
+        comparisons: Which of the file's comparisons to make; None makes all.
+        between: The models or families of a comparison of one's own.
+        group: A column whose values are analysed apart.
+        split_age: In place of `group`, the age in years from which people count as older.
+        strict: With one run, keep the discarded volumes out of the evidence.
+        discard: With one run, the volumes left out between its halves; None is 10 to 19.
+        centre_runs: With several runs, filter out each one's mean.
+        shared_noise: Use one serial correlation for all models; None does so except for the FADE models.
+        extent: The smallest cluster of a selected-model map, in voxels.
+        alpha: The family-wise error rate of the tests of log Bayes factors.
+        person_maps: Also write each person's evidences as images.
+    """
+
     models: str | None = None
     comparisons: tuple[str, ...] | None = None
     between: tuple[str, ...] | None = None
@@ -84,7 +101,17 @@ class Result:
 
 
 def run(settings: Settings) -> Result:
-    """Score first-level models for each person, and select among them in each group."""
+    """Score first-level models for each person, and select among them in each group.
+
+    Args:
+        settings: The keys of ``hippoage bms``.
+
+    Returns:
+        Where each model is selected, the tests of log Bayes factors, and who was left out.
+
+    Raises:
+        InputError: If the runs or models are at fault, no model is estimable, or the output holds other work.
+    """
     runs, options = read_task_runs(settings), settings.options(EvidenceOptions)
     source = settings.models or _shipped_models_for(runs.participants[0].runs[0].trials)
     if options.shared_noise is None and model_file(source).samefile(SHIPPED["fade"]):

@@ -17,6 +17,14 @@ from hippoage.workflows.output import OutputSettings, open_output
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(OutputSettings):
+    """The keys of ``hippoage check``.
+
+    Attributes:
+        data: The cohort.
+        images: Also read and check every image.
+        ages: Leave out the rows without a usable age.
+    """
+
     data: CohortSource
     images: bool = True
     ages: bool = True
@@ -38,7 +46,17 @@ class Result:
 
 
 def run(settings: Settings) -> Result:
-    """Read a cohort and its images, and raise all that is wrong with them at once."""
+    """Read a cohort and its images, and raise all that is wrong with them at once.
+
+    Args:
+        settings: The keys of ``hippoage check``.
+
+    Returns:
+        The table as understood, and the rows that were left out.
+
+    Raises:
+        InputError: With every fault of the table and of its images.
+    """
     problems, volumes = Problems(), None
     cohort = read_cohort(
         settings.data, need_age=settings.ages, need_images=settings.images, problems=problems

@@ -44,6 +44,21 @@ class SeedSettings(Seeds):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(OutputSettings):
+    """The keys of ``hippoage connectivity``. Those not listed are the fields of `hippoage.connectivity.Method`.
+
+    Attributes:
+        data: The table of runs, or the folder that holds them.
+        seeds: The seeds; by default the two hippocampi.
+        fwhm: The width of the smoothing, in mm.
+        band: The edges of the band-pass, in Hz.
+        tr: The repetition time in seconds, for the runs that the table gives none.
+        censor_fd: Leave out the frames whose framewise displacement is above this, in mm.
+        min_runs: Leave out a visit with fewer usable runs.
+        min_minutes: Leave out a visit with fewer usable minutes.
+        jobs: How many people are processed at a time; -1 for every core.
+        shard: ``i/n`` does one share of the people.
+    """
+
     data: RunSource = field(default_factory=RunSource)
     seeds: SeedSettings = field(default_factory=SeedSettings)
     fwhm: float | None = 6.0
@@ -83,7 +98,17 @@ class Result:
 
 
 def run(settings: Settings) -> Result:
-    """Make each visit's seed connectivity maps, skipping those that are finished."""
+    """Make each visit's seed connectivity maps, skipping those that are finished.
+
+    Args:
+        settings: The keys of ``hippoage connectivity``.
+
+    Returns:
+        The table of maps and the quality of each run. A run that fails does not stop the others.
+
+    Raises:
+        InputError: If the keys do not suit the runs, the output holds other work, or nobody is left.
+    """
     job, table = _job(settings)
     job.check()
     index, count = job.shard

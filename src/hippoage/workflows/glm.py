@@ -26,6 +26,16 @@ _WRITES = ["participants.tsv", "qc.tsv", "excluded.tsv", "notes.tsv", "maps", *P
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(TaskSettings):
+    """The keys of ``hippoage glm``, beside those of `TaskSettings`.
+
+    Attributes:
+        model: A YAML file, a shipped model or a name in `models`; None is one regressor a trial type.
+        models: A YAML file of several models, or a shipped one.
+        contrasts: Arithmetic on the columns' names, or weights; None takes the model's own, else each column.
+        not_estimable: Whether a contrast that a run cannot estimate is an error, or leaves that run out.
+        betas: Also write every coefficient.
+    """
+
     model: str | None = None
     models: str | None = None
     contrasts: dict[str, str | dict[str, float]] | list[str] | str | None = None
@@ -53,7 +63,17 @@ class Result:
 
 
 def run(settings: Settings) -> Result:
-    """Fit a first-level model to each person's task runs, and write contrast and t maps."""
+    """Fit a first-level model to each person's task runs, and write contrast and t maps.
+
+    Args:
+        settings: The keys of ``hippoage glm``.
+
+    Returns:
+        The table of maps, the quality of each fit, and who was left out.
+
+    Raises:
+        InputError: If a header, an events or motion file, the model or a contrast is at fault, or nobody can be fitted.
+    """
     path, name, model = _chosen_model(settings.models, settings.model)
     runs, conventions = read_task_runs(settings), settings.options(Conventions)
     skip = settings.not_estimable == "skip"
