@@ -120,6 +120,13 @@ def test_a_later_visit_has_its_own_age_however_the_dataset_keeps_it(fmriprep, ta
     assert read_cohort(maps).table["age"].tolist() == [56]
 
 
+def test_a_visit_whose_own_age_is_unusable_is_warned_of(fmriprep, caplog):
+    make(fmriprep, "participants.tsv", text="participant_id\tage\nsub-01\t85\n")
+    make(fmriprep, "sub-01/sub-01_sessions.tsv", text="session_id\tage\nses-1\t85\nses-2\t89+\n")
+    read_runs(fmriprep)
+    assert "no usable age for ses-2 of sub-01" in caplog.text
+
+
 def test_cohorts_of_one_template_are_never_mixed(tmp_path, caplog):
     names = [
         f"sub-{person}/func/sub-{person}_task-rest_space-MNIPediatricAsym_cohort-{cohort}_desc-{end}.nii.gz"

@@ -28,7 +28,7 @@ class SessionTables:
     """Looks ages up in ``sub-01/sub-01_sessions.tsv``, or in one ``sessions.tsv`` for everyone. Each is read once."""
 
     def __init__(self, source: CohortSource) -> None:
-        self._source = source
+        self._source, self._has_warned = source, False
         self._visits = cache(self._read)
 
     def age(self, datasets: Iterable[Path], person: str, session: str) -> float:
@@ -40,7 +40,13 @@ class SessionTables:
             visits = self._visits(path)
             for visit, years in visits.get(bare_id(person)) or visits.get("", []):
                 if same_visit(visit, session) and not np.isnan(years):
-                    return years
+                    return float(years)
+                if same_visit(visit, session) and not self._has_warned:
+                    self._has_warned = True
+                    log.warning(
+                        f"{path.name}: has no usable age for {session} of {name}. Such visits take the age in the "
+                        "table of participants, which may be that of another visit."
+                    )
         return np.nan
 
     def _read(self, path: Path) -> dict[str, list[tuple[str, float]]]:
