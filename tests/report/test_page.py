@@ -4,7 +4,7 @@ import pytest
 
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
-from hippoage.report.anatomy import fits_template, looks_like_mni, template_at
+from hippoage.io.template import fits_template, looks_like_mni, template_at
 from hippoage.report.figures import new_figure
 from hippoage.report.formatting import format_cell
 from hippoage.report.page import Page

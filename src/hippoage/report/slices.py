@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hippoage.report.anatomy import looks_like_mni, template_at
+from hippoage.io.template import looks_like_mni, template_at
 from hippoage.report.colours import ColourScale, shown_voxels
 
 if TYPE_CHECKING:

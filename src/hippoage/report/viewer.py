@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hippoage.report.anatomy import template_at
+from hippoage.io.template import template_at
 from hippoage.report.colours import ColourScale, shown_voxels
 from hippoage.report.slices import brain_box, greys_beneath, peak_voxel
 

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from hippoage.io.template import fits_template
 from hippoage.phrasing import listed
-from hippoage.report.anatomy import fits_template
 from hippoage.report.formatting import format_cell
 
 if TYPE_CHECKING:

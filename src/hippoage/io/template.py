@@ -1,4 +1,4 @@
-"""The MNI template beneath a map, for grids that look like MNI's."""
+"""The MNI template, for grids that look like MNI's: it bounds the brain, and lies beneath maps."""
 
 from __future__ import annotations
 
