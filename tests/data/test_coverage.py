@@ -32,7 +32,7 @@ def test_a_short_field_of_view_is_a_gap(maps, tmp_path, caplog):
     assert (found.lacking > 0).tolist() == [True] * 8 + [False] * 4
     warn_if_coverage_tells(found.volumes, np.arange(N) % 4)
     assert "field of view" not in caplog.text
-    warn_if_coverage_tells(found.volumes, np.arange(N))
+    warn_if_coverage_tells(found.volumes, np.arange(N) // 8)
     assert "8 of 12 scans are zero or NaN" in caplog.text
 
 

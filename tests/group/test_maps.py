@@ -144,7 +144,7 @@ def test_a_map_that_is_high_at_both_ends_of_life_or_at_one_scanner_is_no_sex_dif
     female = rng.random(n) < 0.1 + 0.4 * (np.abs(age - 50) > 15) + 0.4 * (scanner == 2)
     maps = rng.normal(size=(n, 64)) + (((age - 50) / 15) ** 2 + 3 * (scanner == 2))[:, None]
     table = pd.DataFrame({"age": age, "scanner": scanner, "sex": np.where(female, "F", "M"), "fold": np.nan})
-    rows, design = sex_design(People(table, np.arange(n)), ["sex", "scanner"])
+    rows, design = sex_design(People(table, np.arange(n), safe=False), ["sex", "scanner"])
     tests = compare_sexes(maps[rows], design, Mask(Grid.from_affine(shape, LAS), np.ones(shape, bool)), None)
     fit = smf.ols(
         "y ~ female + age + I(age**2) + C(scanner)", table.assign(y=maps[:, 0], female=1 * female)

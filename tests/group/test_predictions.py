@@ -87,7 +87,12 @@ def test_gap_associations_equal_statsmodels():
 def test_safe_gap_associations_adjust_for_site_and_fold_with_robust_errors():
     people = make_people(safe=True, fold=np.arange(120) % 4)
     (found,) = gap_associations(people, ["score"], [], {}).itertuples()
-    model = smf.ols("corrected_gap ~ age + I(age ** 2) + C(site) + C(fold) + score", people.table)
+    low, *knots, high = np.quantile(people.table.age, np.linspace(0.05, 0.95, 6))
+    spline = f"cr(age, knots={list(map(float, knots))}, lower_bound={low}, upper_bound={high}, constraints='center')"
+    table = people.table.assign(
+        at_b=people.table.age * (people.table.site == "b"), at_c=people.table.age * (people.table.site == "c")
+    )
+    model = smf.ols(f"corrected_gap ~ {spline} + C(site) + at_b + at_c + C(fold) + score", table)
     robust = model.fit(cov_type="HC2", use_t=True)
     assert [found.effect, found.t] == pytest.approx([robust.params.score, robust.tvalues.score])
     assert found.p >= max(robust.pvalues.score, model.fit().pvalues.score) - 1e-12

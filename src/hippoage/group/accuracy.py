@@ -86,7 +86,7 @@ def compare_errors_by_sex(people: People) -> pd.DataFrame:
     errors = np.abs(known.numbers("predicted_age") - known.numbers("age"))
     rows = [
         {
-            "adjusted_for": ", ".join(terms) or "nothing",
+            "adjusted_for": ", ".join(terms.filter([*known.table, "age squared"])) or "nothing",
             **asdict(estimate(errors, known.design(is_female, terms))),
         }
         for terms in (known.categories([]), known.nuisance())

@@ -103,7 +103,7 @@ def analyse_group(
             each if each is None else each[rows] for each in (training_mean, training_median)
         )
         rows = np.arange(len(rows))
-    tables |= _prediction_tables(people, covariates, adjust_for, skipped)
+    tables |= prediction_tables(people, covariates, adjust_for, skipped)
     if training_mean is not None:
         tables["baselines"] = compare_with_baselines(people, training_mean, training_median)
 
@@ -166,9 +166,10 @@ def analyse_group(
     )
 
 
-def _prediction_tables(
+def prediction_tables(
     people: People, covariates: Sequence[str] | None, adjust_for: Sequence[str], skipped: dict[str, str]
 ) -> dict[str, pd.DataFrame]:
+    """The analyses that need no image, by the name of each table's file. `skipped` gains why any is absent."""
     tables = {"errors_by_age": errors_by(people, "age", people.age_bands(5))}
     for column in ("sex", "site"):
         with attempt(f"analyses by {column}", skipped):

@@ -36,7 +36,7 @@ def check_covariates(table: pd.DataFrame, key: str, names: Sequence[str]) -> Non
 def gap_associations(
     people: People, covariates: Sequence[str] | None, adjust_for: Sequence[str], skipped: dict[str, str]
 ) -> pd.DataFrame:
-    """``corrected_gap ~ covariate + age + age^2 + site + fold + adjust_for``, one covariate at a time.
+    """``corrected_gap ~ covariate + a curve in age + site + fold + adjust_for``, one covariate at a time.
 
     The bias correction was fitted on other people, so it leaves some dependence on age here, and
     anything that changes with age would inherit that. `covariates=None` takes every column that can

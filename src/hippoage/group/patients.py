@@ -24,7 +24,6 @@ NORM_COLUMNS = ("adapted_age", "z", "centile")
 EFFECT_COLUMNS = ("group", "measure", "effect", "lower", "upper", "d", "p", "n_group", "n_controls")
 _AGEING_COLUMNS = ("slope", "ageing_years", "ageing_lower", "ageing_upper")
 _FACTORS = ("sex", "site", "scanner", "fold")
-_PEOPLE_FOR_A_SLOPE = 20
 _UNLIKE_P = 0.005
 log = logging.getLogger(__name__)
 
@@ -155,31 +154,8 @@ def compare_with_controls(
 
 
 def adjustments(people: People, further: Sequence[str] = ()) -> pd.DataFrame:
-    """Covariates: a curve in age, sex, site, fold, each large site's own slope in age, and the columns `further`.
-
-    Predictions level off at both ends of the trained ages. A parabola cannot follow that, and what it missed would
-    pass for a difference between groups of unlike age; so the curve is a natural cubic spline.
-    """
-    age, table = people.numbers("age"), people.table
-    terms = pd.DataFrame(_bends(people, age)).add_prefix("age bend ").assign(age=age)
-    for name in (*_FACTORS, *further):
-        if name in table:
-            terms[name] = as_text(table[name]).fillna("unknown") if is_factor(table[name]) else table[name]
-    for index, rows in enumerate(
-        people.levels("site").values() if "site" in terms and table["site"].count() else ()
-    ):
-        if people.subset(rows).n_unrelated >= _PEOPLE_FOR_A_SLOPE:
-            terms[f"age at site {index}"] = rows * age
-    return terms
-
-
-def _bends(people: People, age: np.ndarray) -> np.ndarray:
-    """The columns that turn a line into a natural cubic spline, at `age`, with knots that suit `people`."""
-    count = int(np.clip(people.n_unrelated // 25 + 2, 3, 6))
-    knots = np.unique(np.quantile(people.numbers("age"), np.linspace(0.05, 0.95, count)))
-    cubes = np.maximum(age[:, None] - knots, 0) ** 3
-    pieces = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
-    return np.asarray(pieces[:, :-1] - pieces[:, -1:])
+    """The covariates of every comparison: those of `People.nuisance`, with sex and the columns `further`."""
+    return people.nuisance(["sex", *further])
 
 
 def _share_a_level(cells: pd.Series, side: np.ndarray) -> bool:
@@ -215,10 +191,10 @@ def _slope(people: People, design: Design, effect: float) -> Effect:
     """How fast the controls' predicted age rises, over the years that lie just ahead of the patients."""
     ill, step = design.tested == 1, effect if abs(effect) > 1 else 1
     controls, theirs = people.subset(~ill), people.numbers("age")[ill]
-    rises = (_bends(controls, theirs + step) - _bends(controls, theirs)) / step
+    rises = (controls.bends(theirs + step) - controls.bends(theirs)) / step
     # With this rise taken out of each bend, it falls to the coefficient of age.
     age, rise = controls.numbers("age"), np.average(rises, axis=0, weights=design.residual[ill])
-    bends = _bends(controls, age) - np.outer(age, rise)
+    bends = controls.bends(age) - np.outer(age, rise)
     terms = np.hstack([bends, encode(adjustments(controls).filter(_FACTORS), len(controls))])
     return estimate(controls.numbers("predicted_age"), controls.design(age, terms))
 

@@ -18,6 +18,7 @@ from hippoage.stats.repeated import holds_out_sites
 # Unrelated people needed for any test, and on each side of a comparison.
 MIN_PEOPLE = 10
 MIN_PER_GROUP = 5
+_PEOPLE_FOR_A_SLOPE = 20
 
 
 class Skipped(Exception):
@@ -114,22 +115,53 @@ class People:
             ""
         )
 
-    def nuisance(self, adjust_for: Sequence[str] = (), *, tested: str = "") -> pd.DataFrame:
-        """What a test of the column `tested` adjusts for: age, its square, site, fold and `adjust_for`.
+    def adjusted_for(self, adjust_for: Sequence[str] = (), *, tested: str = "") -> list[str]:
+        """The columns that a test of the column `tested` adjusts for: age, `adjust_for`, and if safe site and fold.
 
         Groups are seldom spread evenly over sites, and each fold's model has an offset of its own.
         """
+        age = ["age"] * bool("age" in self.table and self.table["age"].notna().all())
         sites = [] if tested in self.site_columns else self.site_columns
-        folds = ["fold"] * (self.safe and "fold" in self.table and self.table["fold"].nunique() > 1)
-        terms = pd.DataFrame(index=self.table.index)
-        if "age" in self.table and np.isfinite(age := self.numbers("age")).all() and tested != "age":
-            terms = terms.assign(**{"age": age, "age squared": (age - age.mean()) ** 2})
-        for name in (name for name in [*adjust_for, *sites, *folds] if name != tested):
-            coded = (
-                name in sites or is_factor(self.table[name]) or (self.safe and may_be_codes(self.table[name]))
-            )
-            terms[name] = self.categories([name])[name] if coded else self.numbers(name)
-        return terms
+        names = dict.fromkeys([*age, *adjust_for, *sites, *["fold"] * self.safe])
+        varying = (
+            name for name in names if name in self.table and self.table[name].nunique(dropna=False) > 1
+        )
+        return [name for name in varying if name != tested]
+
+    def is_coded(self, name: str) -> bool:
+        """Whether a covariate enters as categories, and not as a slope."""
+        column = self.table[name]
+        return is_factor(column) or (self.safe and (is_site(column) or may_be_codes(column)))
+
+    def nuisance(self, adjust_for: Sequence[str] = (), *, tested: str = "") -> pd.DataFrame:
+        """The columns of `adjusted_for`, as the covariates of a design.
+
+        Predictions level off at both ends of the trained ages. The published parabola cannot follow that, and what it
+        missed would pass for a difference between groups of unlike age. So safe tests use a natural cubic spline,
+        and give each large site its own slope.
+        """
+        names = self.adjusted_for(adjust_for, tested=tested)
+        terms = self.categories(list(filter(self.is_coded, names)))
+        terms = terms.assign(**{name: self.numbers(name) for name in names if name not in terms})
+        if "age" not in names:
+            return terms
+        age = self.numbers("age")
+        if not self.safe:
+            return terms.assign(**{"age squared": (age - age.mean()) ** 2})
+        sites = self.levels("site").values() if "site" in names else ()
+        large = [rows for rows in sites if len(np.unique(self.groups[rows])) >= _PEOPLE_FOR_A_SLOPE]
+        curve = {f"age bend {index}": bend for index, bend in enumerate(self.bends(age).T)}
+        return terms.assign(
+            **curve, **{f"age at site {index}": rows * age for index, rows in enumerate(large)}
+        )
+
+    def bends(self, age: np.ndarray) -> np.ndarray:
+        """The columns that turn a line into a natural cubic spline, at `age`, with knots that suit these people."""
+        count = int(np.clip(self.n_unrelated // 25 + 2, 3, 6))
+        knots = np.unique(np.quantile(self.numbers("age"), np.linspace(0.05, 0.95, count)))
+        cubes = np.maximum(age[:, None] - knots, 0) ** 3
+        pieces = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
+        return np.asarray(pieces[:, :-1] - pieces[:, -1:])
 
     def design(self, variable: np.ndarray, covariates: pd.DataFrame | np.ndarray | None = None) -> Design:
         """``outcome ~ 1 + variable + covariates``, with errors that allow for related rows.
@@ -142,5 +174,5 @@ class People:
         try:
             return Design.regression(variable, covariates, self.groups, equal_variance=not self.safe)
         except InputError as error:
-            names = ", ".join(map(str, getattr(covariates, "columns", ())))
+            names = ", ".join(name for name in getattr(covariates, "columns", ()) if name in self.table)
             raise Skipped(f"{error} The covariates are {names}." if names else str(error)) from None

@@ -69,7 +69,7 @@ def compare_groups(
 
 
 def sex_design(people: People, adjust_for: Sequence[str] = ()) -> tuple[np.ndarray, Design]:
-    """The complete rows, and for them ``map ~ female + age + age^2 + fold + site + adjust_for``.
+    """The complete rows, and for them ``map ~ female + a curve in age + fold + site + adjust_for``.
 
     An unsigned centred map is large at both ends of the age range, which a line in age cannot follow. Each fold
     has its own network, whose maps differ from the others' whoever is in it.

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hippoage.phrasing import listed
+from hippoage.report.evaluation.claims import error_by_sex
 from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.formatting import fixed, format_p
-from hippoage.stats.findings import ALPHA, Claim
+from hippoage.stats.findings import ALPHA
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,13 +80,6 @@ def _summarise(page: Page, evaluation: Evaluation, baselines: dict[str, Any]) ->
         f"{fixed(model.mae_upper)}), against {yardstick.mae:.2f} for guessing the {yardstick.predictor} age"
         + (f" and {confounds.mae:.2f} from {_uses(confounds)} alone." if confounds else ".")
     )
-    if "median" in baselines:
-        gain = f"{fixed(yardstick.gain)} years (95% CI {fixed(yardstick.gain_lower)} to {fixed(yardstick.gain_upper)})"
-        found, otherwise = (
-            f"The model beats the median by {gain}.",
-            "The model is not shown to beat the median.",
-        )
-        page.claim(Claim("the model beats the median", yardstick.p_better, found, otherwise))
 
 
 def _yardstick(baselines: dict[str, Any]) -> Any:
@@ -155,16 +149,11 @@ def _add_errors(page: Page, evaluation: Evaluation) -> None:
                 decimals=2,
             )
     if (test := tables.get("errors_sex_test")) is not None:
-        plain, adjusted = test.itertuples()
-        found = (
-            f"Adjusted for {listed(adjusted.adjusted_for.split(', '))}, women's absolute error less men's is "
-            f"{fixed(adjusted.female_minus_male)} years (95% CI {fixed(adjusted.lower)} to {fixed(adjusted.upper)})."
-        )
+        plain = test.iloc[0]
         page.text(
-            f"{found} Unadjusted, it is {fixed(plain.female_minus_male)} (t({plain.df:.0f}) = {fixed(plain.t)}, "
-            f"{format_p(plain.p)})."
+            f"{error_by_sex(evaluation).found} Unadjusted, it is {fixed(plain.female_minus_male)} "
+            f"(t({plain.df:.0f}) = {fixed(plain.t)}, {format_p(plain.p)})."
         )
-        page.claim(Claim("the error differs by sex", adjusted.p, found, exploratory=True))
     note_skipped(page, evaluation, "analyses by", "sex difference in error", "age bias")
     if (bias := tables.get("age_bias")) is not None:
         page.heading("Age bias")

@@ -51,12 +51,13 @@ class Evaluation:
 
     def adjusted_for(self, *more: str, tested: str = "") -> str:
         """What a test of the column `tested` was adjusted for, in words."""
-        terms = self.group.people.nuisance([*self.adjust_for, *more], tested=tested)
-        numbers = [name for name in self.adjust_for if self.group.people.table[name].dtype.kind in "iuf"]
-        return listed(
-            f"{name} ({'a slope' if column.dtype.kind == 'f' else 'categories'})" if name in numbers else name
-            for name, column in terms.items()
-        )
+        people = self.group.people
+        numbers = [name for name in self.adjust_for if people.table[name].dtype.kind in "iuf"]
+        names = [
+            f"{name} ({'categories' if people.is_coded(name) else 'a slope'})" if name in numbers else name
+            for name in people.adjusted_for([*self.adjust_for, *more], tested=tested)
+        ]
+        return listed(names or ["nothing"])
 
     @cached_property
     def in_mni(self) -> bool:

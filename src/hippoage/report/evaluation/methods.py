@@ -71,6 +71,7 @@ def _statistics(evaluation: Evaluation) -> Iterator[str]:
     group, people = evaluation.group, evaluation.group.people
     if not people.safe:
         yield "The published tests were used, which assume normal errors of equal variance and take the models as fixed."
+        yield "As a covariate, age entered with its square."
     else:
         if people.table["fold"].nunique() > 1:
             yield (
@@ -78,6 +79,7 @@ def _statistics(evaluation: Evaluation) -> Iterator[str]:
                 f"Bengio, 2003), with {'sites' if people.sites_held_out else 'people or families'} as the unit."
             )
         yield f"Other tests used {SAFE_TEST}."
+        yield "As a covariate, age entered as a natural cubic spline, with a slope for each site of 20 people or more."
     if tested := [measure.name for measure in group.inputs if measure.age_test is not None]:
         averaged = " (+ marks an average of channels)" if any("+" in name for name in tested) else ""
         covariates = (

@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from hippoage.phrasing import listed
+from hippoage.report.evaluation.claims import input_by_age, saliency_by_sex
 from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped
 from hippoage.report.figures import COLOURS, GREY, new_figure
-from hippoage.report.formatting import fixed, format_cell
+from hippoage.report.formatting import fixed
 from hippoage.report.surface import draw_surface
 from hippoage.stats.checked import verdict
-from hippoage.stats.corrections import holm
-from hippoage.stats.findings import Claim
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,14 +53,7 @@ def add_statistics(page: Page, evaluation: Evaluation) -> None:
 def _add_age_regression(page: Page, evaluation: Evaluation, measure: InputAnalyses) -> None:
     if (test := measure.age_test) is None:
         return
-    rises, falls = (int((sign * test.z_thresholded > 0).sum()) for sign in (1, -1))
-    sites = evaluation.group.people.site_columns
-    text = (
-        f"The input {measure.name} rises with age in {rises:,} and falls in {falls:,} of {test.n_tested:,} voxels "
-        f"(linear regression{f' within {listed(sites)}' if sites else ''}, two-sided, Bonferroni)."
-    )
-    page.text(f"{text} The model plays no part in this.")
-    page.claim(Claim(f"{measure.name} changes with age", test.p, text, exploratory=True))
+    page.text(f"{input_by_age(evaluation, measure.name, test).found} The model plays no part in this.")
     if test.significant.any():
         caption = f"{measure.name} against age, where significant: red rises, blue falls."
         _show_z(page, evaluation, test.z_thresholded, f"age_regression_{measure.name}", caption)
@@ -87,16 +77,8 @@ def _add_sex_differences(page: Page, evaluation: Evaluation) -> None:
     for method in (method for method in evaluation.group.saliency if method.sex_tests):
         women, men = method.sex_tests["female_over_male"], method.sex_tests["male_over_female"]
         z = women.z_thresholded - men.z_thresholded
-        counts = f"is higher in women in {women.significant.sum():,} and in men in {men.significant.sum():,}"
         doubt = verdict(method.method, [check.name for check in evaluation.checks_of(method.method, False)])
-        text = (
-            f"The {method.method} map {counts if z.any() else 'differs by sex in none'} of {women.n_tested:,} voxels "
-            f"(adjusted for {evaluation.adjusted_for('fold', tested='sex')}; false discovery rate)."
-        )
-        page.text(f"{text} {doubt}")
-        if not doubt:
-            p = min(women.p, men.p) * (1 if evaluation.group.people.safe else 2)
-            page.claim(Claim(f"{method.method} differs by sex", min(p, 1), text, exploratory=True))
+        page.text(f"{saliency_by_sex(evaluation, method).found} {doubt}")
         if z.any():
             caption = (
                 f"{method.method}: red is higher in women, blue in men. Saliency depends on the image, so a sex "
@@ -208,25 +190,7 @@ def _add_gap(page: Page, evaluation: Evaluation) -> None:
             f"Years of corrected gap, one covariate at a time, adjusted for {evaluation.adjusted_for()}. The false "
             "discovery rate is over all rows.",
         )
-        for claim in _gap_claims(table, evaluation):
-            page.claim(claim)
         people = evaluation.group.people
         if (known := people.subset(np.isfinite(people.numbers("corrected_gap"))).n_people) < people.n_people:
             page.finding(f"Only {known} of {people.n_people} people have a corrected gap.")
     note_skipped(page, evaluation, "gap against")
-
-
-def _gap_claims(table: pd.DataFrame, evaluation: Evaluation) -> Iterator[Claim]:
-    """A claim a covariate, which rests on its strongest contrast, corrected for its others."""
-    for name, rows in table.dropna(subset="p").groupby("covariate", sort=False):
-        row, planned = rows.sort_values("p").iloc[0], name in evaluation.group.planned
-        start = f"Adjusted for {evaluation.adjusted_for(tested=str(name))}, the corrected gap is"
-        effect, lower, upper = (format_cell(row[key]) for key in ("effect", "lower", "upper"))
-        end = f"associated with {name} ({row['contrast']}: {effect} years, 95% CI {lower} to {upper})."
-        yield Claim(
-            f"the gap follows {name}",
-            float(holm(rows["p"]).min()),
-            f"{start} {end}",
-            f"{start} not shown to be {end}" * planned,
-            exploratory=not planned,
-        )

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from hippoage.data.cohort import is_simulated
 from hippoage.report.evaluation.accuracy import add_accuracy
+from hippoage.report.evaluation.claims import claims
 from hippoage.report.evaluation.content import Evaluation
 from hippoage.report.evaluation.learning import add_learning
 from hippoage.report.evaluation.methods import describe_methods
@@ -37,6 +38,7 @@ def write_evaluation(evaluation: Evaluation, folder: Path, *, warnings: Sequence
         page.warning("The model was trained on simulated people.")
     add_patients(page, evaluation)
     add_accuracy(page, evaluation)
+    page.state(claims(evaluation))
     add_visits(page, evaluation)
     add_learning(page, evaluation)
     add_saliency(page, evaluation)
