@@ -13,6 +13,7 @@ data:
   space: null  # fMRIPrep: the space; null takes the MNI space that most runs have
   cohort: null  # fMRIPrep: the cohort- label of a template that has several; null takes the one that most runs have
   res: null  # fMRIPrep: the res- label, or native for none; null takes the one that most runs have
+  warp: true  # fMRIPrep: carry a segmentation in T1w space to the run with the folder's transform; false does without it
   variant: null  # HCP: clean (ICA-FIX), tclean (and temporal ICA) or preproc; null is the first that is there
 fwhm: 6  # Gaussian smoothing, in mm; 0 for none
 band: [0.01, 0.1]  # the band-pass, in Hz; null for an open edge, or for no filter

@@ -10,7 +10,7 @@ import pytest
 from nibabel.affines import apply_affine, from_matvec
 
 from hippoage.connectivity import Method, connect
-from hippoage.data import read_runs
+from hippoage.data import RunSource, read_runs
 from hippoage.errors import InputError
 from hippoage.io.bold import open_bold
 from hippoage.io.motion import read_confounds
@@ -110,6 +110,7 @@ def test_a_segmentation_in_t1w_space_is_carried_over_by_the_folders_transform(st
     assert qc["seed_source"][0] == "segmentation"
     assert np.abs(study.map() - study.nilearn(next(fmriprep.rglob("*_bold.nii.gz")))).max() < 1e-3
     assert "hippocampus" not in caplog.text
+    assert read_runs(RunSource(root=fmriprep, warp=False)).scans[0].runs[0].segmentation is None
     transform = next(fmriprep.rglob("*.h5"))
     transform.write_bytes(transform.read_bytes()[:3000])
     with pytest.raises(InputError, match="xfm.h5: cannot be read"):

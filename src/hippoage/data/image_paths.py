@@ -74,7 +74,7 @@ def with_absolute_paths(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.reset_index(drop=True).rename(columns=str)
     if not frame.columns.is_unique:
         raise InputError(f"The DataFrame repeats the column {frame.columns[frame.columns.duplicated()][0]}.")
-    cells = frame.map(lambda cell: str(cell) if isinstance(cell, str | Path) else None).astype("str")
+    cells = frame.map(lambda cell: str(cell) if isinstance(cell, str | Path) else "").astype("str")
     table = Table(Path.cwd() / "DataFrame", cells.mask(cells.isin(["", "n/a"])), tuple(range(len(frame))))
     images = image_columns(table).values()
     for column in frame:

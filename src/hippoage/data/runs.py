@@ -38,6 +38,7 @@ class RunSource(CohortSource):
         cohort: The BIDS ``cohort-`` label of a template that has several; None takes the commonest.
         res: The BIDS ``res-`` label, or ``native`` for none; None takes the commonest.
         variant: Which of the HCP's versions of a run to read; None takes the ICA-FIX one if it is there.
+        warp: Use a segmentation that a transform must first carry into the run's space.
     """
 
     root: Path | None = None
@@ -46,6 +47,7 @@ class RunSource(CohortSource):
     cohort: str | None = None
     res: str | None = None
     variant: Variant | None = None
+    warp: bool = True
 
 
 def read_runs(source: RunSource | Path | str, *, tr_s: float | None = None) -> Runs:
@@ -79,7 +81,7 @@ def read_runs(source: RunSource | Path | str, *, tr_s: float | None = None) -> R
 
     def completed(scan: Scan) -> Scan:
         runs = (replace(r, mask=mask or r.mask, tr_s=tr_s if r.tr_s is None else r.tr_s) for r in scan.runs)
-        return replace(scan, runs=tuple(runs))
+        return replace(scan, runs=tuple(runs if source.warp else map(_unwarped, runs)))
 
     return Runs(tuple(map(completed, scans)), table, excluded)
 
@@ -102,6 +104,10 @@ def excluded_runs(cohort: Cohort) -> list[dict[str, Any]]:
         {"participant_id": person, "session_id": sessions.get(row), "reason": f"row {row}: {reason}"}
         for person, row, reason in cohort.excluded.itertuples(index=False)
     ]
+
+
+def _unwarped(run: RunFiles) -> RunFiles:
+    return replace(run, segmentation=None, segmentation_transform=None) if run.segmentation_transform else run
 
 
 def _under_root(source: RunSource, root: Path) -> tuple[list[Scan], Path | None, list[dict[str, Any]]]:
