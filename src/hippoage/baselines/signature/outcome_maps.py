@@ -361,7 +361,7 @@ def _find_column(cohort: Cohort, *names: str) -> str | None:
 
 def _usual_outcome(table: Table) -> str:
     if not (found := table.find(*_USUAL_OUTCOMES)):
-        log.warning(
+        log.info(
             f"{table.path.name} has no memory column, so the outcome is age. Name another with outcome=."
         )
     return found or "age"
