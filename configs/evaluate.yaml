@@ -13,7 +13,7 @@ defaults:
 run: null  # the output folder of `train`
 output: null  # the folder to write; null is RUN/evaluation
 same_study: false  # ids and families in data.table mean the same as in training, so they get the held-out model
-atlas: null  # a label image in the images' space: it names peaks, and its regions get polynomial fits
+atlas: null  # a label image in the images' space: it names peaks and is outlined, and its regions get shares and fits
 atlas_names: null  # its list of names; null looks beside the image
 regions: null  # unions of its regions to fit in place of them all: '{precuneus:[L_PCV,R_PCV],hippocampus:[120,1120]}'
 covariates: null  # columns to test the corrected gap against; null takes every one that can be tested
@@ -21,6 +21,9 @@ adjust_for: []  # columns to adjust those tests and the sex test of saliency for
 categorical: []  # columns whose numbers are categories; text, sex, site, scanner, fold and the ids always are
 tests: safe  # safe allows for skew, unequal variances, sites and folds; published gives the textbook tests, which find too much
 seed: 0  # for the saliency checks and gradient_shap
+export:
+  fsl: false  # write each method's maps as one 4D image, with a design for FSL's randomise and PALM
+  surfaces: null  # a folder with the fs_LR 32k midthickness surfaces: write the group maps as GIFTI and CIFTI
 trainer:
   accelerator: auto  # or cpu, gpu
   devices: 1  # processes that share the saliency maps on each node, one a GPU

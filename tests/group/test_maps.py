@@ -20,6 +20,7 @@ from hippoage.group.voxelwise import compare_sexes, sex_design
 from hippoage.io.atlas import read_atlas
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
+from hippoage.saliency.stack import Stack
 from hippoage.stats import Design
 from hippoage.stats.corrections import fdr
 
@@ -32,6 +33,14 @@ AGEING, STRONG, FEMALE = np.s_[:2], np.s_[8:], np.s_[4, :2]
 def save(path, data):
     nib.save(nib.Nifti1Image(data.astype(np.float32), LAS), path)
     return path
+
+
+def stacked(maps):
+    """Maps in the files' own order."""
+    grid = Grid.from_affine(maps.shape[1:], LAS)
+    return Stack(
+        np.float32(grid.from_stored(maps)).reshape(len(maps), -1), Mask(grid, np.ones(grid.shape, bool))
+    )
 
 
 def load(path):
@@ -69,14 +78,12 @@ def study(tmp_path_factory):
     labels[AGEING], labels[STRONG] = 1, 2
     (folder / "atlas_labels.tsv").write_text("index\tname\n1\tageing\n2\tstrong\n")
     atlas = read_atlas(save(folder / "atlas.nii", labels))
-    paths = [save(folder / f"{i}_map.nii", maps[i]) for i in range(N)]
-    flat = [save(folder / "zero.nii", np.zeros(SHAPE))] * N
     volumes = cache_volumes(cohort)
     result = analyse_group(
         predictions,
         cohort.groups,
         volumes,
-        {"cam": paths, "flat": flat},
+        {"cam": stacked(maps), "flat": stacked(0 * maps)},
         scratch=folder,
         atlas=atlas,
         safe=False,
@@ -153,15 +160,14 @@ def test_a_map_that_is_high_at_both_ends_of_life_or_at_one_scanner_is_no_sex_dif
     assert not any(test.significant.any() for test in tests.values())
 
 
-def test_only_true_peaks_are_listed(tmp_path):
+def test_only_true_peaks_are_listed():
     shape, rng = (24, 24, 24), np.random.default_rng(0)
-    mask = Mask(Grid.from_affine(shape, LAS), np.ones(shape, dtype=bool))
     voxels = np.moveaxis(np.indices(shape), 0, -1)
     hill, bump = (np.exp(-((voxels - at) ** 2).sum(axis=-1) / width) for at, width in ((8, 60), (21, 4)))
     chequer = np.where(voxels.sum(axis=-1) % 2, 1, 0.1) * rng.uniform(0.9, 1, shape)
-    paths = [save(tmp_path / "map.nii", (hill + 0.1 * bump) * chequer)]
+    stack = stacked(((hill + 0.1 * bump) * chequer)[None])
     people = People(pd.DataFrame({"participant_id": ["a"], "age": 50.0, "fold": 0}), np.arange(1))
-    peaks = analyse_saliency("cam", paths, people, mask=mask, atlas=None, scratch=tmp_path, skipped={}).peaks
+    peaks = analyse_saliency("cam", stack, people, atlas=None, skipped={}).peaks
     assert peaks[["x_mm", "y_mm", "z_mm"]].to_numpy().tolist() == [
         list(nib.affines.apply_affine(LAS, [8] * 3))
     ]
@@ -248,18 +254,17 @@ def test_only_a_left_and_a_right_channel_are_averaged(channels, expected):
     assert pair_channels(channels) == expected
 
 
-def test_memory_does_not_follow_the_number_of_maps(tmp_path):
+def test_memory_does_not_follow_the_number_of_maps():
     shape, rng = (32, 32, 32), np.random.default_rng(0)
-    paths = [save(tmp_path / f"{i}.nii", rng.random(shape)) for i in range(7)]
-    mask = Mask(Grid.from_affine(shape, LAS), np.ones(shape, dtype=bool))
 
     def peak_bytes(n):
         table = pd.DataFrame({"participant_id": range(n), "age": rng.uniform(40, 50, n), "fold": 0})
         people = People(table.assign(sex=["F", "M"] * (n // 2)), np.arange(n))
+        stack = stacked(rng.random((n, *shape), "f4"))
         tracemalloc.start()
-        analyse_saliency("cam", (paths * n)[:n], people, mask=mask, atlas=None, scratch=tmp_path, skipped={})
+        analyse_saliency("cam", stack, people, atlas=None, skipped={})
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return peak
 
-    assert peak_bytes(300) - peak_bytes(140) < 0.1 * 160 * mask.n_voxels * 4
+    assert peak_bytes(300) - peak_bytes(140) < 0.1 * 160 * np.prod(shape) * 4

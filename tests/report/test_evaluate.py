@@ -1,12 +1,14 @@
 import html
 import json
 import shutil
+from pathlib import Path
 from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 from hippoage.group.accuracy import compare_with_baselines
 from hippoage.group.people import People
@@ -131,6 +133,40 @@ def test_a_bare_model_on_a_few_new_people_says_what_it_could_not_do(study, cli, 
     assert "5 new scans" in page and "imulated" not in page
 
 
+def test_the_example_method_gets_checks_a_share_and_statistics_without_a_file_a_scan(
+    study, cli, tmp_path, monkeypatch
+):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+    keys = [
+        "saliency.methods=[{_target_:saliency.SmoothGradient,samples:1}]",
+        "saliency.keep=[]",
+        "export.fsl=true",
+    ]
+    result = cli("evaluate", f"run={study.run}", f"output={tmp_path}", f"atlas={study.atlas}", *keys)
+    assert result.code == 0, result.text
+    checks, folder = read(tmp_path / "saliency/checks.tsv"), tmp_path / "saliency/smooth_gradient"
+    assert list(checks.method) == ["smooth_gradient"] * 4 and not list(tmp_path.rglob("sub-*"))
+    maps, design = (
+        nib.load(folder / "fsl/maps.nii.gz").get_fdata(),
+        np.loadtxt(folder / "fsl/design.mat", comments="/"),
+    )
+    share = nib.load(folder / "age_share.nii.gz").get_fdata()
+    slope = maps @ np.linalg.pinv(design[:, [0, 1, -1]])[1]
+    assert np.allclose(share, slope, atol=1e-3 * share.max()) and share.any()
+    assert (tmp_path / "group/smooth_gradient/sex_female_over_male/regions.tsv").is_file()
+    assert "mean gradient of noisy copies" in section(tmp_path, "<h2>Methods")
+    assert not list(tmp_path.glob(".sal*"))
+
+
+def test_a_failed_check_is_noted_in_every_table_and_image_made_from_the_maps(study):
+    files = list(study.output.glob("*/layercam_centred/**/*.*"))
+    for path in [*files, study.output / "group/overlap.tsv", study.output / "group/regional_saliency.tsv"]:
+        text = path.read_text() if path.suffix == ".tsv" else str(nib.load(path).header["descrip"])
+        assert "failed_checks" in text or "FAILED CHECKS" in text, path
+    assert len(files) > 100
+
+
 def test_one_new_person_gets_a_report(study, cli, tmp_path):
     table = simulate_fc(tmp_path / "new", n=6, voxel_mm=12, seed=1)
     read(table).head(1).to_csv(table, sep="\t", index=False)
@@ -147,10 +183,17 @@ def test_all_bad_input_is_reported_before_any_work(study, cli, tmp_path):
         f"atlas={study.atlas}",
         "regions={a:[nowhere]}",
         "colour=red",
+        "saliency.methods=[shap]",
     ]
     result = cli("evaluate", f"run={study.run}", f"output={tmp_path / 'out'}", *keys)
     assert result.code == 2
-    for words in ('"iq"', "age is always adjusted for", "no region nowhere", "colour is not a key"):
+    for words in (
+        '"iq"',
+        "age is always adjusted for",
+        "no region nowhere",
+        "colour is not a key",
+        'no method called "shap"',
+    ):
         assert words in result.text
     assert not (tmp_path / "out").exists()
 
@@ -189,9 +232,9 @@ def test_a_map_more_lopsided_than_the_data_is_a_warning(left, effect, warned, tm
     group = SimpleNamespace(mask=Mask(grid, np.ones(grid.shape, dtype=bool)), inputs=inputs)
     bundle = SimpleNamespace(folds=[SimpleNamespace(model=SimpleNamespace(architecture=Architecture()))])
     page = Page("title", tmp_path)
-    saliency = SimpleNamespace(method="cam", mean=np.where(on_left, left, 1))
+    saliency = SimpleNamespace(method="cam", summary=np.where(on_left, left, 1))
     note_asymmetry(page, SimpleNamespace(group=group, bundle=bundle), saliency)
-    assert ["model.symmetric=true" in warning for warning in page.warnings] == [True] * warned
+    assert ["model.mirrored_kernels=true" in warning for warning in page.warnings] == [True] * warned
     text = page.write().read_text(encoding="utf-8")
     assert ("times as high on the left as on the right" in text) == (left > 1)
 
@@ -201,7 +244,8 @@ def test_a_map_more_lopsided_than_the_data_is_a_warning(left, effect, warned, tm
 )
 def test_only_a_constant_map_is_called_flat(values, cut):
     group = SimpleNamespace(mask=SimpleNamespace(inside=np.arange(11) < 10))
-    assert _top_cut(SimpleNamespace(mean=np.array([*values, 99.0])), SimpleNamespace(group=group)) == cut
+    method = SimpleNamespace(summary=np.array([*values, 99.0]), stack=SimpleNamespace(signed=False))
+    assert _top_cut(method, SimpleNamespace(group=group)) == cut
 
 
 def test_the_findings_are_one_family_in_which_unasked_tests_are_exploratory(study):

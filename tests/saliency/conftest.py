@@ -1,3 +1,4 @@
+import copy
 from types import SimpleNamespace
 
 import numpy as np
@@ -56,6 +57,19 @@ def make_study(tmp_path_factory):
         return Bundle(volumes.grid, volumes.channels, tuple(members)), cohort, volumes, fold
 
     return make
+
+
+@pytest.fixture(scope="session")
+def with_network():
+    """A copy of a study whose folds have the network that `make` builds for their input's shape."""
+
+    def swap(study, make):
+        bundle = copy.deepcopy(study[0])
+        for member in bundle.folds:
+            member.model.network = make(member.model.preparation.shape).eval()
+        return bundle, *study[1:]
+
+    return swap
 
 
 @pytest.fixture(scope="session")

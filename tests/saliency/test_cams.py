@@ -8,16 +8,23 @@ from torch.nn import functional
 from torchcam.methods import GradCAM, LayerCAM
 
 from hippoage.errors import InputError
-from hippoage.saliency import cams
-from hippoage.saliency.cams import MAIN, published
-from hippoage.saliency.layers import read_layers
+from hippoage.saliency import SaliencySettings, cams
+from hippoage.saliency.mapper import MAIN, Batch, Mapper
 from hippoage.saliency.upsampling import locate_cells
 
 SHAPE = (33, 37, 34)
 
 
+def batch(model, inputs, training=()):
+    """`model` itself, and no copy, at work on `inputs`."""
+    mapper = Mapper(model, SaliencySettings(), None, (), None, torch.device("cpu"), 0)
+    vars(mapper).update(model=model, training_inputs=lambda: training)
+    model.preparation.mean = np.zeros(inputs.shape[1:], "f4")
+    return Batch(mapper, inputs, [])
+
+
 def layercam(model, inputs):
-    return published(read_layers(model, inputs), locate_cells(model, inputs), layers=False)[MAIN]
+    return cams.layercam(batch(model, inputs))[MAIN]
 
 
 def scans(count, shape=SHAPE, seed=1):
@@ -52,15 +59,14 @@ def by_torchcam(method, model, inputs, layers):
 def test_each_layer_and_their_fusion_equal_torchcam(make_model, ceil_mode, fast):
     model, inputs = make_model(SHAPE, ceil_mode=ceil_mode).set_fast(fast), scans(2)
     theirs = by_torchcam(LayerCAM, model, inputs, model.saliency_layers)
-    readings = read_layers(model, inputs)
-    assert all((each.where is not None) == fast for each in readings)
-    ours = cams.published(readings, locate_cells(model, inputs), layers=True)
+    assert all((each.where is not None) == fast for each in batch(model, inputs).readings)
+    ours = cams.layercam(batch(model, inputs))
     fused = enlarge(theirs[-1], 4)
     for level, cam in enumerate(theirs):
         assert_same(ours[f"layer-{level + 1}"], enlarge(cam, level))
         if level < 4:
             fused = fused + enlarge(torch.tanh(2 * cam / cam.amax((1, 2, 3), keepdim=True)), level)
-    assert_same(ours[cams.MAIN], fused / fused.amax((1, 2, 3), keepdim=True))
+    assert_same(ours[MAIN], fused / fused.amax((1, 2, 3), keepdim=True))
 
 
 @pytest.mark.parametrize("fast", [True, False])
@@ -68,8 +74,8 @@ def test_gradcam_equals_torchcam(make_model, fast):
     model, inputs = make_model(SHAPE).set_fast(fast), scans(1)
     model.network.head.weight.data.abs_()
     theirs = enlarge(by_torchcam(GradCAM, model, inputs, ["blocks.4.relu"])[0], 4)
-    ours = cams.gradcam(read_layers(model, inputs), locate_cells(model, inputs))
-    assert_same(ours[cams.MAIN], theirs / theirs.max())
+    ours = cams.gradcam(batch(model, inputs))
+    assert_same(ours[MAIN], theirs / theirs.max())
 
 
 @pytest.mark.parametrize("fast", [True, False])
@@ -87,9 +93,8 @@ def test_centred_layercam_follows_its_formula(make_model, fast):
         unsigned = unsigned + enlarge(evidence[5:].abs(), level, shape)
         signed = signed + enlarge(evidence[5:] - evidence[:5].mean(0), level, shape) / 5
 
-    centres = cams.fit_centres(model, inputs[:5].split(2))
-    ours = cams.centred(read_layers(model, inputs[5:]), locate_cells(model, inputs), centres)
-    assert_same(ours[cams.MAIN], unsigned)
+    ours = cams.layercam_centred(batch(model, inputs[5:], inputs[:5].split(2)))
+    assert_same(ours[MAIN], unsigned)
     assert_same(ours["signed"], signed)
 
 
@@ -116,7 +121,7 @@ def test_in_place_and_reused_relus_are_read_as_if_they_were_neither(make_model):
     last = (plain.second(first.relu()) + first.relu()).relu()
     gradients = torch.autograd.grad(15 * plain.head(last.square().mean((2, 3, 4))).sum(), [first, last])
     model = make_model((10, 11, 12), Residual(inplace=True))
-    ours = cams.published(read_layers(model, inputs), locate_cells(model, inputs), layers=True)
+    ours = cams.layercam(batch(model, inputs))
     for kind, a, g in zip(("layer-1", "layer-2"), (first, last), gradients, strict=True):
         assert_same(ours[kind], (g.relu() * a).sum(1).relu().detach())
 
@@ -136,13 +141,10 @@ def test_the_model_is_left_as_it_was_even_after_a_failure(make_model, fast):
     torch.testing.assert_close(model.state_dict(), weights, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize(
-    ("layers", "message"), [((), "names no saliency_layers"), (("head",), "head gives no")]
-)
-def test_layers_that_cannot_be_read_are_refused(make_model, layers, message):
+def test_a_layer_that_cannot_be_read_is_refused(make_model):
     model = make_model((12, 12, 12))
-    model.network.saliency_layers = layers
-    with pytest.raises(InputError, match=message):
+    model.network.saliency_layers = ("head",)
+    with pytest.raises(InputError, match="head gives no"):
         layercam(model, scans(1, (12, 12, 12)))
 
 
@@ -171,9 +173,8 @@ def convolution(kernel, **options):
 )
 def test_a_cell_is_drawn_on_the_centre_of_its_receptive_field(make_model, layers):
     network = nn.Sequential(nn.Sequential(*layers()), nn.AdaptiveAvgPool3d(1), nn.Flatten(), nn.Linear(2, 1))
-    network.saliency_layers = ("0",)
     inputs = torch.ones(1, 2, *SHAPE, requires_grad=True)
-    (cells,) = locate_cells(make_model(SHAPE, network), inputs)
+    (cells,) = locate_cells(make_model(SHAPE, network), inputs, {"0": network[0]})
     output = network[0](inputs)[:, 0]
     cell = torch.zeros_like(output)
     cell[0, 3, 5, 4] = 1

@@ -4,8 +4,7 @@ import numpy as np
 import torch
 
 from hippoage.saliency import Explainer, SaliencySettings, check_saliency
-from hippoage.saliency.cams import fit_centres
-from hippoage.saliency.deletion import delete
+from hippoage.saliency.checks import delete
 
 
 def test_checks_are_bounded_repeatable_and_leave_the_generator_alone(study):
@@ -26,18 +25,19 @@ def test_checks_are_bounded_repeatable_and_leave_the_generator_alone(study):
 
 
 def test_a_reinitialised_network_is_centred_as_a_trained_one_is(study):
-    volumes = study[2]
-    fresh = Explainer(*study).mappers[0].reinitialised(1, volumes)
-    expected = fit_centres(fresh.model, [fresh.model.inputs(volumes, np.arange(len(volumes)))])
-    for ours, theirs in zip(fresh.centres, expected, strict=True):
-        torch.testing.assert_close(ours.activation, theirs.activation)
+    explainer, rows = Explainer(*study), np.arange(4)
+    fresh, methods = explainer.mappers[0].reinitialised(1, study[2]), [explainer.method("layercam_centred")]
+    ours, theirs = (each.maps(study[2], rows, methods) for each in (fresh, replace(fresh, rough=False)))
+    np.testing.assert_allclose(
+        ours["layercam_centred", ""], theirs["layercam_centred", ""], atol=1e-7, rtol=1e-3
+    )
 
 
 def test_a_new_cohort_without_ages_gets_every_check_but_deletion(study):
     bundle, cohort, volumes, _ = study
     cohort = replace(cohort, table=cohort.table.assign(age=np.nan))
     explainer = Explainer(
-        bundle, cohort, volumes, np.full(len(cohort), -1), SaliencySettings(methods=("layercam",))
+        bundle, cohort, volumes, np.full(len(cohort), -1), SaliencySettings(methods=("layercam_years",))
     )
     assert ["correlate" in check.sentence for check in check_saliency(explainer)] == [True, True, True, False]
 
@@ -46,9 +46,9 @@ def test_deletion_replaces_the_top_voxels_of_the_brain_in_every_channel(study):
     bundle, cohort, volumes, _ = study
     model = bundle.folds[0].model
     preparation, ranking = model.preparation, np.random.default_rng(0).random(volumes.grid.shape)
-    brain = preparation.mask.inside
+    brain = Explainer(*study).brain.inside
     top = brain & (ranking >= np.sort(ranking[brain])[-round(0.1 * brain.sum())])
     scan = np.where(top[preparation.box], preparation.mean, preparation.input(volumes, 2))
     expected = abs(model(torch.tensor(scan)[None]).item() - cohort.table["age"][2])
-    errors = delete(Explainer(*study), 0, np.array([2]), {"any": ranking})
+    errors = delete(Explainer(*study), 0, np.array([2]), {"any": ranking[brain]})
     assert abs(errors.top["any"][0] - expected) < 0.01 * abs(errors.intact[0] - expected)

@@ -1,7 +1,9 @@
 import copy
+import os
 import shutil
 import tracemalloc
 from dataclasses import replace
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -12,16 +14,11 @@ import torch
 from hippoage.data import read_cohort
 from hippoage.errors import InputError, RunError
 from hippoage.io.images import read_volume
-from hippoage.saliency import Explainer, SaliencySettings, export_saliency, mean_saliency
-from hippoage.saliency.cams import MAIN, published
-from hippoage.saliency.layers import read_layers
-from hippoage.saliency.upsampling import locate_cells
+from hippoage.saliency import Check, Explainer, SaliencySettings, export_saliency, mean_saliency, stack
+from hippoage.saliency.cams import layercam
+from hippoage.saliency.mapper import MAIN, Batch, Mapper
 
 ALL = ("layercam", "layercam_centred", "gradcam", "integrated_gradients", "gradient_shap", "occlusion")
-
-
-def layercam(model, inputs):
-    return published(read_layers(model, inputs), locate_cells(model, inputs), layers=False)[MAIN]
 
 
 def subset(study, rows, fold=None):
@@ -61,8 +58,8 @@ def test_each_row_gets_its_own_folds_map_on_the_full_grid(study, exported):
         model = bundle.folds[fold[row]].model
         expected = np.zeros(volumes.grid.shape)
         expected[model.preparation.box] = layercam(
-            model, torch.tensor(model.preparation.input(volumes, row))[None]
-        )[0]
+            Batch(Explainer(*study).mappers[fold[row]], model.inputs(volumes, [row]), [])
+        )[MAIN][0]
         image = nib.load(table.images[row][0])
         np.testing.assert_allclose(image.get_fdata(), expected, atol=1e-4)
         np.testing.assert_array_equal(image.affine, nib.load(cohort.images[row][0]).affine)
@@ -77,6 +74,7 @@ def test_every_kind_has_a_table_and_its_mean(study, exported):
         *layers,
         "layercam_centred/maps.tsv",
         "layercam_centred/maps_signed.tsv",
+        "layercam_years/maps.tsv",
     ]
     for table in map(folder.joinpath, tables):
         maps = [nib.load(paths[0]).get_fdata() for paths in read_cohort(table).images]
@@ -133,9 +131,62 @@ def test_all_zero_maps_are_zeros_with_a_warning(study, tmp_path, caplog):
 
 
 def test_a_map_that_is_no_number_stops_the_export(study, tmp_path):
-    with pytest.raises(RunError, match=r"row 2 .*layercam map is not a number"):
+    with pytest.raises(RunError, match=r"row 2 .*layercam_years map is not a number"):
         export_saliency(Explainer(*with_heads(study, np.nan)), tmp_path)
     assert not list(tmp_path.rglob("*.tsv"))
+
+
+def test_only_the_maps_asked_for_are_kept_and_the_group_maps_are_the_same(study, exported, tmp_path):
+    found = export_saliency(Explainer(*study, SaliencySettings(keep=("layercam_centred/signed",))), tmp_path)
+    assert {path.parent.name for path in tmp_path.rglob("sub-*")} == {"maps_signed"}
+    assert [path.name for path in tmp_path.rglob("*.tsv")] == ["maps_signed.tsv"] and not found[
+        "layercam"
+    ].maps
+    for method, ours in found.items():
+        np.testing.assert_array_equal(ours.stack.values, exported[method].stack.values)
+        np.testing.assert_array_equal(ours.mean, exported[method].mean)
+    with pytest.raises(InputError, match=r'give no "layercam/layer-9".*layercam/layer-5'):
+        export_saliency(Explainer(*study, SaliencySettings(keep=("layercam/layer-9",))), tmp_path)
+
+
+def test_a_failed_check_is_noted_in_each_file_of_that_method_alone(study, tmp_path):
+    checks = [
+        Check(name, "deletion", "", passed, "", 0, 0, 9)
+        for name, passed in (("layercam_years", False), ("gradcam", None))
+    ]
+    settings = SaliencySettings(methods=("layercam_years", "gradcam"))
+    export_saliency(Explainer(*study, settings), tmp_path, checks=checks)
+    for path in tmp_path.glob("*/**/*.*"):
+        text = path.read_text() if path.suffix == ".tsv" else str(nib.load(path).header["descrip"])
+        assert ("deletion" in text) == ("layercam_years" in path.parts)
+
+
+@pytest.mark.parametrize("then", ["nothing", "a cut stack", "a cut map", "a cut record", "other weights"])
+def test_an_interrupted_export_goes_on_unless_its_work_is_damaged_or_stale(
+    study, tmp_path, monkeypatch, then
+):
+    def export(study, folder, stop_at=None):
+        explainer, explained = Explainer(*study, SaliencySettings(methods=("gradcam",))), []
+        explain, _ = explainer.explain, explainer.kept
+
+        def watched(rows, methods):
+            if len(explained) == stop_at:
+                raise KeyboardInterrupt
+            explained.extend(rows)
+            return explain(rows, methods)
+
+        explainer.explain = watched
+        export_saliency(explainer, tmp_path / folder)
+        files = filter(Path.is_file, (tmp_path / folder).rglob("*"))
+        return len(explained), {file.relative_to(tmp_path / folder): file.read_bytes() for file in files}
+
+    monkeypatch.setattr(stack, "SAVE_EVERY_S", 0)
+    with pytest.raises(KeyboardInterrupt):
+        export(with_heads(study, 0.5) if then == "other weights" else study, "resumed", stop_at=8)
+    if pattern := {"a cut stack": "*.stack", "a cut map": "*.nii.gz", "a cut record": "*.npz"}.get(then):
+        os.truncate(next(tmp_path.rglob(pattern)), 100)
+    (count, files), (_, expected) = export(study, "resumed"), export(study, "undisturbed")
+    assert count == (8 if then == "nothing" else 16) and files == expected
 
 
 def test_a_full_disk_is_refused_before_any_work(study, tmp_path, monkeypatch):
@@ -145,12 +196,15 @@ def test_a_full_disk_is_refused_before_any_work(study, tmp_path, monkeypatch):
         export_saliency(Explainer(*study), tmp_path / "new")
 
 
-def test_maps_are_not_kept_in_memory(study):
+def test_maps_are_not_kept_in_memory(study, tmp_path, monkeypatch):
+    monkeypatch.setattr(Mapper, "batch_size", 8)
+
     def peak(count):
-        explainer = Explainer(*subset(study, np.zeros(count, dtype=int)))
-        explainer.mappers[0].batch_size = 8
+        explainer = Explainer(
+            *subset(study, np.zeros(count, dtype=int)), SaliencySettings(methods=("gradcam",), keep=())
+        )
         tracemalloc.start()
-        mean_saliency(explainer, "gradcam")
+        export_saliency(explainer, tmp_path)
         try:
             return tracemalloc.get_traced_memory()[1]
         finally:

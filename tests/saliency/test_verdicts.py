@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hippoage.saliency.deletion import Deletion
-from hippoage.saliency.verdicts import Judge
+from hippoage.saliency.verdicts import Deletion, Judge
 
 JUDGE = Judge("method", 40)
 

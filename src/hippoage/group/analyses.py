@@ -26,6 +26,7 @@ from hippoage.stats.regions import Regions, RegionUnions
 
 if TYPE_CHECKING:
     from hippoage.data.cache import Volumes
+    from hippoage.saliency.stack import Stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ def analyse_group(
     predictions: pd.DataFrame,
     groups: np.ndarray,
     volumes: Volumes,
-    maps: Mapping[str, Sequence[Path]],
+    maps: Mapping[str, Stack],
     *,
     scratch: Path,
     training_mean: np.ndarray | None = None,
@@ -71,7 +72,7 @@ def analyse_group(
     one person or family, and `training_mean` and `training_median`, of the ages that each row's model saw.
     `mask` defaults to the volumes' brain. `regions` names unions of the
     atlas's regions to use in place of them all. The numbers in `categorical` columns name groups.
-    Maps are stacked in a temporary file in `scratch`. Without `safe`, the tests are the published ones.
+    Inputs are stacked in a temporary file in `scratch`. Without `safe`, the tests are the published ones.
     `controls` is the column of groups and whether each row is a control's; the other groups are then compared with
     the controls, and all else is of the controls alone. An ``adapted_age`` then stands for the predicted age.
     """
@@ -83,7 +84,7 @@ def analyse_group(
         People(predictions.reset_index(drop=True), np.asarray(groups), safe),
         np.arange(len(predictions)),
     )
-    if any(len(paths) != len(people) for paths in (groups, *maps.values())):
+    if any(len(rows) != len(people) for rows in (groups, *maps.values())):
         raise ValueError(f"groups and each method's maps need {len(people)} rows, as the predictions have.")
     check_covariates(predictions, "covariates", covariates or ())
     check_covariates(predictions, "adjust_for", adjust_for)
@@ -98,7 +99,7 @@ def analyse_group(
         rows = np.flatnonzero(split.is_control)
         people = replace(people, table=people.table.drop(columns=list(NORM_COLUMNS), errors="ignore"))
         people, volumes = people.subset(split.is_control), volumes.subset(rows)
-        maps = {method: [paths[row] for row in rows] for method, paths in maps.items()}
+        maps = {method: stack.subset(rows) for method, stack in maps.items()}
         training_mean, training_median = (
             each if each is None else each[rows] for each in (training_mean, training_median)
         )
@@ -134,16 +135,14 @@ def analyse_group(
     saliency = tuple(
         analyse_saliency(
             method,
-            paths,
+            stack,
             people,
-            mask=mask,
             atlas=atlas,
-            scratch=scratch,
             skipped=skipped,
             adjust_for=adjust_for,
             unions=regions,
         )
-        for method, paths in maps.items()
+        for method, stack in maps.items()
     )
     shared: list[Overlap] = []
     for method in saliency:
@@ -203,17 +202,20 @@ def _map_tables(
     regions: Regions | None,
     mask: Mask,
 ) -> dict[str, pd.DataFrame]:
-    tables = {}
+    tables, failed = {}, {one.method: ", ".join(one.stack.failed) for one in saliency if one.stack.failed}
     if shared:
         columns = ["method", "input", "against", "dice", "chance"]
         tables["overlap"] = pd.DataFrame(
             [[getattr(one, key) for key in columns] for one in shared], columns=columns
         )
+        if failed:
+            tables["overlap"]["failed_checks"] = tables["overlap"]["method"].map(failed)
     if fits := {measure.name: measure.polynomials for measure in inputs if measure.polynomials is not None}:
         tables["regional_fits"] = pd.concat(fits, names=["input"]).reset_index("input").reset_index(drop=True)
     if regions is not None and regions.voxels and saliency:
         tables["regional_saliency"] = pd.DataFrame(
             {"region": list(regions.voxels), "n_voxels": [len(voxels) for voxels in regions.voxels.values()]}
-            | {method.method: regions.means(mask.apply(method.mean)) for method in saliency}
+            | {method.method: regions.means(mask.apply(method.summary)) for method in saliency}
+            | {f"{method}_failed_checks": checks for method, checks in failed.items()}
         )
     return tables

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -12,6 +13,7 @@ from hippoage.io.atomic import safe_name
 from hippoage.io.grid import Grid
 from hippoage.io.images import write_volume
 from hippoage.io.tables import write_table
+from hippoage.stats.checked import header_note, with_verdict
 
 
 def write_group(analyses: GroupAnalyses, folder: Path) -> None:
@@ -29,27 +31,29 @@ def write_group(analyses: GroupAnalyses, folder: Path) -> None:
         here = folder / "inputs" / safe_name(measure.name)
         write_volume(here / "mean.nii.gz", measure.mean, grid)
         if measure.age_test is not None:
-            _write_test(measure.age_test, here / "age_regression", grid)
+            write_test(measure.age_test, here / "age_regression", grid)
         if measure.region_means is not None:
             who = analyses.people.table.filter(["participant_id", "session_id", "age"])
             write_table(here / "regional_means.tsv", pd.concat([who, measure.region_means], axis=1))
     for method in analyses.saliency:
-        here = folder / safe_name(method.method)
+        here, failed = folder / safe_name(method.method), method.stack.failed
         names = {stratum: f"mean_{safe_name(stratum)}.nii.gz" for stratum in method.means}
-        for stratum, name in names.items():
-            write_volume(here / name, method.means[stratum], grid)
-        write_table(here / "means.tsv", method.strata.assign(image=method.strata["stratum"].map(names)))
-        write_table(here / "peaks.tsv", method.peaks)
+        images = {name: method.means[stratum] for stratum, name in names.items()}
+        for overlap in (overlap for overlap in analyses.overlaps if overlap.method == method.method):
+            images[f"overlap_{safe_name(overlap.input)}_{overlap.against}.nii.gz"] = overlap.labels
+        for name, image in images.items():
+            write_volume(here / name, image, grid, header_note(failed))
+        strata = method.strata.assign(image=method.strata["stratum"].map(names))
+        write_table(here / "means.tsv", with_verdict(strata, failed))
+        write_table(here / "peaks.tsv", with_verdict(method.peaks, failed))
         for direction, test in method.sex_tests.items():
-            _write_test(test, here / f"sex_{direction}", grid)
-    for overlap in analyses.overlaps:
-        name = f"overlap_{safe_name(overlap.input)}_{overlap.against}.nii.gz"
-        write_volume(folder / safe_name(overlap.method) / name, overlap.labels, grid)
+            write_test(test, here / f"sex_{direction}", grid, failed)
 
 
-def _write_test(test: VoxelTest, folder: Path, grid: Grid) -> None:
+def write_test(test: VoxelTest, folder: Path, grid: Grid, failed: Sequence[str] = ()) -> None:
+    """Write a test's maps and tables, each with a note of the checks that the tested maps `failed`."""
     for name in ("effect", "z", "z_corrected", "z_thresholded"):
-        write_volume(folder / f"{name}.nii.gz", getattr(test, name), grid)
-    write_table(folder / "clusters.tsv", test.clusters)
+        write_volume(folder / f"{name}.nii.gz", getattr(test, name), grid, header_note(failed))
+    write_table(folder / "clusters.tsv", with_verdict(test.clusters, failed))
     if test.regions is not None:
-        write_table(folder / "regions.tsv", test.regions)
+        write_table(folder / "regions.tsv", with_verdict(test.regions, failed))

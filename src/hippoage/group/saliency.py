@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from hippoage.errors import InputError
 from hippoage.group.inputs import InputAnalyses
 from hippoage.group.means import Means
 from hippoage.group.people import People, Skipped, attempt
 from hippoage.group.voxelwise import VoxelTest, compare_sexes, sex_design
 from hippoage.io.atlas import Atlas
-from hippoage.io.images import read_volume
 from hippoage.io.mask import Mask
-from hippoage.io.progress import track
 from hippoage.stats import dice
 from hippoage.stats.clusters import peak_table
 from hippoage.stats.overlap import TOP_SHARE, chance_dice, top_share
 from hippoage.stats.regions import RegionUnions
-from hippoage.stats.scratch import spooled
+
+if TYPE_CHECKING:
+    from hippoage.saliency.stack import Stack
 
 _N_PEAKS = 6
 _PEAK_DISTANCE_MM = 20
@@ -38,10 +37,16 @@ class SaliencyAnalyses:
     means: dict[str, np.ndarray]
     sex_tests: dict[str, VoxelTest]
     peaks: pd.DataFrame
+    stack: Stack
 
     @property
     def mean(self) -> np.ndarray:
         return self.means["all"]
+
+    @property
+    def summary(self) -> np.ndarray:
+        """The one map that stands for the cohort: the age share if there is one, else the mean."""
+        return self.stack.share.share if self.stack.share else self.mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,43 +66,33 @@ class Overlap:
 
 def analyse_saliency(
     method: str,
-    paths: Sequence[Path],
+    stack: Stack,
     people: People,
     *,
-    mask: Mask,
     atlas: Atlas | None,
-    scratch: Path,
     skipped: dict[str, str],
     adjust_for: Sequence[str] = (),
     unions: RegionUnions | None = None,
 ) -> SaliencyAnalyses:
-    """`paths` has one map for each row of `people`. Each is read once."""
-    table, strata = _strata(people)
-    means = Means(people, strata, mask.grid.shape)
-    tested, design = np.zeros(len(people), dtype=bool), None
+    """`stack` has one map for each row of `people`."""
+    (table, strata), mask = _strata(people), stack.mask
+    means, sex_tests = Means(people, strata, (mask.n_voxels,)), {}
+    for row, values in enumerate(stack.values):
+        means.add(row, values)
     with attempt("sex differences in saliency", skipped):
         tested, design = sex_design(people, adjust_for)
-
-    def read() -> Iterator[np.ndarray]:
-        for row, path in enumerate(track(paths, f"Averaging {method}")):
-            volume = read_volume(path)
-            if not volume.grid.matches(mask.grid):
-                raise InputError(f"{path}: is not on the grid of the model's inputs. Export the maps again.")
-            means.add(row, volume.data)
-            yield mask.apply(volume.data) if tested[row] else np.empty(0)
-
-    sex_tests = {}
-    with spooled(read(), int(tested.sum()) * mask.n_voxels, scratch) as values:
-        if design is not None:
-            with attempt(f"sex differences in {method}", skipped):
-                sex_tests = compare_sexes(values.reshape(len(design), -1), design, mask, atlas, unions)
-    maps = means.result()
-    return SaliencyAnalyses(method, table, maps, sex_tests, _peaks(maps["all"], mask, atlas))
+        with attempt(f"sex differences in {method}", skipped):
+            sex_tests = compare_sexes(stack.subset(tested).values, design, mask, atlas, unions)
+    maps = {name: mask.unmask(values) for name, values in means.result().items()}
+    peaks = _peaks(stack.share.share if stack.share else maps["all"], mask, atlas)
+    return SaliencyAnalyses(method, table, maps, sex_tests, peaks, stack)
 
 
 def overlaps(saliency: SaliencyAnalyses, measure: InputAnalyses, mask: Mask) -> list[Overlap]:
-    """The top 20% of mean saliency against the strongest inputs, and against the age regression."""
-    salient = top_share(saliency.mean, TOP_SHARE, mask.inside)
+    """The top 20% of the summary map against the strongest inputs, and against the age regression."""
+    if saliency.stack.signed and not saliency.stack.share:
+        raise Skipped("Signed maps have no top voxels without an age share.")
+    salient = top_share(saliency.summary, TOP_SHARE, mask.inside)
     if not salient.any():
         raise Skipped("The mean map is flat, so it has no top voxels.")
     others = {"top_mean": top_share(np.abs(measure.mean), TOP_SHARE, mask.inside)}
@@ -130,7 +125,9 @@ def _peaks(mean: np.ndarray, mask: Mask, atlas: Atlas | None) -> pd.DataFrame:
 
 
 def _strata(people: People) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-    kinds = {"all": {"all": np.ones(len(people), dtype=bool)}, "age": people.age_bands(10)}
+    kinds = {"all": {"all": np.ones(len(people), dtype=bool)}}
+    if "age" in people.table and people.table["age"].notna().all():
+        kinds["age"] = people.age_bands(10)
     with suppress(Skipped):
         kinds["sex"] = people.levels("sex")
     strata, table = {}, []

@@ -72,16 +72,18 @@ def draw_gallery(
     maps: Mapping[str, np.ndarray],
     grid: Grid,
     *,
+    signed: bool = False,
     threshold: float | None = None,
+    unit: str = "",
     background: np.ndarray | None = None,
 ) -> Figure:
-    """Unsigned maps on one colour scale, each as the axial slice through the peak of their mean."""
+    """Maps on one colour scale, each as the axial slice through the peak of their mean magnitude."""
     from matplotlib.figure import Figure
 
-    mean = np.mean(list(maps.values()), axis=0)
+    mean = np.abs(list(maps.values())).mean(axis=0)
     beneath = greys_beneath(mean, grid, background)
     values = np.concatenate([data[shown_voxels(data, threshold)] for data in maps.values()])
-    scale, box = ColourScale.fit(values, signed=False), brain_box(mean, grid, beneath)
+    scale, box = ColourScale.fit(values, signed=signed), brain_box(mean, grid, beneath)
     peak = peak_voxel(mean, np.isfinite(mean), signed=False)
     fig = Figure(figsize=(8.6, 1.8))
     ax = fig.add_axes((0.005, 0.1, 0.9, 0.62))
@@ -93,7 +95,7 @@ def draw_gallery(
         left_mm += 1.1 * width
     _frame(ax, left_mm)
     if values.size:
-        scale.draw(fig, (0.912, 0.12, 0.011, 0.66), "")
+        scale.draw(fig, (0.912, 0.12, 0.011, 0.66), unit)
     return fig
 
 

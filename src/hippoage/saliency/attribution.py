@@ -1,65 +1,64 @@
 """Attribution to the input's own voxels, through Captum, with the training mean as the baseline."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hippoage.models.age import AgeModel
+from hippoage.io.atomic import safe_name
 from hippoage.saliency.layers import differentiating
-from hippoage.saliency.settings import SaliencySettings
+from hippoage.saliency.mapper import MAIN, Batch, Mapper
 
 # GradientSHAP's noise, as a share of the scan's root-mean-square departure from the training mean.
 _NOISE = 0.1
 
 
-def attribute(
-    method: str, model: AgeModel, scan: Tensor, settings: SaliencySettings, *, batch_size: int, seed: int
-) -> Tensor:
-    """Signed years for one prepared `scan`, (channels, *shape), and 0 outside the model's brain mask."""
-    preparation = model.preparation
-    with differentiating(model):
-        inputs = scan[None].clone()
-        baseline = inputs.new_tensor(preparation.mean)[None]
-        brain = inputs.new_tensor(preparation.mask.inside[preparation.box])
-        if method == "occlusion":
-            years = _occlusion(model, inputs, baseline, settings, batch_size)
-        elif method == "gradient_shap":
-            with _seeded(seed, inputs.device):
-                years = _gradient_shap(model, inputs, baseline, brain, settings.steps, batch_size)
-        else:
-            from captum.attr import IntegratedGradients
-
-            years = IntegratedGradients(model).attribute(
-                inputs.requires_grad_(), baseline, n_steps=settings.steps, internal_batch_size=batch_size
-            )
-    return (years.detach()[0] * brain).to(scan.dtype)
+def attribute(method: Callable[[Mapper, Tensor], Tensor], batch: Batch) -> dict[str, Tensor]:
+    """The maps of a `method` that takes one scan, (1, channels, *shape). They are 0 where the model reads nothing."""
+    mapper, years = batch.mapper, []
+    for scan, seed in zip(batch.inputs, batch.seeds, strict=True):
+        with differentiating(mapper.model), seeded(seed, mapper.device):
+            years.append(method(mapper, scan[None].clone()).detach() * _read(mapper))
+    return by_channel(torch.cat(years).to(batch.inputs.dtype), mapper)
 
 
-def _gradient_shap(
-    model: AgeModel, inputs: Tensor, baseline: Tensor, brain: Tensor, samples: int, batch_size: int
-) -> Tensor:
+def by_channel(years: Tensor, mapper: Mapper) -> dict[str, Tensor]:
+    """From (batch, channels, *shape): the sum of the channels' magnitudes, their signed sum, and each one."""
+    channels = {f"channel-{safe_name(name)}": years[:, index] for index, name in enumerate(mapper.channels)}
+    return {MAIN: years.abs().sum(1), "signed": years.sum(1), **channels}
+
+
+def integrated_gradients(mapper: Mapper, inputs: Tensor) -> Tensor:
+    from captum.attr import IntegratedGradients
+
+    return IntegratedGradients(mapper.model).attribute(
+        inputs.requires_grad_(),
+        mapper.mean_input,
+        n_steps=mapper.settings.steps,
+        internal_batch_size=mapper.batch_size,
+    )
+
+
+def gradient_shap(mapper: Mapper, inputs: Tensor) -> Tensor:
     from captum.attr import GradientShap
 
-    noise = _NOISE * float(((inputs - baseline).square().mean() / brain.mean()).sqrt())
-    shap = GradientShap(lambda noisy: model(noisy * brain))
+    baseline, read, samples = mapper.mean_input, _read(mapper), mapper.settings.steps
+    noise = _NOISE * float(((inputs - baseline).square().mean() / read.mean()).sqrt())
+    shap, total = GradientShap(lambda noisy: mapper.model(noisy * read)), torch.zeros_like(inputs)
     # Captum would hold every sample's activations at once.
-    sizes = [min(batch_size, samples - start) for start in range(0, samples, batch_size)]
-    total = torch.zeros_like(inputs)
-    for size in sizes:
+    for size in map(len, mapper.batches(np.arange(samples))):
         total += (
             size * shap.attribute(inputs.requires_grad_(), baseline, n_samples=size, stdevs=noise).detach()
         )
     return total / samples
 
 
-def _occlusion(
-    model: AgeModel, inputs: Tensor, baseline: Tensor, settings: SaliencySettings, batch_size: int
-) -> Tensor:
+def occlusion(mapper: Mapper, inputs: Tensor) -> Tensor:
     from captum.attr import Occlusion
 
+    model, settings = mapper.model, mapper.settings
     voxel_mm, shape = model.preparation.mask.grid.voxel_mm, inputs.shape[2:]
     window = np.clip(np.rint(settings.window_mm / voxel_mm), 1, shape).astype(int)
     stride = np.clip(np.rint((settings.stride_mm or settings.window_mm) / voxel_mm), 1, window).astype(int)
@@ -75,12 +74,21 @@ def _occlusion(
             return years
 
         return Occlusion(predict).attribute(
-            inputs, (1, *window.tolist()), (1, *stride.tolist()), baseline, perturbations_per_eval=batch_size
+            inputs,
+            (1, *window.tolist()),
+            (1, *stride.tolist()),
+            mapper.mean_input,
+            perturbations_per_eval=mapper.batch_size,
         )
 
 
+def _read(mapper: Mapper) -> Tensor:
+    preparation = mapper.model.preparation
+    return mapper.brain.new_tensor(preparation.mask.inside[preparation.box])
+
+
 @contextmanager
-def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Captum draws from the global generators of both NumPy and torch."""
     state = np.random.get_state()
     try:

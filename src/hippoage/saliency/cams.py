@@ -3,66 +3,62 @@
 Each gives its maps by kind, as (batch, *input shape); `MAIN` is the unsigned, fused one.
 """
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from hippoage.models.age import AgeModel
-from hippoage.saliency.layers import Reading, read_activations, read_layers
-from hippoage.saliency.upsampling import Cells
-
-MAIN = ""
+from hippoage.saliency.layers import read_activations, read_layers
+from hippoage.saliency.mapper import MAIN, Batch, Mapper
 
 
 @dataclass(frozen=True, eq=False)
-class Centre:
+class _Centre:
     """One layer's means over the training scans: of `A`, (voxels, channels), and of `S`, on the layer's grid."""
 
     activation: Tensor
     evidence: Tensor
 
 
-def published(readings: Sequence[Reading], cells: Sequence[Cells], *, layers: bool) -> dict[str, Tensor]:
+def layercam(batch: Batch) -> dict[str, Tensor]:
     """`M = relu(sum_k relu(g_k) A_k)`; the last layer's is added to `tanh(2 M / max M)` of the others."""
+    readings, cells = batch.readings, batch.mapper.cells
     raw = [each.over_channels(each.positive_gradient() * each.values).relu_() for each in readings]
     fused = cells[-1].upsample(raw[-1])
     for layer, place in zip(raw[:-1], cells, strict=False):
         fused = fused + place.upsample(torch.tanh(2 * _to_unit_peak(layer)))
     maps = {MAIN: _to_unit_peak(fused)}
-    if layers:
+    if batch.mapper.settings.layers:
         maps |= {f"layer-{index + 1}": place.upsample(raw[index]) for index, place in enumerate(cells)}
     return maps
 
 
-def gradcam(readings: Sequence[Reading], cells: Sequence[Cells]) -> dict[str, Tensor]:
+def gradcam(batch: Batch) -> dict[str, Tensor]:
     """`relu(sum_k mean(g_k) A_k)` at the last layer, scaled to a peak of 1."""
-    last = readings[-1]
+    last = batch.readings[-1]
     weights = last.gradient.sum(1, keepdim=True) / last.activation.shape[1]
     cam = (weights * last.activation).sum(2).relu_().unflatten(1, last.shape)
-    return {MAIN: _to_unit_peak(cells[-1].upsample(cam))}
+    return {MAIN: _to_unit_peak(batch.mapper.cells[-1].upsample(cam))}
 
 
-def centred(
-    readings: Sequence[Reading], cells: Sequence[Cells], centres: Sequence[Centre]
-) -> dict[str, Tensor]:
+def layercam_centred(batch: Batch) -> dict[str, Tensor]:
     """`S = sum_k g_k (A_k - mean A_k)`, spread over a cell's voxels: the sum of `|S|` over the layers, and the
     mean of `S - mean S`, which adds up to about the years by which the scan looks older than the training scans."""
-    unsigned, signed = [], []
-    for each, place, centre in zip(readings, cells, centres, strict=True):
+    mapper, unsigned, signed = batch.mapper, [], []
+    cells, centres = mapper.cells, mapper.fitted(_fit_unsigned_centres if mapper.rough else _fit_centres)
+    for each, place, centre in zip(batch.readings, cells, centres, strict=True):
         evidence = each.over_channels(each.gradient * (each.values - each.pick(centre.activation)))
         unsigned.append(place.upsample(evidence.abs() / place.voxels))
         signed.append(place.upsample((evidence - centre.evidence) / (place.voxels * len(cells))))
     return {MAIN: sum(unsigned[1:], unsigned[0]), "signed": sum(signed[1:], signed[0])}
 
 
-def fit_centres(model: AgeModel, batches: Iterable[Tensor]) -> list[Centre]:
+def _fit_centres(mapper: Mapper) -> list[_Centre]:
     """Both means in one pass over the training inputs, as `mean S = mean(g . A) - mean g . mean A`."""
     count = 0
     sums: list[tuple[Tensor, ...]] = []
-    for inputs in batches:
-        readings = read_layers(model, inputs)
+    for inputs in mapper.training_inputs():
+        readings = read_layers(mapper.model, inputs, mapper.layers)
         sums = sums or [
             (
                 *each.activation.new_zeros((2, *each.activation.shape[1:])),
@@ -77,25 +73,25 @@ def fit_centres(model: AgeModel, batches: Iterable[Tensor]) -> list[Centre]:
             product += each.over_channels(each.gradient * each.values).sum(0)
         count += len(inputs)
     return [
-        Centre(
+        _Centre(
             activation / count, (product - (gradient * activation).sum(1).view_as(product) / count) / count
         )
         for activation, gradient, product in sums
     ]
 
 
-def fit_unsigned_centres(model: AgeModel, batches: Iterable[Tensor]) -> list[Centre]:
-    """At half the cost of `fit_centres`, but good for the unsigned map only."""
+def _fit_unsigned_centres(mapper: Mapper) -> list[_Centre]:
+    """At half the cost of `_fit_centres`, but good for the unsigned map only."""
     count = 0
     sums: list[Tensor] = []
-    for inputs in batches:
-        activations = read_activations(model, inputs)
+    for inputs in mapper.training_inputs():
+        activations = read_activations(mapper.model, inputs, mapper.layers)
         sums = sums or [torch.zeros_like(each[0]) for each in activations]
         for total, each in zip(sums, activations, strict=True):
             for scan in each:
                 total += scan
         count += len(inputs)
-    return [Centre(total / count, total.new_zeros(())) for total in sums]
+    return [_Centre(total / count, total.new_zeros(())) for total in sums]
 
 
 def _to_unit_peak(maps: Tensor) -> Tensor:

@@ -1,106 +1,204 @@
 """Whether a method's maps depend on what the network learned, tested on the user's own scans."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from hippoage.data import ranks
-from hippoage.data.cache import Volumes
 from hippoage.io.progress import track
-from hippoage.saliency.cams import MAIN
-from hippoage.saliency.deletion import Deletion, delete
-from hippoage.saliency.explainer import ENSEMBLE, Explainer, evenly
-from hippoage.saliency.mapper import Mapper
-from hippoage.saliency.settings import CAMS
-from hippoage.saliency.verdicts import Check, Judge
+from hippoage.models.bundle import ENSEMBLE
+from hippoage.saliency.explainer import Explainer, evenly
+from hippoage.saliency.layers import differentiating
+from hippoage.saliency.mapper import MAIN, Mapper, Method
+from hippoage.saliency.verdicts import Check, Deletion, Judge
 
-# Scans a fold behind a mean map by Captum's methods, which take tens to hundreds of passes a scan.
+# Scans a fold behind a mean map by a slow method, which takes tens to hundreds of passes a scan.
 _SLOW_SCANS = 4
+# A slope on age needs more scans than a mean does.
+_SIGNED_FACTOR = 3
 # Untrained networks differ far more than scans do, so there are many, each with a few scans of its own.
 _RANDOM_NETWORKS = 20
 _RANDOM_SCANS = 4
 # A centre from fewer scans is noisy enough to make every map look less like an untrained one.
 _RANDOM_CENTRING_SCANS = 12
+_RANDOM_REGIONS = 2
+_RANDOM_REGION_FWHM_MM = 24.0
+
+
+@dataclass
+class _Found:
+    """One method's maps, as the brain's voxels: one for each fold, and several untrained networks' for each."""
+
+    trained: list[np.ndarray] = field(default_factory=list)
+    untrained: list[list[np.ndarray]] = field(default_factory=list)
+    n_scans: int = 0
 
 
 def check_saliency(explainer: Explainer) -> list[Check]:
-    """Four checks a method, on about `check_scans` scans. Call it on every rank; the first does the work."""
+    """Test each method's maps against untrained networks, the mean input, the other folds, and deletion.
+
+    Call it on every rank; the first does the work.
+
+    Args:
+        explainer: The models, the scans and the methods. About ``saliency.check_scans`` of the scans are used.
+
+    Returns:
+        Four verdicts for each method; none if ``saliency.checks`` is off.
+    """
     if not explainer.settings.checks or not explainer.methods:
         return []
     return ranks.on_first(partial(_check, explainer))
 
 
 def _check(explainer: Explainer) -> list[Check]:
-    sample, methods, volumes = _sample(explainer), explainer.methods, explainer.volumes
-    trained, random, deletions = [], [], []
-    networks = max(_SLOW_SCANS, _RANDOM_NETWORKS // len(sample))
-    for index, rows in track(sample.items(), "Checking saliency"):
-        mapper = explainer.mappers[index]
-        trained.append(_mean_maps(mapper, volumes, methods, rows, evenly(rows, _SLOW_SCANS)))
-        random.append(list(_random_maps(explainer, index, rows, networks)))
-        deletions.append(delete(explainer, index, rows, trained[-1]))
-    preparations = [explainer.mappers[index].preparation for index in sample]
-    brain = np.all([each.restore(each.mask.inside[each.box]) for each in preparations], axis=0)
-    mean_input = volumes.mean(np.concatenate(list(sample.values())))[:, brain]
-    checks = []
+    folds, methods = _deal(explainer), list(explainer.chosen.values())
+    limit = max(2, explainer.settings.check_scans // len(folds))
+    networks = max(_SLOW_SCANS, _RANDOM_NETWORKS // len(folds))
+    found, deletions = {name: _Found() for name in explainer.methods}, []
+    for index, rows in track(folds.items(), "Checking saliency"):
+        few = evenly(rows, limit)
+        scans = {
+            one.name: evenly(rows, _SIGNED_FACTOR * limit)
+            if one.signed
+            else evenly(few, _SLOW_SCANS)
+            if one.slow
+            else few
+            for one in methods
+        }
+        maps = _maps(explainer, explainer.mappers[index], scans)
+        untrained = list(_untrained_maps(explainer, index, scans, networks))
+        for method in methods:
+            own = found[method.name]
+            own.trained.append(_summary(method, maps[method.name], explainer.observed[scans[method.name]]))
+            own.untrained.append([each[method.name] for each in untrained if method.name in each])
+            own.n_scans += len(scans[method.name])
+        # The voxels to delete are chosen without the ages on which the deletion is then scored.
+        rankings = {
+            one.name: _summary(one, maps[one.name], np.full(len(scans[one.name]), np.nan)) for one in methods
+        }
+        deletions.append(delete(explainer, index, few, rankings))
+    sample = np.concatenate([evenly(rows, limit) for rows in folds.values()])
+    mean_input, checks = explainer.brain.apply(explainer.volumes.mean(sample)), []
     for method in methods:
-        folds = [maps[method][brain] for maps in trained]
-        untrained = [[maps[method][brain] for maps in fold if method in maps] for fold in random]
-        mapped = [len(rows if method in CAMS else evenly(rows, _SLOW_SCANS)) for rows in sample.values()]
-        judge = Judge(method, sum(mapped))
+        own = found[method.name]
+        judge = Judge(method.name, own.n_scans, method.signed)
         checks += [
-            judge.random_network(folds, untrained),
-            judge.mean_input(np.mean(folds, axis=0), mean_input),
-            judge.fold_agreement(folds),
+            judge.random_network(own.trained, own.untrained),
+            judge.mean_input(np.mean(own.trained, axis=0), mean_input),
+            judge.fold_agreement(own.trained),
             judge.deletion(Deletion.join(deletions), explainer.settings.deleted_share),
         ]
     return checks
 
 
-def _sample(explainer: Explainer) -> dict[int, np.ndarray]:
-    """Each fold's own scans, spread over the ages. The ensemble's scans are dealt out among the folds."""
-    fold, count = explainer.fold.copy(), len(explainer.mappers)
+def _deal(explainer: Explainer) -> dict[int, np.ndarray]:
+    """Each fold's own scans, from young to old. The ensemble's scans are dealt out among the folds."""
+    fold = explainer.fold.copy()
     shared = explainer.by_age(np.flatnonzero(fold == ENSEMBLE))
-    fold[shared] = np.arange(len(shared)) % count
-    present = np.unique(fold).tolist()
-    limit = max(2, explainer.settings.check_scans // len(present))
-    return {index: evenly(explainer.by_age(np.flatnonzero(fold == index)), limit) for index in present}
+    fold[shared] = np.arange(len(shared)) % len(explainer.mappers)
+    return {index: explainer.by_age(np.flatnonzero(fold == index)) for index in np.unique(fold).tolist()}
 
 
-def _mean_maps(
-    mapper: Mapper, volumes: Volumes, methods: Sequence[str], rows: np.ndarray, slow_rows: np.ndarray
-) -> dict[str, np.ndarray]:
-    """The CAMs' over `rows`, and the other methods' over `slow_rows`, if there are any."""
-    means: dict[str, np.ndarray] = {}
-    quick, slow = [name for name in methods if name in CAMS], [name for name in methods if name not in CAMS]
-    for chosen, scans in ((quick, rows), (slow, slow_rows)):
-        for batch in mapper.batches(scans) if chosen else ():
-            maps = mapper.maps(volumes, batch, chosen, main_only=True)
-            for method in chosen:
-                means[method] = means.get(method, 0) + maps[method, MAIN].sum(axis=0) / len(scans)
-    return means
+def _maps(explainer: Explainer, mapper: Mapper, scans: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each method's main maps of its `scans`, (scans, voxels). Methods with the same scans share their passes."""
+    maps: dict[str, list[np.ndarray]] = {}
+    for rows in dict.fromkeys(tuple(rows) for rows in scans.values()):
+        methods = [explainer.chosen[name] for name in scans if tuple(scans[name]) == rows]
+        for batch in mapper.batches(np.array(rows)):
+            found = mapper.maps(explainer.volumes, batch, methods)
+            for method in methods:
+                maps.setdefault(method.name, []).append(explainer.brain.apply(found[method.name, MAIN]))
+    return {name: np.concatenate(parts) for name, parts in maps.items()}
 
 
-def _random_maps(
-    explainer: Explainer, index: int, rows: np.ndarray, networks: int
+def _summary(method: Method, maps: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """The mean; or of signed maps the slope on age, for which their own totals stand in if ages are lacking."""
+    if not method.signed:
+        return maps.mean(axis=0)
+    known = np.isfinite(observed)
+    maps, ages = (maps[known], observed[known]) if len(set(observed[known])) > 1 else (maps, maps.sum(axis=1))
+    ages = ages - ages.mean()
+    return ages @ maps / max(ages @ ages, 1e-30)
+
+
+def _untrained_maps(
+    explainer: Explainer, index: int, scans: Mapping[str, np.ndarray], networks: int
 ) -> Iterator[dict[str, np.ndarray]]:
-    """The mean maps of re-initialised copies of a fold's network, among which its `rows` are dealt out."""
-    mapper, slow = explainer.mappers[index], np.resize(evenly(rows, _SLOW_SCANS), _SLOW_SCANS)
-    training = mapper.training() if "layercam_centred" in explainer.methods else None
+    """The summaries of re-initialised copies of a fold's network, among which each method's `scans` are dealt out."""
+    mapper, methods = explainer.mappers[index], explainer.chosen
+    training = mapper.training() if any(method.centred for method in methods.values()) else None
     # Not the seed that training began from.
     seeds = np.random.default_rng([mapper.seed, index, 4]).integers(2**62, size=networks)
     for k, seed in enumerate(seeds.tolist()):
-        scans = training and training.subset(
+        centre = training and training.subset(
             _hand(np.arange(len(training)), k, networks, _RANDOM_CENTRING_SCANS)
         )
-        own = _hand(rows, k, networks, _RANDOM_SCANS)
-        yield _mean_maps(
-            mapper.reinitialised(seed, scans), explainer.volumes, explainer.methods, own, slow[k : k + 1]
-        )
+        own = {
+            name: np.resize(rows, _SLOW_SCANS)[k : k + 1]
+            if methods[name].slow
+            else _hand(rows, k, networks, _RANDOM_SCANS * (_SIGNED_FACTOR if methods[name].signed else 1))
+            for name, rows in scans.items()
+        }
+        maps = _maps(explainer, mapper.reinitialised(seed, centre), own)
+        yield {name: _summary(methods[name], maps[name], explainer.observed[own[name]]) for name in maps}
 
 
 def _hand(rows: np.ndarray, k: int, hands: int, size: int) -> np.ndarray:
     """Hand `k` of `hands`: `size` of `rows` if there are so many, evenly spaced, and shared only if need be."""
     places = (np.arange(size) + (k + 0.5) / hands) * len(rows) / size
     return rows[np.unique(places.astype(int))]
+
+
+def delete(
+    explainer: Explainer, index: int, rows: np.ndarray, rankings: Mapping[str, np.ndarray]
+) -> Deletion:
+    """The errors of fold `index`'s model, on those of `rows` that have an age, when part of the brain is replaced by
+    the training mean. Each of `rankings` has a value for each of the brain's voxels."""
+    from scipy import ndimage
+
+    mapper, brain, observed = explainer.mappers[index], explainer.brain, explainer.observed
+    rows, box = rows[np.isfinite(observed[rows])], mapper.model.preparation.box
+    rng = np.random.default_rng([explainer.seed, index])
+    sigma = _RANDOM_REGION_FWHM_MM / np.sqrt(8 * np.log(2)) / brain.grid.voxel_mm
+
+    def top(values: np.ndarray) -> np.ndarray:
+        """Ties are cut, so that every region has the same size."""
+        count, region = (
+            max(1, round(explainer.settings.deleted_share * len(values))),
+            np.zeros(len(values), bool),
+        )
+        region[np.argpartition(values, -count)[-count:]] = True
+        return brain.unmask(region)[box]
+
+    def random_region() -> np.ndarray:
+        """Smooth, as a map's top voxels are: scattered voxels would be too easy a rival."""
+        noise = rng.standard_normal(brain.grid.shape, dtype=np.float32)
+        return top(brain.apply(ndimage.gaussian_filter(noise, sigma, mode="wrap", truncate=2.5)))
+
+    def errors(inputs: Tensor, batch: np.ndarray, region: np.ndarray) -> np.ndarray:
+        with differentiating(mapper.model), torch.no_grad():
+            years = mapper.model(
+                torch.where(torch.tensor(region, device=inputs.device), mapper.mean_input, inputs)
+            )
+        return np.abs(years.cpu().numpy() - observed[batch])
+
+    tops = [top(values) for values in rankings.values()]
+    found = [np.zeros((1 + len(tops) + _RANDOM_REGIONS, 0))]
+    for batch in mapper.batches(rows):
+        inputs = mapper.model.inputs(explainer.volumes, batch)
+        draws = [np.stack([random_region() for _ in batch])[:, None] for _ in range(_RANDOM_REGIONS)]
+        found.append(
+            np.stack([errors(inputs, batch, region) for region in (np.zeros_like(tops[0]), *tops, *draws)])
+        )
+    intact, *others = np.concatenate(found, axis=1)
+    return Deletion(
+        intact,
+        dict(zip(rankings, others, strict=False)),
+        np.mean(others[len(tops) :], axis=0),
+        np.abs(explainer.bundle.folds[index].mean_age - observed[rows]),
+        explainer.cohort.groups[rows],
+    )

@@ -1,11 +1,12 @@
-"""Every scan's maps, streamed to disk with their tables and means."""
+"""Every scan's maps on disk, with their tables, their means and the age share."""
 
 import logging
+import os
 import shutil
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,152 +14,243 @@ import pandas as pd
 
 from hippoage.data import ranks
 from hippoage.data.cohort import carry_covariates
-from hippoage.errors import InputError, RunError
+from hippoage.errors import InputError
+from hippoage.io.atomic import atomic_path
 from hippoage.io.images import write_volume
+from hippoage.io.progress import track
 from hippoage.io.tables import write_table
+from hippoage.models.bundle import ENSEMBLE
 from hippoage.phrasing import listing
-from hippoage.saliency.cams import MAIN
-from hippoage.saliency.explainer import ENSEMBLE, Explainer
-from hippoage.saliency.mapper import Maps
-from hippoage.saliency.settings import CAMS, DESCRIPTIONS, Method
+from hippoage.saliency.explainer import Explainer
+from hippoage.saliency.mapper import MAIN, Maps
+from hippoage.saliency.share import AgeShare, fit_share, share_design
+from hippoage.saliency.stack import Stack, Stacker, map_file, person_weights, suffix, workspace
+from hippoage.saliency.verdicts import Check
+from hippoage.stats import Design
+from hippoage.stats.checked import header_note, with_verdict
+from hippoage.stats.regions import Regions
 
 # Fewer than gzip has been seen to leave of a map's float32, so that only a hopeless export is refused.
 _BYTES_PER_VOXEL = 1.5
+_MANY_FILES = 5000
+_FEWEST_FOR_SHARE = 10
+_MOST_REMAINDER = 0.25
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class Exported:
-    """One method's unsigned, fused maps: a file for each row of the cohort, and their mean, in RAS order."""
+    """One method's main maps.
+
+    Attributes:
+        method: Its name.
+        description: What it does, in a sentence or two.
+        table: Its ``maps.tsv``, which is written only if the maps were kept.
+        maps: A file for each row of the cohort; none if they were not kept.
+        mean: Their mean, (x, y, z) in RAS order, in which each person counts once.
+        stack: All the maps as one matrix. For signed maps, ``stack.share`` is their `AgeShare`.
+    """
 
     method: str
     description: str
     table: Path
     maps: tuple[Path, ...]
     mean: np.ndarray
+    stack: Stack | None = None
 
 
-def export_saliency(explainer: Explainer, folder: Path | str) -> dict[str, Exported]:
-    """Write `METHOD/maps.tsv`, `maps/` and `mean.nii.gz`, and `maps_KIND.tsv` and so on for each further kind.
+def export_saliency(
+    explainer: Explainer,
+    folder: Path | str,
+    *,
+    checks: Sequence[Check] = (),
+    regions: Regions | None = None,
+    among: np.ndarray | None = None,
+    work: Path | None = None,
+) -> dict[str, Exported]:
+    """Explain every scan, and write each method's maps, tables, means and age share under ``folder/METHOD``.
 
-    Call it on every rank: each writes its share of the maps, and the first writes the tables last of all.
+    Call it on every rank: each makes its share of the maps, and the first writes the tables last of all. After a
+    job was killed, the same call goes on with the maps that were made.
+
+    Args:
+        explainer: The models, the scans and the methods.
+        folder: Where to write.
+        checks: What `check_saliency` found. It is written as ``checks.tsv``, and a failure is noted in every file.
+        regions: An atlas's regions among the voxels of ``explainer.brain``, to sum the age share over.
+        among: A boolean for each row: whether it counts in the age share. By default all with an age do.
+        work: A folder for partial maps, which the caller then removes; by default a hidden one in `folder`.
+
+    Returns:
+        Each method's maps, by its name. Only the first rank gets their `stack`.
+
+    Raises:
+        InputError: If the disk is too small, or ``saliency.keep`` names a map that no method gives.
+        RunError: If a map is not a number.
     """
     folder = Path(folder)
     if not explainer.methods:
         return {}
-    ranks.on_first(lambda: _require_space(explainer, folder))
-    means = _explain(explainer, explainer.methods, folder)
-    ranks.on_first(lambda: _write_summaries(explainer, means, folder))
-    return {
-        method: Exported(
-            method,
-            DESCRIPTIONS[method],
-            folder / method / "maps.tsv",
-            tuple(folder / method / _file(MAIN, name) for name in explainer.cohort.scan_names),
-            means[method, MAIN],
-        )
+    ranks.on_first(partial(_require_space, explainer, folder))
+    failed = {
+        method: tuple(check.name for check in checks if check.method == method and check.passed is False)
         for method in explainer.methods
     }
-
-
-def mean_saliency(explainer: Explainer, method: Method = "layercam_centred") -> np.ndarray:
-    """The mean unsigned map on the full grid, in which each person counts once. Nothing is written."""
-    return _explain(explainer, [method], None)[method, MAIN]
-
-
-def _explain(explainer: Explainer, methods: Sequence[str], folder: Path | None) -> Maps:
-    from hippoage.saliency.module import stream
-
-    cohort, grids = explainer.cohort, explainer.volumes.grids
-    _, person, scans = np.unique(cohort.people, return_inverse=True, return_counts=True)
-    weights = 1 / (scans[person] * len(scans))
-    sums: Maps = {}
-    empty: list[tuple[str, int]] = []
-
-    def take(rows: np.ndarray, maps: Maps) -> None:
-        writes = []
-        for (method, kind), values in maps.items():
-            if (method, kind) not in sums:
-                sums[method, kind] = np.zeros(values.shape[1:])
-            for row, volume in zip(rows, values, strict=True):
-                sums[method, kind] += np.float32(weights[row]) * volume
-                if kind == MAIN and not volume.any():
-                    empty.append((method, row))
-                if folder is not None:
-                    path = folder / method / _file(kind, cohort.scan_names[row])
-                    writes.append(writers.submit(write_volume, path, volume, grids[row]))
-        for write in writes:
-            write.result()
-
-    # In order of fold, so that a rank needs few folds' centres.
-    mine = ranks.share(np.argsort(explainer.fold, kind="stable"))
-    with _failing_together(), ThreadPoolExecutor(4) as writers:
-        stream(explainer, mine, methods, take, main_only=folder is None)
-    _warn_of_empty(explainer, [pair for part in ranks.gather(empty) for pair in part])
-    return {
-        key: np.sum(ranks.gather(sums.get(key, np.zeros(explainer.volumes.grid.shape))), axis=0).astype(
-            np.float32
+    stacks: dict[str, Stack] = {}
+    with nullcontext(work) if work else workspace(folder / ".work") as scratch:
+        stacker = Stacker(
+            explainer, scratch, {method: header_note(names) for method, names in failed.items()}
         )
-        for key in ranks.gather(list(sums))[0]
+        totals = stacker.run()
+
+        def finish() -> None:
+            folder.mkdir(parents=True, exist_ok=True)
+            if checks:
+                write_table(folder / "checks.tsv", pd.DataFrame(checks))
+            for name, method in explainer.chosen.items():
+                outside = float(person_weights(explainer) @ totals[name, "outside_brain"])
+                stack = Stack(
+                    stacker.matrix(name),
+                    explainer.brain,
+                    method.signed,
+                    failed[name],
+                    outside,
+                    scratch=folder,
+                )
+                _warn(explainer, name, stack, totals)
+                if method.signed:
+                    stack = replace(stack, share=_age_share(explainer, name, stack, regions, among))
+                _write(stacker, name, stack, totals, folder)
+                stacks[name] = stack
+
+        ranks.on_first(finish)
+    return {
+        name: Exported(
+            name,
+            method.description,
+            folder / name / "maps.tsv",
+            tuple(
+                folder / map_file(name, MAIN, scan)
+                for scan in stacker.names
+                if (name, MAIN) in explainer.kept
+            ),
+            totals[name, MAIN].astype(np.float32),
+            stacks.get(name),
+        )
+        for name, method in explainer.chosen.items()
     }
 
 
-@contextmanager
-def _failing_together() -> Iterator[None]:
-    """One rank's failure is raised on all, so that none is left waiting and the first can report it."""
-    failure = None
+def mean_saliency(explainer: Explainer, method: str = "layercam_centred") -> np.ndarray:
+    """One map for the whole cohort, with nothing written.
+
+    Args:
+        explainer: The models and the scans.
+        method: The name of a shipped method, or of one of the explainer's own.
+
+    Returns:
+        (x, y, z) in RAS order: the mean map, in which each person counts once. Signed maps, whose mean is near zero,
+        give their age share.
+
+    Raises:
+        InputError: If the method is unknown, or an age share is wanted and too few people have an age.
+    """
+    weights = person_weights(explainer)
+    if explainer.method(method).signed:
+        rows, design = _share_rows(explainer, None)
+        weights = np.zeros(len(weights))
+        weights[rows] = design.residual / (design.residual @ design.residual)
+    total = np.zeros(explainer.volumes.grid.shape)
+    for rows in track(
+        explainer.batches(ranks.share(np.argsort(explainer.fold, kind="stable"))), "Explaining"
+    ):
+        total += np.tensordot(
+            weights[rows].astype(np.float32), explainer.maps(rows, [method])[method, MAIN], 1
+        )
+    return np.sum(ranks.gather(total), axis=0).astype(np.float32)
+
+
+def _share_rows(explainer: Explainer, among: np.ndarray | None) -> tuple[np.ndarray, Design]:
+    rows = np.flatnonzero(np.isfinite(explainer.observed) & (True if among is None else among))
+    groups = explainer.cohort.groups[rows]
+    if len(set(groups)) < _FEWEST_FOR_SHARE:
+        raise InputError(
+            f"It needs the ages of {_FEWEST_FOR_SHARE} unrelated people, and has {len(set(groups))}."
+        )
+    return rows, share_design(explainer.observed[rows], explainer.fold[rows], groups)
+
+
+def _age_share(
+    explainer: Explainer, method: str, stack: Stack, regions: Regions | None, among: np.ndarray | None
+) -> AgeShare | None:
     try:
-        yield
-    except (InputError, RunError, OSError) as error:
-        failure = error
-    if failures := [each for each in ranks.gather(failure) if each is not None]:
-        raise failures[0]
+        rows, design = _share_rows(explainer, among)
+    except InputError as reason:
+        log.warning(f"{method} has no age share. {reason}")
+        return None
+    return fit_share(stack.subset(rows).values, design, stack.mask, regions)
 
 
-def _file(kind: str, name: str) -> str:
-    return f"maps{_suffix(kind)}/{name}.nii.gz"
+def _write(stacker: Stacker, method: str, stack: Stack, totals: Maps, folder: Path) -> None:
+    explainer, here = stacker.explainer, folder / method
+    own = {kind: total for (name, kind), total in totals.items() if name == method}
+    images = {f"mean{suffix(kind)}": total for kind, total in own.items() if total.ndim > 1}
+    if share := stack.share:
+        images |= {"age_share": share.share, "age_share_lower": share.lower, "age_share_upper": share.upper}
+        if share.regions is not None:
+            write_table(here / "age_share_regions.tsv", with_verdict(share.regions, stack.failed))
+    for name, image in images.items():
+        write_volume(here / f"{name}.nii.gz", image, explainer.volumes.grid, stacker.notes[method])
+    people = explainer.cohort.table[["participant_id", "age"]].assign(
+        fold=pd.Series(explainer.fold, dtype="Int64").mask(explainer.fold == ENSEMBLE)
+    )
+    numbers = {kind: total for kind, total in own.items() if total.ndim == 1}
+    for kind in (kind for name, kind in explainer.kept if name == method):
+        files = [map_file(method, kind, scan) for scan in stacker.names]
+        for file in files:
+            _link(stacker.folder / file, folder / file)
+        table = people.assign(image=[file.relative_to(method).as_posix() for file in files])
+        table = carry_covariates(table, explainer.cohort.table.drop(columns=list(numbers), errors="ignore"))
+        write_table(here / f"maps{suffix(kind)}.tsv", with_verdict(table.assign(**numbers), stack.failed))
 
 
-def _suffix(kind: str) -> str:
-    return f"_{kind}" if kind != MAIN else ""
+def _link(source: Path, target: Path) -> None:
+    """The partial maps stay where they are until all else is done, in case the job is killed before then."""
+    with atomic_path(target) as partial:
+        try:
+            os.link(source, partial)
+        except OSError:
+            shutil.copyfile(source, partial)
 
 
-def _write_summaries(explainer: Explainer, means: Maps, folder: Path) -> None:
-    cohort = explainer.cohort
-    fold = pd.Series(explainer.fold, dtype="Int64").mask(explainer.fold == ENSEMBLE)
-    for (method, kind), mean in means.items():
-        write_volume(folder / method / f"mean{_suffix(kind)}.nii.gz", mean, explainer.volumes.grid)
-        images = [_file(kind, name) for name in cohort.scan_names]
-        table = cohort.table[["participant_id", "age"]].assign(fold=fold, image=images)
-        write_table(folder / method / f"maps{_suffix(kind)}.tsv", carry_covariates(table, cohort.table))
-
-
-def _warn_of_empty(explainer: Explainer, empty: list[tuple[str, int]]) -> None:
-    for method in dict.fromkeys(method for method, _ in empty):
-        rows = sorted(row for name, row in empty if name == method)
-        ids = listing(list(explainer.cohort.table["participant_id"][rows]), 3)
-        reason = (
-            "nothing in them moves"
-            if method not in ("layercam", "gradcam")
-            else "it finds nothing that raises"
-        )
+def _warn(explainer: Explainer, method: str, stack: Stack, totals: Maps) -> None:
+    if empty := [row for row, values in enumerate(stack.values) if not values.any()]:
+        ids = listing(list(explainer.cohort.table["participant_id"][empty]), 3)
         log.warning(
-            f"{method}: the maps of {len(rows)} of {len(explainer.cohort)} scans ({ids}) are all zero, "
-            f"because {reason} the predicted age."
+            f"{method}: the maps of {len(empty)} of {len(stack)} scans ({ids}) are all zero in the brain, because the "
+            "method finds nothing there that moves the prediction."
         )
+    if (remainder := totals.get((method, "remainder"))) is not None:
+        part = np.abs(remainder).sum() / (sum(np.abs(values).sum() for values in stack.values) + 1e-30)
+        if part > _MOST_REMAINDER:
+            log.warning(
+                f"{method}: the gradients did not account for {part:.0%} of the maps, which was shared out to make "
+                "them add up. Raise saliency.path_steps, or name layers that the whole signal passes through."
+            )
 
 
 def _require_space(explainer: Explainer, folder: Path) -> None:
-    first = explainer.mappers[0]
-    layers = len(first.model.saliency_layers) * explainer.settings.layers
-    kinds = dict(zip(CAMS, (1 + layers, 2, 1), strict=True))
-    files = sum(kinds.get(method, 2 + len(first.channels)) for method in explainer.methods)
-    needed = files * len(explainer.cohort) * first.preparation.mask.n_voxels * _BYTES_PER_VOXEL
+    files, voxels = len(explainer.kept) * len(explainer.cohort), explainer.brain.n_voxels
+    needed = voxels * (files * _BYTES_PER_VOXEL + 4 * len(explainer.methods) * len(explainer.cohort))
     free = shutil.disk_usage(
         next(each for each in (folder, *folder.absolute().parents) if each.exists())
     ).free
     if needed > free:
         raise InputError(
-            f"{folder}: the maps need over {needed / 1e9:.2g} GB, and {free / 1e9:.2g} GB is free. "
-            "Choose another output, fewer saliency.methods, or saliency.layers=false."
+            f"{folder}: the maps need over {needed / 1e9:.2g} GB, and {free / 1e9:.2g} GB is free. Choose another "
+            "output or fewer saliency.methods, or write less with saliency.layers=false or saliency.keep=[]."
+        )
+    if files > _MANY_FILES and explainer.settings.keep is None:
+        log.info(
+            f"Writing {files:,} maps. Group results need none of them: saliency.keep chooses which are kept."
         )

@@ -1,9 +1,11 @@
 """Every saliency layer's activation and gradient, from one forward and one backward pass."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +14,9 @@ from hippoage.errors import InputError
 from hippoage.models.age import AgeModel
 from hippoage.models.cnn import Block
 from hippoage.models.fused import folded_convolution, maxima
+
+Layers = dict[str, nn.Module]
+"""By name, from shallow to deep."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +82,10 @@ def differentiating(model: nn.Module) -> Iterator[None]:
             layer.training = training
 
 
-def read_layers(model: AgeModel, inputs: Tensor) -> list[Reading]:
+def read_layers(model: AgeModel, inputs: Tensor, layers: Layers) -> list[Reading]:
     """From shallow to deep. A module that the network calls several times is read at its last call."""
     with differentiating(model):
-        years, read = _forward(model, inputs.detach().clone().requires_grad_())
+        years, read = _forward(model, inputs.detach().clone().requires_grad_(), layers)
         gradients = torch.autograd.grad(years.sum(), [tap.values for tap in read], materialize_grads=True)
     return [
         Reading(
@@ -95,14 +100,13 @@ def read_layers(model: AgeModel, inputs: Tensor) -> list[Reading]:
     ]
 
 
-def read_activations(model: AgeModel, inputs: Tensor) -> list[Tensor]:
+def read_activations(model: AgeModel, inputs: Tensor, layers: Layers) -> list[Tensor]:
     """Each reading's `activation` alone, which needs no backward pass."""
     with differentiating(model), torch.no_grad():
-        return [_flat(tap.activation) for tap in _forward(model, inputs)[1]]
+        return [_flat(tap.activation) for tap in _forward(model, inputs, layers)[1]]
 
 
-def _forward(model: AgeModel, inputs: Tensor) -> tuple[Tensor, list[_Tap]]:
-    layers = saliency_layers(model)
+def _forward(model: AgeModel, inputs: Tensor, layers: Layers) -> tuple[Tensor, list[_Tap]]:
     taps: dict[str, _Tap] = {}
     with ExitStack() as stack:
         blocks = {block.relu: block for block in model.modules() if type(block) is Block and block.fast}
@@ -114,25 +118,42 @@ def _forward(model: AgeModel, inputs: Tensor) -> tuple[Tensor, list[_Tap]]:
             else:
                 stack.enter_context(layer.register_forward_hook(partial(_tapped_layer, keep)))
         years = model(inputs)
-    if unread := [name for name in layers if name not in taps]:
-        raise InputError(
-            f"The saliency layer {unread[0]} gives no (batch, channels, x, y, z) output when the network runs. "
-            "Name convolutional layers in the network's saliency_layers."
-        )
+    require_read(layers, taps)
     return years, [taps[name] for name in layers]
 
 
-def saliency_layers(model: AgeModel) -> dict[str, nn.Module]:
-    if not (layers := model.saliency_layers):
+def require_read(layers: Layers, read: Collection[str]) -> None:
+    """Refuse a layer that gave no volume."""
+    if unread := [name for name in layers if name not in read]:
         raise InputError(
-            "This network names no saliency_layers, which the CAM methods read. Give it that attribute, or use "
-            "saliency.methods=[integrated_gradients]."
+            f"The saliency layer {unread[0]} gives no (batch, channels, x, y, z) output when the network runs. "
+            "Name convolutional layers in model.layers or in the network's saliency_layers."
         )
-    return layers
+
+
+def find_layers(model: AgeModel, example: Tensor) -> Layers:
+    """For a network that names none: the last module to give a volume at each halving of the input's size."""
+    sizes: dict[str, int] = {}
+
+    def note(name: str, _: nn.Module, __: object, output: object) -> None:
+        sizes.pop(name, None)
+        if is_volume(output) and max(output.shape[2:]) > 1:
+            sizes[name] = math.prod(output.shape[2:])
+
+    with differentiating(model), torch.no_grad(), ExitStack() as hooks:
+        for name, module in model.network.named_modules():
+            hooks.enter_context(module.register_forward_hook(partial(note, name)))
+        model(example.clone())
+    levels = {round(math.log2(math.prod(example.shape[2:]) / size) / 3): name for name, size in sizes.items()}
+    return {name: model.network.get_submodule(name) for name in sizes if name in levels.values()}
+
+
+def is_volume(value: object) -> TypeGuard[Tensor]:
+    return isinstance(value, Tensor) and value.ndim == 5
 
 
 def _tapped_layer(keep: Callable[[_Tap], None], _: nn.Module, __: object, output: object) -> object:
-    if not isinstance(output, Tensor) or output.ndim != 5:
+    if not is_volume(output):
         return output
     keep(_Tap(output, output))
     # The network goes on with a copy, which an in-place ReLU or a residual sum may overwrite.

@@ -1,119 +1,166 @@
-"""One model's maps of a batch of scans, by any of the methods."""
+"""One model's maps of a batch of scans, and what a saliency method must offer to make them."""
+
+from __future__ import annotations
 
 import copy
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hippoage.data.cache import Volumes
-from hippoage.io.atomic import safe_name
 from hippoage.io.progress import track
 from hippoage.models.age import AgeModel
-from hippoage.saliency import cams
-from hippoage.saliency.attribution import attribute
-from hippoage.saliency.layers import read_layers
-from hippoage.saliency.settings import CAMS, SaliencySettings
+from hippoage.saliency.layers import Layers, Reading, find_layers, read_layers
+from hippoage.saliency.settings import SaliencySettings
 from hippoage.saliency.upsampling import Cells, locate_cells
 
+MAIN = ""
+"""The kind of a method's main map, which is checked and tested."""
+
 Maps = dict[tuple[str, str], np.ndarray]
-"""(method, kind) to (batch, x, y, z), on the full grid."""
+"""(method, kind) to maps on the full grid, (batch, x, y, z), or to one number a scan, (batch,)."""
 
 _BATCH_VOXELS = {"cpu": 2**18, "cuda": 2**22}
 
 
-class Mapper:
-    """Works on its own copy of `model`. `training()` gives the scans to centre on, or None for the mean input."""
+@dataclass(frozen=True)
+class Method:
+    """A way to make maps.
 
-    def __init__(
-        self,
-        model: AgeModel,
-        settings: SaliencySettings,
-        training: Callable[[], Volumes | None],
-        *,
-        channels: Sequence[str],
-        device: torch.device,
-        seed: int,
-    ) -> None:
-        self.preparation, self.settings, self.training = model.preparation, settings, training
-        self.channels, self.device, self.seed = channels, device, seed
+    Attributes:
+        name: Names its folder.
+        description: What it does, for the report.
+        maps: Takes a `Batch`, and gives each kind of map, (batch, *input shape), and any numbers, (batch,).
+        signed: Whether the main map is signed and in the target's units. A cohort's maps are then summed up by their
+            slope on age, the age share, and otherwise by their mean.
+        slow: Whether it takes tens of passes a scan, so that the checks can afford only a few.
+        centred: Whether it compares a scan with the training scans.
+        whole: Whether each scan's map is written whole, outside the brain too.
+        source: The code of a user's own method, whose partial maps are stale once it changes.
+    """
+
+    name: str
+    description: str
+    maps: Callable[[Batch], dict[str, Tensor]]
+    signed: bool = False
+    slow: bool = False
+    centred: bool = False
+    whole: bool = False
+    source: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Prepared `inputs`, (batch, channels, *shape), with a seed for each that follows from its voxels."""
+
+    mapper: Mapper
+    inputs: Tensor
+    seeds: list[int]
+
+    @cached_property
+    def readings(self) -> list[Reading]:
+        """The one forward and backward pass that the CAM methods share."""
+        return read_layers(self.mapper.model, self.inputs, self.mapper.layers)
+
+
+@dataclass(frozen=True, eq=False)
+class Mapper:
+    """Works on its own copy of the model `original`.
+
+    `training()` gives the scans to centre on, or None for the mean input. `inside` is the brain on the full grid.
+    A `rough` mapper serves a check, and leaves out the centring that neither a mean of magnitudes nor a slope needs.
+    """
+
+    original: AgeModel
+    settings: SaliencySettings
+    training: Callable[[], Volumes | None]
+    channels: Sequence[str]
+    inside: np.ndarray
+    device: torch.device
+    seed: int
+    rough: bool = False
+    _fitted: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def model(self) -> AgeModel:
         with torch.inference_mode(False):
-            self.model = copy.deepcopy(model, {id(model.preparation): model.preparation})
-            self.model.to(device).eval().requires_grad_(False)
-        self.batch_size = max(1, _BATCH_VOXELS[device.type] // int(np.prod(self.preparation.shape)))
+            model = copy.deepcopy(self.original, {id(self.original.preparation): self.original.preparation})
+            return model.to(self.device).eval().requires_grad_(False)
+
+    @cached_property
+    def layers(self) -> Layers:
+        """Those that are named, else those that can be found, else the input itself."""
+        if layers := self.model.saliency_layers or find_layers(self.model, self.mean_input):
+            return layers
+        self.model.network = nn.Sequential(entrance := nn.Identity(), self.model.network)
+        return {"input": entrance}
+
+    @cached_property
+    def cells(self) -> list[Cells]:
+        return locate_cells(self.model, self.mean_input, self.layers)
+
+    @cached_property
+    def brain(self) -> Tensor:
+        """1 in the brain and 0 elsewhere, in the input's shape."""
+        return torch.tensor(
+            self.inside[self.original.preparation.box], dtype=torch.float32, device=self.device
+        )
+
+    @property
+    def mean_input(self) -> Tensor:
+        return torch.tensor(self.original.preparation.mean[None], device=self.device)
+
+    @property
+    def batch_size(self) -> int:
+        return max(1, _BATCH_VOXELS[self.device.type] // int(np.prod(self.original.preparation.shape)))
 
     def batches(self, rows: np.ndarray) -> list[np.ndarray]:
         return [rows[start : start + self.batch_size] for start in range(0, len(rows), self.batch_size)]
 
-    @property
-    def mean_input(self) -> Tensor:
-        return torch.tensor(self.preparation.mean[None], device=self.device)
-
-    @cached_property
-    def cells(self) -> list[Cells]:
-        return locate_cells(self.model, self.mean_input)
-
-    @cached_property
-    def centres(self) -> list[cams.Centre]:
+    def training_inputs(self) -> Iterator[Tensor]:
+        """The scans to centre on, a batch at a time."""
         if (scans := self.training()) is None:
-            return cams.fit_centres(self.model, [self.mean_input])
-        batches = track(self.batches(np.arange(len(scans))), "Centring on the training scans")
-        return cams.fit_centres(self.model, (self.model.inputs(scans, rows) for rows in batches))
+            yield self.mean_input
+            return
+        for rows in track(self.batches(np.arange(len(scans))), "Centring on the training scans"):
+            yield self.model.inputs(scans, rows)
 
-    def reinitialised(self, seed: int, scans: Volumes | None) -> "Mapper":
-        """The same network with fresh weights, centred on `scans`; ask it for `main_only` maps."""
-        trained = self.model
+    def fitted(self, fit: Callable[[Mapper], Any]) -> Any:
+        """``fit(self)``, which is called only once."""
+        if fit not in self._fitted:
+            self._fitted[fit] = fit(self)
+        return self._fitted[fit]
+
+    def reinitialised(self, seed: int, scans: Volumes | None) -> Mapper:
+        """A rough mapper of the same network with fresh weights, centred on `scans`."""
+        trained = self.original
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             model = AgeModel(trained.architecture, trained.preparation, trained.age_offset, trained.age_scale)
-        fresh = Mapper(
-            model, self.settings, lambda: scans, channels=self.channels, device=self.device, seed=self.seed
-        )
-        if set(self.settings.methods) & set(CAMS):
-            fresh.cells = self.cells  # they follow from the architecture alone
-        if scans is not None:
-            batches = (fresh.model.inputs(scans, rows) for rows in self.batches(np.arange(len(scans))))
-            fresh.centres = cams.fit_unsigned_centres(fresh.model, batches)
-        return fresh
+        settings = replace(self.settings, layers=False)
+        return replace(self, original=model, settings=settings, training=lambda: scans, rough=True)
 
-    def maps(
-        self, volumes: Volumes, rows: np.ndarray, methods: Sequence[str], *, main_only: bool = False
-    ) -> Maps:
-        """The CAM methods share one forward and backward pass."""
-        inputs = self.model.inputs(volumes, rows)
-        found = dict(self._cams(inputs, methods, layers=self.settings.layers and not main_only))
-        for method in (method for method in methods if method not in CAMS):
-            found[method] = self._attributions(method, inputs, volumes.subset(rows).fingerprints)
-        return {
-            (method, kind): self.preparation.restore(values.cpu().numpy())
-            for method in methods
-            for kind, values in found[method].items()
-            if kind == cams.MAIN or not main_only
-        }
+    def maps(self, volumes: Volumes, rows: np.ndarray, methods: Sequence[Method]) -> Maps:
+        """Each method's maps and numbers, among them `outside_brain`: the share of the main map's mass that lay there."""
+        seeds = [zlib.crc32(f"{self.seed} {scan}".encode()) for scan in volumes.subset(rows).fingerprints]
+        batch, found = Batch(self, self.model.inputs(volumes, rows), seeds), {}
+        for method in methods:
+            maps = method.maps(batch)
+            for kind, values in ({"outside_brain": self.outside(maps[MAIN])} | maps).items():
+                if values.ndim == 1:
+                    found[method.name, kind] = values.cpu().numpy()
+                else:
+                    kept = values if method.whole or not self.settings.brain_only else values * self.brain
+                    found[method.name, kind] = self.original.preparation.restore(kept.cpu().numpy())
+        return found
 
-    def _cams(
-        self, inputs: Tensor, methods: Sequence[str], *, layers: bool
-    ) -> Iterator[tuple[str, dict[str, Tensor]]]:
-        centres = self.centres if "layercam_centred" in methods else []
-        readings = read_layers(self.model, inputs) if set(methods) & set(CAMS) else []
-        if "layercam" in methods:
-            yield "layercam", cams.published(readings, self.cells, layers=layers)
-        if "layercam_centred" in methods:
-            yield "layercam_centred", cams.centred(readings, self.cells, centres)
-        if "gradcam" in methods:
-            yield "gradcam", cams.gradcam(readings, self.cells)
-
-    def _attributions(self, method: str, inputs: Tensor, marks: list[tuple[str, ...]]) -> dict[str, Tensor]:
-        # A scan's draws follow from its voxels, so its map is the same in any batch and on any rank.
-        seeds = [zlib.crc32(f"{self.seed} {scan}".encode()) for scan in marks]
-        years = torch.stack(
-            [
-                attribute(method, self.model, scan, self.settings, batch_size=self.batch_size, seed=seed)
-                for scan, seed in zip(inputs, seeds, strict=True)
-            ]
-        )
-        channels = {f"channel-{safe_name(name)}": years[:, index] for index, name in enumerate(self.channels)}
-        return {cams.MAIN: years.abs().sum(1), "signed": years.sum(1), **channels}
+    def outside(self, maps: Tensor) -> Tensor:
+        """The share of each map's absolute mass that lies outside the brain."""
+        mass = maps.abs().flatten(1)
+        return mass @ (1 - self.brain.flatten()) / mass.sum(1).clamp(min=1e-30)

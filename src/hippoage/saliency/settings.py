@@ -1,34 +1,39 @@
-"""Which maps are made, and how; `configs/saliency/default.yaml` explains each field."""
+"""Which maps are made, and how."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Any
 
 from pydantic import Field
-
-Method = Literal[
-    "layercam", "layercam_centred", "gradcam", "integrated_gradients", "gradient_shap", "occlusion"
-]
-CAMS = ("layercam", "layercam_centred", "gradcam")
-DESCRIPTIONS = {
-    "layercam": "LayerCAM as published: activations weighted by their positive gradients, fused over the layers "
-    "and scaled to a peak of 1. It shows only evidence for an older age, and favours strong inputs.",
-    "layercam_centred": "Centred LayerCAM: each activation's departure from its training mean, times its gradient, "
-    "summed in magnitude over the layers.",
-    "gradcam": "Grad-CAM: the last layer's activations weighted by their mean gradients, scaled to a peak of 1.",
-    "integrated_gradients": "Integrated gradients from the training mean, summed in magnitude over the channels.",
-    "gradient_shap": "GradientSHAP from the training mean, summed in magnitude over the channels.",
-    "occlusion": "Occlusion: the change in predicted age when a window is replaced by the training mean, summed in "
-    "magnitude over the channels.",
-}
 
 
 @dataclass(frozen=True, kw_only=True)
 class SaliencySettings:
-    """The `saliency.*` keys."""
+    """The ``saliency.*`` keys.
 
-    methods: tuple[Method, ...] = ("layercam", "layercam_centred")
+    Attributes:
+        methods: Names of shipped methods, or for one of your own a mapping with its ``_target_`` and arguments.
+        keep: The maps that are written for each scan: ``METHOD`` for a method's main map, ``METHOD/KIND`` for a
+            further one. None keeps them all. Group maps and tests need none.
+        layers: Whether ``layercam`` also gives a map for each layer.
+        brain_only: Whether maps and tests are held to the brain. If not, they cover all that the network sees.
+        centring_scans: The training scans a fold that a scan is compared with; None takes them all.
+        path_steps: The gradients a scan for ``layercam_years``.
+        fwhm_mm: The width of the Gaussian that spreads ``layercam_years`` within the brain.
+        steps: The gradients a scan for ``integrated_gradients`` and ``gradient_shap``.
+        window_mm: The side of an occluded window.
+        stride_mm: The step between windows; None is their side.
+        checks: Whether each method's maps are checked.
+        check_scans: The scans that the checks use, over all folds. An age share takes three times as many.
+        deleted_share: The share of the brain that the deletion check replaces by the training mean.
+    """
+
+    methods: tuple[str | dict[str, Any], ...] = ("layercam_years", "layercam", "layercam_centred")
+    keep: tuple[str, ...] | None = None
     layers: bool = True
+    brain_only: bool = True
     centring_scans: Annotated[int, Field(ge=8)] | None = 64
+    path_steps: Annotated[int, Field(ge=1)] = 2
+    fwhm_mm: Annotated[float, Field(ge=0, le=50)] = 14.0
     steps: Annotated[int, Field(ge=2)] = 16
     window_mm: Annotated[float, Field(gt=0)] = 32.0
     stride_mm: Annotated[float, Field(gt=0)] | None = None

@@ -1,6 +1,7 @@
 """Where a layer's cells lie on the network's input, and how its maps are brought there."""
 
 import math
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from hippoage.models.age import AgeModel
-from hippoage.saliency.layers import differentiating, saliency_layers
+from hippoage.saliency.layers import Layers, differentiating, is_volume, require_read
 
 _SLIDING = (nn.Conv3d, nn.MaxPool3d, nn.AvgPool3d)
 _PADS = (nn.ConstantPad3d, nn.ReplicationPad3d, nn.ReflectionPad3d)
@@ -55,11 +56,16 @@ class Cells:
         """(batch, *cells) to (batch, *shape): trilinear at the cells' true size, never stretched to fit."""
         if self.axes == tuple(map(Axis, self.shape)):
             return maps
-        x, y, z = (maps.new_tensor(weights) for weights in self._weights)
-        return (x @ (y @ (maps @ z.T)).flatten(2)).unflatten(2, self.shape[1:])
+        return along_axes(maps, [maps.new_tensor(weights) for weights in self._weights])
 
 
-def locate_cells(model: AgeModel, example: Tensor) -> list[Cells]:
+def along_axes(maps: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """(batch, x, y, z), with each axis multiplied by its (new size, size) matrix."""
+    x, y, z = matrices
+    return (x @ (y @ (maps @ z.T)).flatten(2)).unflatten(2, (len(y), len(z)))
+
+
+def locate_cells(model: AgeModel, example: Tensor, layers: Layers) -> list[Cells]:
     """Each saliency layer's cells, found by following an input through the network.
 
     A pooling of 2 centres its cell between two voxels, and a padded convolution of stride 2 on the first of them:
@@ -76,31 +82,28 @@ def locate_cells(model: AgeModel, example: Tensor) -> list[Cells]:
         return known.setdefault(counts, tuple(map(_resized, latest[-1], counts)))
 
     def follow(module: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
-        if inputs and _is_volume(inputs[0]) and _is_volume(output):
+        if inputs and is_volume(inputs[0]) and is_volume(output):
             counts = tuple(output.shape[2:])
             known[counts] = tuple(map(partial(_through, module), range(3), axes_of(inputs[0]), counts))
             latest.append(known[counts])
 
     def note(name: str, _: nn.Module, __: object, output: Any) -> None:
-        if _is_volume(output):
+        if is_volume(output):
             found[name] = Cells(axes_of(output), shape)
 
     with differentiating(model), torch.no_grad(), ExitStack() as hooks:
         for module in model.modules():
             if isinstance(module, _SLIDING + _PADS):
                 hooks.enter_context(module.register_forward_hook(follow))
-        for name, layer in saliency_layers(model).items():
+        for name, layer in layers.items():
             hooks.enter_context(layer.register_forward_hook(partial(note, name)))
         # An empty batch gives every shape at no cost, in a network that can take one.
         try:
             model(example[:0].clone())
-        except (RuntimeError, ValueError, IndexError, ZeroDivisionError):
+        except Exception:
             model(example[:1].clone())
-    return [found[name] for name in model.saliency_layers if name in found]
-
-
-def _is_volume(value: object) -> bool:
-    return isinstance(value, Tensor) and value.ndim == 5
+    require_read(layers, found)
+    return [found[name] for name in layers]
 
 
 def _through(module: nn.Module, index: int, axis: Axis, count: int) -> Axis:

@@ -6,9 +6,8 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from hippoage.saliency.deletion import Deletion
-from hippoage.saliency.untrained import resemblance
 from hippoage.stats.metrics import pearson
 
 # A network that has learned nothing scores about 1. Real age effects lie where scans vary, so good ones score high too.
@@ -33,11 +32,18 @@ _TITLES = {
 
 @dataclass(frozen=True)
 class Check:
-    """One verdict on one method; `passed` is None if the check could not be made, or could not decide.
+    """One verdict on one method.
 
-    `value` is compared with `limit`. It is Pearson's r of mean maps inside the brain (ranks would be ruled by the many
-    voxels that neither map picks out). For `random_network` it is a ratio of such correlations. For `deletion` it is
-    the rise in mean absolute error, in years, and `limit` is the rise for random regions.
+    Attributes:
+        method: The method's name.
+        name: ``random_network``, ``mean_input``, ``fold_agreement`` or ``deletion``.
+        title: What a pass means.
+        passed: None if the check could not be made, or could not decide.
+        sentence: What was measured, and what follows from it.
+        value: Pearson's r of maps inside the brain (ranks would be ruled by the many voxels that neither map picks
+            out). For ``random_network`` it is a ratio of such correlations, and for ``deletion`` the rise in error.
+        limit: What `value` is compared with; for ``deletion``, the rise for random regions.
+        n_scans: The scans that it rests on.
     """
 
     method: str
@@ -50,23 +56,57 @@ class Check:
     n_scans: int
 
 
+@dataclass(frozen=True, eq=False)
+class Deletion:
+    """Absolute errors in years, one a scan: as it is, without each method's `top` voxels, without `random`
+    regions of that size, and of guessing the training mean. Related scans share a `family`."""
+
+    intact: np.ndarray
+    top: dict[str, np.ndarray]
+    random: np.ndarray
+    guess: np.ndarray
+    family: np.ndarray
+
+    @classmethod
+    def join(cls, parts: "list[Deletion]") -> "Deletion":
+        top = {method: np.concatenate([part.top[method] for part in parts]) for method in parts[0].top}
+        names = ("intact", "random", "guess", "family")
+        return cls(
+            top=top, **{name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+        )
+
+
 @dataclass(frozen=True)
 class Judge:
-    """The verdicts on one method, whose mean maps, given as the brain's voxels, come from `n_scans`."""
+    """The verdicts on one method, whose maps, given as the brain's voxels, come from `n_scans`.
+
+    They are means, or if the method is `signed` age shares.
+    """
 
     method: str
     n_scans: int
+    signed: bool = False
+
+    @property
+    def _map(self) -> str:
+        return "age share" if self.signed else "mean map"
 
     def random_network(self, trained: Sequence[np.ndarray], random: Sequence[Sequence[np.ndarray]]) -> Check:
         """A fold has one trained map and several random ones. Two untrained networks' maps differ by chance, which
-        alone would pass either of them, so the correlation is corrected for attenuation."""
+        alone would pass either of them, so the correlation is corrected for attenuation. An untrained network's signs
+        are arbitrary, which would pass any signed map, so those are compared by their magnitudes."""
         name, limit = "random_network", MOST_LIKE_RANDOM
         if len(trained) < 2:
             return self._check(name, None, _ONE_FOLD, np.nan, limit)
-        found = resemblance(trained, random)
+        if self.signed:
+            trained, random = list(np.abs(trained)), [list(np.abs(fold)) for fold in random]
+        found = _resemblance(trained, random)
         if not np.isfinite(found.across):
             return self._check(name, None, _FLAT, np.nan, limit)
-        sentence = f"The folds' maps correlate at {found.across:.2f} with those of re-initialised networks. "
+        maps = "age shares, in magnitude," if self.signed else "maps"
+        sentence = (
+            f"The folds' {maps} correlate at {found.across:.2f} with those of re-initialised networks. "
+        )
         least, kind = min((found.trained, "trained"), (found.random, "re-initialised"))
         if least < _LEAST_DIVISOR or not np.isfinite(found.margin):
             sentence += f"The {kind} networks agree too little among themselves ({least:.2f}) to tell a pattern from noise."
@@ -92,6 +132,7 @@ class Judge:
 
     def mean_input(self, trained: np.ndarray, channels: np.ndarray) -> Check:
         """Against each channel's magnitude and their mean, whichever is most alike."""
+        trained = np.abs(trained) if self.signed else trained
         likeness = [pearson(trained, each) for each in (*np.abs(channels), np.abs(channels).mean(axis=0))]
         r = float(np.fmax.reduce(likeness))
         meaning = (
@@ -99,19 +140,17 @@ class Judge:
             if r < MOST_LIKE_INPUT
             else "so it largely shows where the input is strong"
         )
-        sentence = f"The mean map correlates at {r:.2f} with the mean input's magnitude, {meaning}."
+        sentence = f"The {self._map} correlates at {r:.2f} with the mean input's magnitude, {meaning}."
         return self._likeness("mean_input", r < MOST_LIKE_INPUT, sentence, r, MOST_LIKE_INPUT)
 
     def fold_agreement(self, folds: Sequence[np.ndarray]) -> Check:
         if len(folds) < 2:
             return self._check("fold_agreement", None, _ONE_FOLD, np.nan, LEAST_AGREEMENT)
-        r = _agreement(folds)
+        r = float(np.mean([pearson(*pair) for pair in combinations(folds, 2)]))
         meaning = (
             "so the pattern recurs" if r >= LEAST_AGREEMENT else "so another training would give another map"
         )
-        sentence = (
-            f"The mean maps of {len(folds)} folds, each from its own scans, correlate at {r:.2f}, {meaning}."
-        )
+        sentence = f"The {self._map}s of {len(folds)} folds, each from its own scans, correlate at {r:.2f}, {meaning}."
         return self._likeness("fold_agreement", r >= LEAST_AGREEMENT, sentence, r, LEAST_AGREEMENT)
 
     def deletion(self, errors: Deletion, share: float) -> Check:
@@ -152,5 +191,46 @@ class Judge:
         )
 
 
-def _agreement(folds: Sequence[np.ndarray]) -> float:
-    return float(np.mean([pearson(*pair) for pair in combinations(folds, 2)]))
+@dataclass(frozen=True)
+class _Resemblance:
+    """Mean correlations between maps of different folds: `across` the two kinds, and within each.
+
+    `ratio` is ``across / sqrt(trained * random)``, near 1 if one pattern recurs in both kinds. Unlike a correlation
+    it can pass 1. `margin` is half of its 95% interval over the draw of untrained networks.
+    """
+
+    across: float
+    trained: float
+    random: float
+    ratio: float
+    margin: float
+
+
+def _resemblance(trained: Sequence[np.ndarray], random: Sequence[Sequence[np.ndarray]]) -> _Resemblance:
+    """`trained` has a map a fold, and `random` two or more, which are scaled alike and pooled.
+
+    The interval is the jackknife's, stratified by fold. What cannot be computed is NaN.
+    """
+    count, sizes = len(trained), [len(fold) for fold in random]
+    maps = np.array([*trained, *(each for fold in random for each in fold)], dtype=np.float64)
+    maps -= maps.mean(axis=1, keepdims=True)
+    maps /= np.where(np.ptp(maps, axis=1) > 0, maps.std(axis=1), np.inf)[:, None]
+    products, apart = maps @ maps.T, ~np.eye(count, dtype=bool)
+    pools = np.repeat(np.eye(2 * count), [1] * count + sizes, axis=1)
+
+    def measure(left_out: int | None = None) -> tuple[float, float, float, float]:
+        kept = pools * (np.arange(len(maps)) != left_out)
+        pooled = kept @ products @ kept.T
+        ours, theirs = slice(count), slice(count, None)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            r = pooled / np.sqrt(np.outer(pooled.diagonal(), pooled.diagonal()))
+            means = [
+                float(part[apart].mean()) for part in (r[ours, theirs], r[ours, ours], r[theirs, theirs])
+            ]
+            return means[0], means[1], means[2], float(means[0] / np.sqrt(means[1]) / np.sqrt(means[2]))
+
+    variance = sum(
+        (size - 1) * np.var([measure(network)[-1] for network in np.flatnonzero(pool).tolist()])
+        for size, pool in zip(sizes, pools[count:], strict=True)
+    )
+    return _Resemblance(*measure(), float(special.stdtrit(sum(sizes) - count, 0.975) * np.sqrt(variance)))

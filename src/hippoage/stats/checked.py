@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
+import pandas as pd
+
 from hippoage.io.tables import read_table
 from hippoage.phrasing import listed
 
@@ -23,6 +25,11 @@ def failed_checks(folder: Path) -> list[str] | None:
 def header_note(failed: Sequence[str]) -> str:
     """The verdict in few enough words for an image's header."""
     return f"FAILED CHECKS: {', '.join(failed)}" if failed else ""
+
+
+def with_verdict(table: pd.DataFrame, failed: Sequence[str]) -> pd.DataFrame:
+    """`table`, with the column ``failed_checks`` if the maps behind it failed any."""
+    return table.assign(failed_checks=", ".join(failed)) if failed else table
 
 
 def verdict(maps: str, failed: Sequence[str]) -> str:

@@ -45,6 +45,14 @@ class Regions:
         return np.array([values[voxels].mean(dtype=np.float64) for voxels in self.voxels.values()])
 
 
+def joined(atlas: Atlas, unions: RegionUnions | None) -> Atlas:
+    """An atlas of the `unions`, if there are any. Where they overlap, the first has the voxel."""
+    if not unions:
+        return atlas
+    labels = np.select([atlas.select(parts) for parts in unions.values()], range(1, len(unions) + 1))
+    return Atlas(labels.astype(np.int32), atlas.grid, dict(enumerate(unions, 1)))
+
+
 def infer_by_region(
     data: np.ndarray,
     design: Design,

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
-import pandas as pd
 from pydantic import Field
 
 from hippoage.data import ranks
@@ -18,10 +17,10 @@ from hippoage.errors import InputError, Problems
 from hippoage.group.analyses import GroupAnalyses, analyse_group
 from hippoage.group.files import write_group
 from hippoage.group.gap import check_covariates
+from hippoage.group.toolkits import ExportSettings, check_export, write_for_toolkits
 from hippoage.io.atlas import Atlas
 from hippoage.io.atomic import write_json
 from hippoage.io.grid import Grid
-from hippoage.io.mask import Mask
 from hippoage.io.tables import write_table
 from hippoage.models.bundle import MANIFEST, Bundle, bundle_files, bundle_folder
 from hippoage.models.devices import choose_device, tune_for_training
@@ -30,9 +29,13 @@ from hippoage.report.evaluation.content import Evaluation
 from hippoage.report.evaluation.writer import write_evaluation
 from hippoage.report.page import PAGE_FILES
 from hippoage.saliency import SaliencySettings, check_saliency, export_saliency
+from hippoage.saliency.explainer import brain_of
 from hippoage.saliency.export import Exported
+from hippoage.saliency.methods import choose_methods
+from hippoage.saliency.stack import workspace
 from hippoage.saliency.verdicts import Check
 from hippoage.stats.metrics import Metrics
+from hippoage.stats.regions import Regions, joined
 from hippoage.training.columns import by_row
 from hippoage.training.explanation import explain
 from hippoage.training.prediction import Prediction, load_inputs, predict
@@ -56,6 +59,7 @@ class Settings(OutputSettings, AtlasSettings):
     data: CohortSource = field(default_factory=CohortSource)
     same_study: bool = False
     saliency: SaliencySettings = field(default_factory=SaliencySettings)
+    export: ExportSettings = field(default_factory=ExportSettings)
     regions: dict[str, list[str | int]] | None = None
     covariates: list[str] | None = None
     adjust_for: list[str] = field(default_factory=list)
@@ -83,10 +87,11 @@ class _Inputs:
     adjust_for: list[str]
     categorical: list[str]
     cautions: list[str]
+    surfaces: dict[str, np.ndarray] | None
 
 
 def preflight(settings: Settings) -> _Inputs:
-    problems, trained, source, atlas, grid = Problems(), None, _source(settings), None, None
+    problems, trained, source, atlas, grid, n_scans = Problems(), None, _source(settings), None, None, 0
     with problems.collect():
         choose_device(settings.trainer.accelerator)
     with problems.collect():
@@ -99,7 +104,7 @@ def preflight(settings: Settings) -> _Inputs:
                 f"{settings.run}: a model folder lists no people. Give data.table=, or the whole run."
             )
         bundle, cohort, volumes = load_inputs(trained or settings.run, source)
-        grid = bundle.grid
+        grid, n_scans = bundle.grid, len(cohort)
         if cohort.table["age"].isna().all():
             problems.add(
                 f"{cohort.path}: has no ages to evaluate against. Add them, or use `hippoage predict`."
@@ -109,10 +114,14 @@ def preflight(settings: Settings) -> _Inputs:
         categorical = _columns(cohort, "categorical", settings.categorical, problems)
     with problems.collect():
         atlas = _read_atlas(settings, grid)
+    with problems.collect():
+        choose_methods(settings.saliency.methods)
+    with problems.collect():
+        surfaces = check_export(settings.export, bool(settings.saliency.methods), grid, n_scans)
     problems.raise_if_any()
     cautions = _changed_scans(bundle, cohort, volumes) if _on_own_table(settings) else []
     named = None if settings.covariates is None else covariates
-    return _Inputs(source, trained, atlas, named, adjust_for, categorical, cautions)
+    return _Inputs(source, trained, atlas, named, adjust_for, categorical, cautions, surfaces)
 
 
 def run(settings: Settings) -> None:
@@ -139,11 +148,15 @@ def run(settings: Settings) -> None:
             stack.enter_context(open_output(settings, writes=_WRITES, inputs=files))
 
         ranks.on_first(claim)
-        exported, checks = _explain(settings, result)
+        work = stack.enter_context(workspace(settings.folder / ".saliency-work"))
+        exported, checks = _explain(settings, inputs, result, work)
         if ranks.rank() > 0:
             return
         group = _analyse(settings, inputs, result, exported)
-        _write_results(settings.folder, result, group, checks)
+        _write_results(settings.folder, result, group)
+        write_for_toolkits(
+            settings.folder / "saliency", group, settings.export.fsl, inputs.surfaces, inputs.adjust_for
+        )
         evaluation = Evaluation(
             metrics=Metrics(**result.metrics),
             group=group,
@@ -154,6 +167,7 @@ def run(settings: Settings) -> None:
             descriptions={method: maps.description for method, maps in exported.items()},
             adjust_for=inputs.adjust_for,
             atlas_name=settings.atlas.name if settings.atlas else None,
+            outlines=(atlas := settings.read_atlas()) and joined(atlas, settings.regions),
             cautions=inputs.cautions,
             subtitle=_subtitle(settings),
         )
@@ -226,29 +240,35 @@ def _repeat_training_warnings(trained: Run | None, result: Prediction, heard: li
         )
 
 
-def _explain(settings: Settings, result: Prediction) -> tuple[dict[str, Exported], list[Check]]:
+def _explain(
+    settings: Settings, inputs: _Inputs, result: Prediction, work: Path
+) -> tuple[dict[str, Exported], list[Check]]:
     if not settings.saliency.methods:
         return {}, []
     accelerator, cache = settings.trainer.accelerator, settings.data.cache
     explainer = explain(
         settings.run, result, settings.saliency, seed=settings.seed, accelerator=accelerator, cache=cache
     )
-    return export_saliency(explainer, settings.folder / "saliency"), check_saliency(explainer)
+    log.info(f"Writing {counted(len(explainer.kept), 'map', 'maps')} for each scan.")
+    checks = check_saliency(explainer)
+    regions = inputs.atlas and Regions.of(inputs.atlas, explainer.brain, settings.regions)
+    return export_saliency(
+        explainer, settings.folder / "saliency", checks=checks, regions=regions, work=work
+    ), checks
 
 
 def _analyse(
     settings: Settings, inputs: _Inputs, result: Prediction, exported: dict[str, Exported]
 ) -> GroupAnalyses:
     rows, members = np.flatnonzero(result.table["age"].notna()), result.bundle.folds
-    seen = np.any([member.model.preparation.mask.inside for member in members], axis=0)
     return analyse_group(
         result.table.iloc[rows],
         result.cohort.groups[rows],
         result.volumes.subset(rows),
-        {method: [maps.maps[row] for row in rows] for method, maps in exported.items()},
+        {method: maps.stack.subset(rows) for method, maps in exported.items() if maps.stack},
         scratch=settings.folder,
         training_mean=by_row(result.fold, [member.mean_age for member in members])[rows],
-        mask=result.volumes.mask or Mask(result.volumes.grid, seen),
+        mask=brain_of(result.bundle, result.volumes, settings.saliency),
         atlas=inputs.atlas,
         regions=settings.regions,
         covariates=inputs.covariates,
@@ -258,7 +278,7 @@ def _analyse(
     )
 
 
-def _write_results(folder: Path, result: Prediction, group: GroupAnalyses, checks: list[Check]) -> None:
+def _write_results(folder: Path, result: Prediction, group: GroupAnalyses) -> None:
     write_table(folder / "predictions.tsv", result.table)
     write_table(folder / "excluded.tsv", result.cohort.excluded)
     errors = group.tables["baselines"].set_index("predictor")["mae"]
@@ -266,8 +286,6 @@ def _write_results(folder: Path, result: Prediction, group: GroupAnalyses, check
         folder / "metrics.json",
         result.metrics | {"confounds_mae": errors.get("confounds"), "optimistic": result.optimistic},
     )
-    if checks:
-        write_table(folder / "saliency" / "checks.tsv", pd.DataFrame(checks))
     write_group(group, folder / "group")
 
 

@@ -17,6 +17,7 @@ from hippoage.report.formatting import format_cell
 if TYPE_CHECKING:
     from hippoage.group.analyses import GroupAnalyses
     from hippoage.group.saliency import SaliencyAnalyses
+    from hippoage.io.atlas import Atlas
     from hippoage.models.bundle import Bundle
     from hippoage.report.page import Page
     from hippoage.saliency import SaliencySettings
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 class Evaluation:
     """`run` is None for a bare `model/` folder. `descriptions` has a sentence for each saliency method.
 
-    `cautions` bear on everything else, so they head the warnings.
+    `cautions` bear on everything else, so they head the warnings. `outlines` are drawn on the cortex.
     """
 
     metrics: Metrics
@@ -41,8 +42,17 @@ class Evaluation:
     descriptions: Mapping[str, str] = field(default_factory=dict)
     adjust_for: Sequence[str] = ()
     atlas_name: str | None = None
+    outlines: Atlas | None = None
     cautions: Sequence[str] = ()
     subtitle: str = ""
+
+    @property
+    def target(self) -> str:
+        return "age"
+
+    @property
+    def unit(self) -> str:
+        return "years"
 
     @property
     def n_new(self) -> int:
@@ -70,10 +80,14 @@ class Evaluation:
 
     @cached_property
     def methods(self) -> list[SaliencyAnalyses]:
-        """Those that failed the fewest checks first; among equals, the uncentred CAMs last."""
+        """Those that failed the fewest checks first; among equals, age shares first and uncentred CAMs last."""
         return sorted(
             self.group.saliency,
-            key=lambda one: (len(self.checks_of(one.method, False)), one.method in ("layercam", "gradcam")),
+            key=lambda one: (
+                len(one.stack.failed),
+                not one.stack.share,
+                one.method in ("layercam", "gradcam"),
+            ),
         )
 
     def checks_of(self, method: str, *outcomes: bool | None) -> list[Check]:

@@ -49,7 +49,14 @@ def _saliency(evaluation: Evaluation) -> Iterator[str]:
     settings = evaluation.saliency
     if settings is None:
         return
-    if "layercam_centred" in evaluation.descriptions and settings.centring_scans:
+    if "layercam_years" in evaluation.descriptions:
+        yield (
+            f"For layercam_years, {counted(settings.path_steps, 'gradient was', 'gradients were')} taken a scan, and the "
+            f"map was spread over the brain by a Gaussian of {settings.fwhm_mm:g} mm FWHM."
+        )
+    if any(method.stack.share for method in evaluation.group.saliency):
+        yield "The age share is the slope of each voxel's signed saliency on the true value, within folds."
+    if {"layercam_centred", "layercam_years"} & set(evaluation.descriptions) and settings.centring_scans:
         yield f"The mean activations came from up to {settings.centring_scans} scans a fold."
     if sampled := [
         name for name in ("integrated_gradients", "gradient_shap") if name in evaluation.descriptions

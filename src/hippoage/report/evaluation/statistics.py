@@ -66,7 +66,7 @@ def _add_overlaps(page: Page, evaluation: Evaluation) -> None:
     if (table := evaluation.group.tables.get("overlap")) is not None:
         page.table(
             table.assign(against=table["against"].map(_AGAINST)).rename(columns={"dice": "Dice"}),
-            "The top 20% of mean saliency against other sets of voxels. Chance is the Dice of unrelated sets of "
+            "The top 20% of each saliency map against other sets of voxels. Chance is the Dice of unrelated sets of "
             "these sizes. Smooth maps stray far from it by accident, so this is a description and not a test.",
         )
     note_skipped(page, evaluation, "overlaps")
@@ -142,7 +142,7 @@ def _add_regions(page: Page, evaluation: Evaluation, measure: InputAnalyses) -> 
         method = trusted[0]
         saliency = evaluation.group.tables["regional_saliency"].set_index("region")[method.method]
         table = table.assign(saliency=saliency).sort_values("saliency", ascending=False)
-        ranked_by = f"mean {method.method}"
+        ranked_by = f"{'age share by' if method.stack.share else 'mean'} {method.method}"
     else:
         table, ranked_by = table.loc[r2.max(axis=1).sort_values(ascending=False).index], "R²"
     page.figure(
