@@ -12,9 +12,8 @@ defaults:
   - training
   - _self_
 
-methods: null  # any of mean, confounds, ridge, fade, rann, signature and cnn; null is all of them
-runs: []  # outputs of `train` that stand in for cnn; with no data.table and no methods, they are compared with one another
-harmonise: none  # none, or combat: remove site effects, as fitted on each training part
+methods: null  # any of median, mean, confounds, ridge, fade, rann, signature, cnn and stack; null is all but stack
+runs: []  # outputs of `train`, each of which stands in for its method; with no data.table and no methods, they are compared with one another
 bootstrap: 2000  # draws of families for the intervals
 arms: null  # runs alone: a name for each run, the same for repeated trainings; null tells them by their settings
 atlas: null  # runs alone: a label image that names the clusters where saliency differs

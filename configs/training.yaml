@@ -1,25 +1,31 @@
 defaults:
   - model: cnn
   - trainer: default
+  - optimizer: adamw
+  - scheduler: null
+  - loss: null
+  - callbacks: null
+  - transforms: null
   - pretrain: default
+  - controls: default
   - _self_
-  - experiment: default
+  - experiment: null
+  - debug: null
 
+target: null  # the column to predict, of numbers or labels; null is age
+target_kind: auto  # or number, label; auto takes text, and numbers with two values, for labels
 folds: 5  # cross-validation folds; a person's scans and their family stay in one
-split_by: family  # family: stratified by age; site: whole sites are held out
+split_by: family  # family: stratified by the target; site: whole sites are held out
 seed: 0  # for the weights, the batches and, unless split_seed is given, the folds
 split_seed: null  # for the folds alone; fix it and vary seed to repeat a training on the same folds
 early_stopping: inner  # inner: people inside the training part choose the epoch; held_out: the reported fold does (optimistic)
 validation: 0.1  # share of the training part that chooses the epoch
 calibration: 0.1  # share that sets the 90% interval and nothing else
-standardise: true  # scale age and each channel, by the training part
-crop: true  # crop to the training part's brain
+smooth_mm: 0.0  # Gaussian smoothing of every scan, as a full width at half maximum
+harmonise: none  # none, or combat: remove site effects, as fitted on each training part
+standardise: true  # scale the target and each channel for a network, by the training part
+crop: true  # crop a network's input to the training part's brain
 fast: true  # fused layers, channels-last and 16-bit training where the hardware has it; false is plain PyTorch
-optimizer:
-  name: adamw  # or adam
-  lr: 0.001  # the peak learning rate
-  weight_decay: 0.01  # decoupled for adamw
-  schedule: one_cycle  # or constant
 augment:  # all off
   shift_voxels: 0  # the largest random shift along each axis
   intensity: 0.0  # scale each scan by up to this share

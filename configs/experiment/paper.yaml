@@ -2,7 +2,7 @@
 # The settings of Sun et al. Early stopping watches the reported fold, so the error is optimistic.
 # The paper does not state its dropout rate.
 model:
-  ceil_mode: false
+  ceil_mode: ${for_cnn:false}
 trainer:
   max_epochs: 200
   patience: 15

@@ -1,21 +1,16 @@
 """The `hippoage` command. Help and the version answer before anything heavy is imported."""
 
 import difflib
-import errno
 import gc
 import importlib
 import io
-import logging
-import os
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 from hippoage import __version__
 from hippoage.commands import catalogue
-from hippoage.errors import InputError, RunError
-
-_PROBLEMS_SHOWN = 100
+from hippoage.console import exit_code
+from hippoage.errors import InputError, Problems
 
 
 def main(argv: Sequence[str] | None = None, *, command: str | None = None) -> int:
@@ -23,35 +18,10 @@ def main(argv: Sequence[str] | None = None, *, command: str | None = None) -> in
     arguments = ([command] if command else []) + list(sys.argv[1:] if argv is None else argv)
     if argv is None and isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A batch job's locale may lack a name's letters.
-    try:
-        with _logging_to_stderr():
-            return _dispatch(arguments, own_process=argv is None)
-    except InputError as error:
-        _show(error.problems)
-        return 2
-    except RunError as error:
-        _show([str(error)])
-        return 1
-    except BrokenPipeError:
-        # The reader has gone, as `head` does. Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    except OSError as error:
-        from hippoage.io.access import access_fault
-
-        if error.filename and (fault := access_fault(error)):
-            _show([f"{error.filename}: {fault}"])
-            return 2
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise
-        _show([f"The disk is full ({error}). Free some space, then run the same command again."])
-        return 1
-    except KeyboardInterrupt:
-        _show(["Interrupted."])
-        return 130
+    return exit_code(lambda: _dispatch(arguments, own_process=argv is None))
 
 
-def _dispatch(arguments: list[str], *, own_process: bool) -> int:
+def _dispatch(arguments: list[str], *, own_process: bool) -> object:
     command, *rest = arguments or ["--help"]
     if command in ("-h", "--help", "help"):
         print(catalogue.overview())
@@ -72,15 +42,28 @@ def _dispatch(arguments: list[str], *, own_process: bool) -> int:
     elif {"-m", "--multirun"} & set(rest):
         from hippoage.commands.multirun import multirun
 
-        return multirun(command, [word for word in rest if word not in ("-m", "--multirun")])
+        multirun(command, [word for word in rest if word not in ("-m", "--multirun")])
     else:
         if own_process:
             _import_quickly("hippoage.commands.config", f"hippoage.workflows.{command}")
+        return _run(command, rest)
+    return None
 
-        from hippoage.commands.config import run_command
 
-        return run_command(command, rest)
-    return 0
+def _run(command: str, words: Sequence[str]) -> object:
+    """If a key is wrong, the command's `preflight` adds the inputs' problems, so that all are told at once."""
+    from hippoage.commands.config import compose_settings, shown_config
+    from hippoage.workflows.execution import execute, workflow
+
+    if (shown := shown_config(command, words)) is not None:
+        return print(shown, end="")
+    problems = Problems()
+    settings = compose_settings(command, words, problems)
+    if problems and hasattr(workflow(command), "preflight"):
+        with problems.collect():
+            workflow(command).preflight(settings)
+    problems.raise_if_any()
+    return execute(command, settings)
 
 
 def _import_quickly(*modules: str) -> None:
@@ -92,46 +75,3 @@ def _import_quickly(*modules: str) -> None:
     finally:
         gc.freeze()
         gc.enable()
-
-
-def _show(problems: Sequence[str]) -> None:
-    for problem in problems[:_PROBLEMS_SHOWN]:
-        print(f"error: {problem}", file=sys.stderr)
-    if len(problems) > _PROBLEMS_SHOWN:
-        print(f"... and {len(problems) - _PROBLEMS_SHOWN} more.", file=sys.stderr)
-
-
-class _Once(logging.Filter):
-    """A command may read a table several times, and need not say the same of it each time."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.said: set[str] = set()
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        is_new = record.getMessage() not in self.said
-        self.said.add(record.getMessage())
-        return is_new
-
-
-class _Formatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
-
-
-@contextmanager
-def _logging_to_stderr() -> Iterator[None]:
-    from hippoage.workflows.warnings import recording_warnings
-
-    log, handler = logging.getLogger("hippoage"), logging.StreamHandler(sys.stderr)
-    handler.setFormatter(_Formatter())
-    handler.addFilter(_Once())
-    level = log.level
-    log.setLevel(logging.INFO)
-    log.addHandler(handler)
-    try:
-        with recording_warnings():
-            yield
-    finally:
-        log.removeHandler(handler)
-        log.setLevel(level)

@@ -1,9 +1,13 @@
 """Objects that a config builds from a ``_target_``, and which targets a stored file may name."""
 
+import copy
+import dataclasses
+import hashlib
 import inspect
 import re
-from collections.abc import Iterator, Mapping
-from functools import cache
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, partial
+from pathlib import PurePath
 from typing import Any
 
 from hippoage.errors import InputError
@@ -14,7 +18,9 @@ Spec = dict[str, Any]
 """A ``_target_``, the dotted name of a class or function, with the arguments to call it with."""
 
 TARGET = "_target_"
+GIVEN = "given:"
 _trusted: set[str] = set()
+_given: dict[str, Any] = {}
 
 
 def build(spec: Mapping[str, Any], key: str, /, *args: Any, **offered: Any) -> Any:
@@ -29,38 +35,129 @@ def build(spec: Mapping[str, Any], key: str, /, *args: Any, **offered: Any) -> A
     Raises:
         InputError: If the target cannot be imported, or refuses its arguments.
     """
-    from hydra.utils import instantiate
-
-    if TARGET not in spec:
-        raise InputError(f"{key} does not say what to build. Give {key}._target_=package.module.Class.")
+    if not is_factory(given := _given.get(spec.get(TARGET, ""), build)):
+        return copy.deepcopy(given)
+    make = maker(spec, key)
     try:
-        make = instantiate(_literal(spec) | {"_partial_": True}, _convert_="all")
-    except Exception as error:
-        raise InputError(
-            f"{key}: {spec[TARGET]} cannot be imported or built ({_reason(error)}). "
-            "Check its spelling, and install its module or put it on PYTHONPATH."
-        ) from None
-    try:
-        named = inspect.signature(make.func).parameters
-        return make(*args, **{name: offered[name] for name in offered if name in named and name not in spec})
+        named = inspect.signature(make).parameters
+        return make(
+            *args, **{name: offered[name] for name in offered if name in named and name not in make.keywords}
+        )
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"{key}: {spec[TARGET]} refused its arguments ({_reason(error)}).") from None
+        raise InputError(f"{key}: {spec[TARGET]} refused its arguments ({reason_of(error)}).") from None
 
 
-def trust(target: str) -> None:
-    """Let this process import and call ``package.module.Class`` when a run folder or a bundle names it.
+def build_each(specs: Mapping[str, Spec | None], key: str) -> list[Any]:
+    """A group of named specs, in order. One that is set to null is left out."""
+    return [build(spec, f"{key}.{name}") for name, spec in specs.items() if spec is not None]
+
+
+def maker(spec: Mapping[str, Any], key: str) -> partial:
+    """The target of `spec`, imported and given its arguments, but not yet called."""
+    from hydra.utils import instantiate
+
+    if not spec.get(TARGET):
+        raise InputError(f"{key} does not say what to build. Give {key}._target_=package.module.Class.")
+    try:
+        if spec[TARGET] in _given:
+            return partial(_given[spec[TARGET]], **{name: spec[name] for name in spec if name != TARGET})
+        made: partial = instantiate(escaped(spec) | {"_partial_": True}, _convert_="all")
+        return made
+    except Exception as error:
+        raise InputError(
+            f"{key}: {spec[TARGET]} cannot be imported or built ({reason_of(error)}). "
+            "Check its spelling, and install its module or put it on PYTHONPATH."
+        ) from None
+
+
+def target_of(spec: Mapping[str, Any], key: str) -> Any:
+    """The class, function or given object that `spec` names."""
+    return _given[spec[TARGET]] if spec.get(TARGET) in _given else maker({TARGET: spec.get(TARGET)}, key).func
+
+
+def spec_of(thing: Any) -> Any:
+    """Plain values that stand for `thing` in a config or a checkpoint.
+
+    What cannot be imported by name is remembered by this process, under a name that a like object would also get.
+    """
+    if isinstance(thing, Mapping):
+        return {name: spec_of(value) for name, value in thing.items()}
+    if isinstance(thing, list | tuple | range):
+        return [spec_of(value) for value in thing]
+    if thing is None or isinstance(thing, str | int | float | PurePath):
+        return thing
+    if type(thing).__module__ == "numpy":
+        return thing.tolist()
+    function, keywords = (
+        (thing.func, thing.keywords) if isinstance(thing, partial) and not thing.args else (thing, {})
+    )
+    if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
+        function, keywords = (
+            type(thing),
+            {one.name: getattr(thing, one.name) for one in dataclasses.fields(thing)},
+        )
+    if is_factory(function) and not re.search(r"^__main__|^functools|<", name_of(function)):
+        return {TARGET: name_of(function), **spec_of(keywords)}
+    simple = {k: v for k, v in getattr(thing, "__dict__", {}).items() if isinstance(v, int | float | str)}
+    simple.pop("training", None)
+    text = re.sub(r" at 0x\w+", "", f"{thing!r} {simple}") + repr(getattr(thing, "__code__", ""))
+    name = f"{GIVEN}{name_of(thing)}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+    _given[name] = thing
+    return {TARGET: name}
+
+
+def is_spec(value: Any) -> bool:
+    return isinstance(value, Mapping) and TARGET in value
+
+
+def is_factory(thing: Any) -> bool:
+    """Whether `thing` is called to make a component, and is not one itself."""
+    return isinstance(thing, type | partial) or inspect.isroutine(thing)
+
+
+def name_of(thing: Any) -> str:
+    named = thing if hasattr(thing, "__qualname__") else type(thing)
+    return f"{named.__module__}.{named.__qualname__}"
+
+
+def is_trusted(target: str) -> bool:
+    return target in _trusted or target in _given or target in _shipped_targets()
+
+
+def shared_state() -> Callable[[], None]:
+    """A function that tells another process what this one trusts and was given. It needs cloudpickle to travel."""
+    return partial(_adopt, set(_trusted), dict(_given))
+
+
+def _adopt(trusted: set[str], given: dict[str, Any]) -> None:
+    _trusted.update(trusted)
+    _given.update(given)
+
+
+def trust(target: Any) -> None:
+    """Let this process run some code of your own when a run folder, a bundle or a checkpoint names it.
 
     Args:
-        target: The dotted name, exactly as it is stored.
+        target: A dotted name such as ``package.module.Class``, exactly as it is stored; or, for a model that was
+            trained from a Python object, a like object.
     """
-    _trusted.add(target)
+    if not isinstance(target, str):
+        _trusted.update([*targets_in(spec_of(target)), name_of(target)])
+    else:
+        _trusted.add(target)
 
 
 def require_trusted(tree: Any, source: object) -> None:
     """Refuse stored settings that name any target but hippoage's own choices and the trusted ones."""
-    if unknown := sorted(set(targets_in(tree)) - _trusted - _shipped_targets()):
+    unknown = sorted({target for target in targets_in(tree) if not is_trusted(target)})
+    if objects := [name.removeprefix(GIVEN).rpartition("-")[0] for name in unknown if name.startswith(GIVEN)]:
+        raise InputError(
+            f"{source}: was made from a Python object, a {objects[0]}, which cannot be imported by name. Make that "
+            "object again in Python, and give it as trust=OBJECT, or as network= to load_from_checkpoint."
+        )
+    if unknown:
         raise InputError(
             f"{source}: names the Python code {', '.join(unknown)}, and opening it would run that code. "
             f"If you know the code and trust the file's source, add {' '.join(f'trust={name}' for name in unknown)}."
@@ -83,21 +180,17 @@ def _shipped_targets() -> frozenset[str]:
     return frozenset(target for file in files for target in targets_in(read_record(file)))
 
 
-def _literal(tree: Any) -> Any:
-    """Escape ``${...}``: the config is resolved already, and a stored one could build a target from such text."""
+def escaped(tree: Any) -> Any:
+    """Text, or nested values, as OmegaConf must be given them so that it finds no ``${...}`` to resolve there."""
     if isinstance(tree, Mapping):
-        return {name: _literal(value) for name, value in tree.items()}
+        return {name: escaped(value) for name, value in tree.items()}
     if isinstance(tree, list | tuple):
-        return [_literal(value) for value in tree]
-    return escaped(tree) if isinstance(tree, str) else tree
+        return [escaped(value) for value in tree]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", str(tree)) if isinstance(tree, str | PurePath) else tree
 
 
-def escaped(text: str) -> str:
-    """``text`` as OmegaConf must be given it, so that it finds no interpolation there."""
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
-
-
-def _reason(error: BaseException) -> str:
+def reason_of(error: BaseException) -> str:
+    """An error's first cause, on one line."""
     while error.__cause__ is not None:
         error = error.__cause__
     return " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__

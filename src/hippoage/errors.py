@@ -5,7 +5,11 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Input that cannot be used. Each problem says where, what, and what to do."""
+    """Input that cannot be used. Each problem says where, what, and what to do.
+
+    Args:
+        *problems: A message for each fault.
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)

@@ -6,19 +6,20 @@ import pandas as pd
 import pytest
 
 from hippoage.baselines import estimator, ridge
-from hippoage.baselines.combat import check_sites, fit_combat
 from hippoage.baselines.comparison import bootstrap_means, compare_errors, compare_methods
 from hippoage.baselines.confounds import Confounds, find_confounds, predict_from_confounds
-from hippoage.baselines.crossvalidation import HeldOut, Mean, cross_validate, fold_numbers, fold_samples
-from hippoage.baselines.estimator import regress_age
+from hippoage.baselines.crossvalidation import HeldOut, Mean, cross_validate, fold_samples
+from hippoage.baselines.estimator import fit_scores
 from hippoage.baselines.fade import age as fade_age
 from hippoage.baselines.fade import build_reference, score
 from hippoage.baselines.fade.age import FadeAge
 from hippoage.baselines.rann.age import RannAge
 from hippoage.baselines.ridge import PENALTIES, Ridge, fit_ridge
 from hippoage.baselines.signature.age import SignatureAge
+from hippoage.data import scans
 from hippoage.data.cohort import read_cohort
-from hippoage.data.splits import split
+from hippoage.data.combat import check_sites
+from hippoage.data.splits import fold_numbers, split
 from hippoage.errors import InputError
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
@@ -82,7 +83,7 @@ def test_a_prediction_owes_nothing_to_other_held_out_scans_or_to_held_out_ages(n
 
 @pytest.mark.parametrize("name", IMAGING)
 def test_no_method_holds_more_than_two_copies_of_the_data(name, monkeypatch):
-    monkeypatch.setattr(estimator, "_BLOCK_VALUES", 2**16)
+    monkeypatch.setattr(scans, "_BLOCK_VALUES", 2**16)
     baseline = replace(IMAGING[name], permutations=19) if name == "signature" else IMAGING[name]
     baseline.estimate(*samples(*cohort(n=30, side=4)), seed=0)
     values, table = cohort(n=480, side=16)
@@ -175,7 +176,7 @@ def test_the_fade_features_are_the_published_scores_of_centred_maps_and_nobody_i
 
     monkeypatch.setattr(fade_age, "build_reference", building)
     monkeypatch.setattr(
-        fade_age, "regress_age", lambda *given: regressed.append(given[0]) or regress_age(*given)
+        fade_age, "fit_scores", lambda *given: regressed.append(given[0]) or fit_scores(*given)
     )
     values, table = cohort()
     values[:, 0, 5:, 5:, 5:] -= 3
@@ -217,7 +218,7 @@ def test_combat_matches_neurocombat():
     values, table = cohort(side=5)
     values[::3] = 1.5 * values[::3] + np.random.default_rng(1).normal(size=values.shape[1:])
     train, _ = samples(values, table)
-    found = fit_combat(train)(train.matrix(), train.table)
+    found = samples(values, table, combat=True)[0].matrix()
     for channel in range(2):
         expected = neurocombat.neuroCombat(
             train.matrix()[:, channel].T.astype(float), train.table[["site"]], "site"
@@ -244,7 +245,7 @@ def test_combat_leaves_constant_voxels_finite_and_refuses_a_site_it_cannot_estim
     assert np.isfinite(train.matrix()).all() and (train.matrix()[:, :, 0] == np.float32(0.1)).all()
     table.loc[0, "site"] = "lone"
     with pytest.raises(InputError, match='"lone" has 1 scan,'):
-        check_sites(table, split(table, np.arange(90)))
+        check_sites(table, [fold.train for fold in split(table, np.arange(90))])
 
 
 def test_confounds_are_least_squares_on_site_sex_and_motion():

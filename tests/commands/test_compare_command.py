@@ -3,8 +3,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from hippoage.models import load_bundle
 from hippoage.report.page import Page
 from hippoage.simulate import Region, simulate_fc
+from hippoage.training import predict
 
 TINY = "folds=2", "model.widths=[2,2,2,2,2]", "trainer.max_epochs=1", "trainer.batch_size=32"
 CLASSICAL = "methods=[mean,ridge,fade,rann,signature]", "folds=3", "baseline.signature.permutations=99"
@@ -130,37 +132,14 @@ def test_a_run_gives_its_own_table_and_is_flagged_if_it_missed_the_harmonisation
     assert "without ComBat" in read(tmp_path / "comparison.tsv").set_index("method")["flags"]["cnn"]
 
 
-def test_the_network_is_fed_each_folds_harmonised_scans(cli, table, trained, tmp_path, monkeypatch):
-    from hippoage.baselines.crossvalidation import fold_samples
-    from hippoage.data.cache import cache_volumes
-    from hippoage.training import competitor
-
-    def checking(study, checkpoints, folds):
-        cohort, fold = study.scanned.cohort, study.folds[folds[0]]
-        _, test = fold_samples(cache_volumes(cohort), cohort.table, cohort.groups, fold, combat=True)
-        fed = study.scanned.volumes.subset(fold.test).matrix(range(len(test)), test.mask)
-        np.testing.assert_allclose(fed, test.matrix(), atol=1e-6)
-        stages = train_stages(study, checkpoints, folds=folds)
-        model = stages[f"fold-{fold.index}"].member.model
-        expected[fold.test] = model.predict(study.scanned.volumes, fold.test)
-        return stages
-
-    expected, train_stages = np.zeros(72), competitor.train_stages
-    monkeypatch.setattr(competitor, "train_stages", checking)
-    backwards = edited(table, tmp_path, lambda t: t[::-1])
+def test_a_harmonised_network_is_saved_with_its_combat(cli, table, tmp_path):
     result = cli(
-        "compare",
-        f"data.table={backwards}",
-        "methods=[cnn]",
-        "harmonise=combat",
-        *TINY,
-        f"output={tmp_path / 'out'}",
+        "compare", f"data.table={table}", "methods=[cnn]", "harmonise=combat", *TINY, f"output={tmp_path}"
     )
     assert result.code == 0, result.text
-    assert read(tmp_path / "out/predictions.tsv")["predicted_age"].to_numpy() == pytest.approx(
-        expected, abs=1e-4
-    )
-    assert not (tmp_path / "out/cnn").exists()
+    assert load_bundle(tmp_path / "cnn").folds[0].model.preparation.combat
+    again = predict(tmp_path / "cnn", table).table["predicted_age"].to_numpy()
+    assert read(tmp_path / "predictions.tsv")["predicted_age"].to_numpy() == pytest.approx(again, abs=1e-3)
 
 
 @pytest.mark.parametrize(

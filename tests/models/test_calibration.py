@@ -4,10 +4,10 @@ import pytest
 from scipy import stats
 from sklearn import metrics
 
+from hippoage.data.splits import calibration_size
 from hippoage.models.calibration import conformal_half_width, fit_bias
-from hippoage.models.stopping import EpochChoice
+from hippoage.models.callbacks import ChooseEpoch
 from hippoage.stats.metrics import score
-from hippoage.training.parts import calibration_size
 
 
 @pytest.mark.parametrize("n", [9, 19, 79])
@@ -54,7 +54,7 @@ def test_metrics_equal_scikit_learn_and_scipy():
 
 def test_a_later_epoch_is_kept_unless_it_is_clearly_worse():
     best, close, worse = np.array([1.0, 5, 3, 7]), np.array([3.0, 3, 5, 5.4]), np.array([3.0, 7, 5.5, 9])
-    lenient, strict = EpochChoice(0.5, None), EpochChoice(0, patience=2)
+    lenient, strict = ChooseEpoch(0.5, None), ChooseEpoch(0, patience=2)
     assert [lenient.keeps(e, errors) for e, errors in enumerate((best, close, worse), 1)] == [
         True,
         True,
@@ -65,4 +65,4 @@ def test_a_later_epoch_is_kept_unless_it_is_clearly_worse():
         False,
         False,
     ]
-    assert (strict.stops(2), strict.stops(3)) == (False, True)
+    assert (lenient.kept_epoch, strict.kept_epoch, strict.best_epoch) == (2, 1, 1)

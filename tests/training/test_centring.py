@@ -6,7 +6,7 @@ from hippoage.io.images import read_volume, write_volume
 from hippoage.models import Architecture
 from hippoage.simulate import simulate_fc
 from hippoage.training import Recipe, Trainer, cross_validate
-from hippoage.training.centring import training_scans
+from hippoage.training.explanation import training_scans
 
 
 @pytest.fixture(scope="module")

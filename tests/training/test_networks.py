@@ -3,14 +3,15 @@ import numpy as np
 import pytest
 from torch import nn
 
+from hippoage import components
 from hippoage.commands.catalogue import groups
 from hippoage.data import cache_volumes, read_cohort
 from hippoage.errors import InputError
 from hippoage.models import networks
 from hippoage.saliency import Explainer, SaliencySettings, export_saliency
 from hippoage.training import Recipe, open_run, predict
+from hippoage.training.plan import load_plan
 from hippoage.training.recipe import Trainer
-from hippoage.training.study import load_study
 
 NARROW = {"cnn": 5, "sfcn": 6, "vgg": 5, "densenet": 2, "efficientnet": 0, "custom": 0}
 QUICK = ("cnn", "sfcn", "vgg", "resnet12", "custom")
@@ -31,6 +32,7 @@ class Net(nn.Sequential):
     [
         name if name in QUICK else pytest.param(name, marks=pytest.mark.slow)
         for name in groups("train")["model"]
+        if name not in ("ridge", "fade", "rann", "signature", "stack")
     ],
 )
 def test_every_network_trains_saves_loads_and_explains(cli, small_cohort, name, tmp_path, monkeypatch):
@@ -63,7 +65,7 @@ def test_every_network_trains_saves_loads_and_explains(cli, small_cohort, name, 
     # In so narrow a network, every last unit can be off for a scan, whose map is then rightly zero.
     assert np.median(maps.max(axis=(1, 2, 3))) == pytest.approx(1, abs=0.01)
     if name == "custom":
-        monkeypatch.setattr(networks, "_trusted", set())
+        monkeypatch.setattr(components, "_trusted", set())
         keys = ["predict", f"run={tmp_path / 'run'}", f"data.table={table}", f"output={tmp_path / 'out'}"]
         assert (cli(*keys).code, cli(*keys, "trust=own_network.Net").code) == (2, 0)
 
@@ -91,7 +93,7 @@ class Faulty(nn.Module):
 def test_a_faulty_network_is_refused_before_training(ageing, options, devices, cause):
     def load(options, devices):
         model = networks.Architecture(name="custom", target=f"{__name__}.Faulty", options=options)
-        return load_study(ageing, Recipe(model=model, trainer=Trainer(devices=devices)))
+        return load_plan(ageing, Recipe(model=model, trainer=Trainer(devices=devices)))
 
     load({}, 1)
     with pytest.raises(InputError, match=cause):

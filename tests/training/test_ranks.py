@@ -10,8 +10,7 @@ import torch
 from hippoage.commands.config import compose_settings
 from hippoage.commands.multirun import expand
 from hippoage.training import open_run, predict
-from hippoage.training.job import Job
-from hippoage.training.launcher import slurm_parameters
+from hippoage.training.launcher import Job, slurm_parameters
 
 
 def free_port():
@@ -93,7 +92,7 @@ def test_bad_input_on_two_ranks_exits_2_with_one_message(cli, tmp_path, capfd):
     result = cli(
         "train", "data.table=absent.tsv", "trainer.devices=2", "trainer.accelerator=cpu", f"output={tmp_path}"
     )
-    printed = capfd.readouterr().err
+    printed = result.text + capfd.readouterr().err
     assert result.code == 2 and printed.count("error:") == 1 and "Traceback" not in printed
 
 
@@ -117,7 +116,7 @@ def test_a_slurm_job_has_a_task_a_gpu_and_is_requeued_as_it_was():
     parameters = slurm_parameters(settings.launcher, settings.trainer)
     assert (parameters["nodes"], parameters["tasks_per_node"], parameters["gpus_per_node"]) == (2, 4, 4)
     assert parameters["slurm_additional_parameters"] == {"requeue": True, "qos": "long"}
-    assert Job(["train", "fold=3"]).checkpoint().function.words == ["train", "fold=3"]
+    assert Job(dict).checkpoint().function.work is dict
 
 
 def test_multirun_gives_each_setting_a_folder_and_lets_folds_share_one():

@@ -19,10 +19,10 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 DYING = """
 import os, pathlib, signal, sys
 from hippoage.cli import main
-from hippoage.models.module import AgeModule
+from hippoage.models.module import BrainAgeModule
 
 where, left = sys.argv[1], [int(sys.argv[2])]
-step, write = AgeModule.training_step, pathlib.Path.write_bytes
+step, write = BrainAgeModule.training_step, pathlib.Path.write_bytes
 
 def due(place):
     left[0] -= place == where
@@ -41,7 +41,7 @@ def write_bytes(path, content):
         os.kill(os.getpid(), signal.SIGKILL)
     return write(path, content)
 
-AgeModule.training_step, pathlib.Path.write_bytes = training_step, write_bytes
+BrainAgeModule.training_step, pathlib.Path.write_bytes = training_step, write_bytes
 sys.exit(main(sys.argv[3:]))
 """
 

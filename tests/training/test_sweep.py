@@ -87,7 +87,11 @@ def test_a_bad_space_is_refused_before_any_trial(cli, sweep):
         "early_stopping=held_out",
     )
     assert result.code == 2
-    for cause in ("seed: cannot be searched", "2 is not allowed", "would tune on the held-out folds"):
+    for cause in (
+        "seed: cannot be searched",
+        "model.dropout=2: it should be less than 1",
+        "would tune on the held-out folds",
+    ):
         assert cause in result.text
 
 

@@ -8,11 +8,10 @@ import pytest
 
 from hippoage.commands.config import compose_settings
 from hippoage.errors import InputError
-from hippoage.stats.metrics import score
 from hippoage.training import Recipe, open_run
-from hippoage.training.assembly import result_cautions
+from hippoage.training.plan import load_plan
 from hippoage.training.recipe import Pretraining
-from hippoage.training.study import load_study
+from hippoage.training.scoring import assess
 
 CONTRACT = [
     "participant_id",
@@ -47,6 +46,8 @@ def test_the_outputs_are_those_of_the_contract(trained, ageing, read):
     assert metrics["mae"] == pytest.approx((table.predicted_age - table.age).abs().mean())
     mean_of_others = table.fold.map(lambda fold: table.age[table.fold != fold].mean())
     assert metrics["baseline_mae"] == pytest.approx((table.age - mean_of_others).abs().mean())
+    median_of_others = table.fold.map(lambda fold: table.age[table.fold != fold].median())
+    assert metrics["median_mae"] == pytest.approx((table.age - median_of_others).abs().mean())
     assert sorted(path.suffix for path in (trained / "model").iterdir()) == [".json", *[".safetensors"] * 3]
     assert str(ageing) in json.loads((trained / "run.json").read_text())["inputs"]
     assert not (trained / "checkpoints").exists()
@@ -98,7 +99,7 @@ def test_twins_who_look_alike_give_no_better_than_chance(cli, small_cohort, quic
         "it can memorise, so a leak would show"
     )
     assert run.metrics["mae"] > 0.93 * run.metrics["baseline_mae"]
-    assert "no better than predicting the training mean" in result.text
+    assert "not shown to be better than predicting the training median" in result.text
     assert (run.roles.drop(columns="participant_id").groupby(run.predictions.family_id).nunique() == 1).all(
         axis=None
     )
@@ -178,7 +179,7 @@ def test_a_shared_id_is_a_warning_unless_the_tables_are_one_study(cli, words, sm
 @pytest.mark.parametrize("ids", ["{}", "IXI{:03d}"])
 def test_one_studys_ids_are_refused_in_any_spelling(ageing, young, ids, tmp_path, caplog):
     def load(same_study):
-        return load_study(ageing, Recipe(pretrain=Pretraining(table=table, same_study=same_study)))
+        return load_plan(ageing, Recipe(pretrain=Pretraining(table=table, same_study=same_study)))
 
     table, rows = copy_cohort(young, tmp_path / "young")
     rows.assign(participant_id=[ids.format(n) for n in range(78, 119)]).to_csv(table, sep="\t", index=False)
@@ -247,14 +248,14 @@ def test_intervals_count_people_and_not_their_scans(cli, small_cohort, quick, pe
         table, sep="\t", index=False
     )
     assert cli("train", f"data.table={table}", *quick, "trainer.max_epochs=1", f"output={tmp_path}").code == 0
-    run, scanned = open_run(tmp_path), load_study(table, Recipe()).scanned
+    run, scanned = open_run(tmp_path), load_plan(table, Recipe()).scans
     member, aside = run.bundle.folds[0], np.flatnonzero(run.roles.fold_0 == "calibration")
     if people // 2 < 27:
         assert run.predictions.lower.isna().all() and not len(aside)
         return
     once = scanned.one_a_person(aside)
     assert len(aside) == 9 * visits and sorted(once // visits) == sorted(set(aside // visits))
-    errors = np.abs(member.model.predict(scanned.volumes, once) - scanned.age[once])
+    errors = np.abs(member.model.predict(scanned.volumes, once) - scanned.values[once])
     assert member.calibration.half_width == pytest.approx(errors.max(), abs=1e-3)
 
 
@@ -262,5 +263,5 @@ def test_intervals_count_people_and_not_their_scans(cli, small_cohort, quick, pe
 def test_a_correction_that_does_worse_than_the_mean_is_a_caution(trained, read, noise, warned):
     table = read(trained)
     table["corrected_age"] = table.age + np.random.default_rng(0).normal(0, noise, len(table))
-    cautions = result_cautions(table, score(table, np.full(len(table), table.age.mean())))
+    cautions = assess(table, np.arange(len(table)), open_run(trained).bundle)[1]
     assert any("further from the truth" in caution for caution in cautions) is warned

@@ -3,16 +3,18 @@
 from hippoage.baselines.comparison import compare_errors
 from hippoage.baselines.confounds import Confounds
 from hippoage.baselines.crossvalidation import HeldOut, Mean, cross_validate
-from hippoage.baselines.estimator import Baseline, Estimate, Sample
+from hippoage.baselines.estimator import Baseline, Estimate, Estimator
 from hippoage.baselines.fade.age import FadeAge
 from hippoage.baselines.rann.age import RannAge
 from hippoage.baselines.ridge import Ridge
 from hippoage.baselines.signature.age import SignatureAge
+from hippoage.data.scans import Sample
 
 __all__ = [
     "Baseline",
     "Confounds",
     "Estimate",
+    "Estimator",
     "FadeAge",
     "HeldOut",
     "Mean",

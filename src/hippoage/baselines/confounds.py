@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from hippoage.baselines.estimator import Estimate, Sample, predict_mean, regress_age
+from hippoage.baselines.estimator import Estimate, fit_scores
+from hippoage.data.scans import Sample
 from hippoage.errors import InputError
 from hippoage.io.cell_values import is_number, name_key, read_numbers
 from hippoage.phrasing import listing
@@ -37,15 +38,18 @@ class ConfoundAges:
 
 @dataclass(frozen=True)
 class Confounds:
-    """Least squares on ``columns``; by default site, scanner, sex and any measure of motion."""
+    """Least squares on covariates, which sees no image.
+
+    Attributes:
+        columns: The covariates; None is site, scanner, sex and any measure of motion.
+    """
 
     columns: tuple[str, ...] | None = None
 
     def estimate(self, train: Sample, test: Sample, *, seed: int) -> Estimate:
         columns = self.usable(train.table, test.table)
-        if not columns:
-            return predict_mean(train, test, "no site, sex or motion to use: predicts the mean")
-        return Estimate(_predict(train.table, test.table, columns))
+        flags = () if columns else ("no site, sex or motion to use: predicts the mean",)
+        return Estimate(_predict(train.table, test.table, columns), flags=flags)
 
     def usable(self, train: pd.DataFrame, test: pd.DataFrame) -> tuple[str, ...]:
         """The columns that vary in training, less a factor whose held-out levels are all new."""
@@ -104,7 +108,9 @@ def _predict(train: pd.DataFrame, test: pd.DataFrame, columns: Sequence[str]) ->
         np.column_stack([np.empty((len(part), 0)), *(_code(part[c], train[c]) for c in columns)])
         for part in (train, test)
     )
-    return regress_age(known, train["age"].to_numpy(dtype=np.float64), unknown)
+    age = train["age"].to_numpy(dtype=np.float64)
+    centres, slopes = fit_scores(known, age)
+    return np.asarray(age.mean() + np.nan_to_num(unknown - centres) @ slopes)
 
 
 def _is_measure(column: pd.Series) -> bool:

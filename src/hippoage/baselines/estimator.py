@@ -1,84 +1,46 @@
-"""What every age baseline is given, what it returns, and the steps that several share."""
+"""What an estimator is, and the steps that the classical ones share."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import SimpleNamespace
+from typing import Protocol
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
+from hippoage.data.scans import Sample
 from hippoage.data.visits import first_scans
+from hippoage.errors import InputError
+from hippoage.models.classical import Floats, LinearModel, Predictor
 
-if TYPE_CHECKING:
-    from hippoage.data.cache import Volumes
-    from hippoage.io.mask import Mask
-
-Floats = NDArray[np.floating]
 Rows = NDArray[np.integer]
-Harmonise = Callable[[NDArray[np.float32], pd.DataFrame], NDArray[np.float32]]
-
-_BLOCK_VALUES = 2**23
 
 
-@dataclass(frozen=True)
-class Sample:
-    """One side of a fold: some rows of a cohort, seen through the training part's mask.
+class FoldData(Protocol):
+    """What estimators read of the `CohortDataModule` that they are given."""
 
-    ``table`` and ``groups`` hold these rows alone, numbered from 0, and ``rows`` gives their
-    numbers in ``volumes``. A held-out sample's table has no ``age`` column.
-    """
+    train: Sample
+    seed: int
+    split_by: str
 
-    volumes: Volumes
-    rows: Rows
-    table: pd.DataFrame
-    groups: Rows
-    mask: Mask
-    harmonise: Harmonise | None = None
 
-    def __len__(self) -> int:
-        return len(self.rows)
+class Estimator(Protocol):
+    """Settings that can be fitted to scans. ``model._target_`` may name any such class."""
 
-    @property
-    def channels(self) -> tuple[str, ...]:
-        return tuple(self.volumes.channels)
-
-    @property
-    def age(self) -> NDArray[np.float64]:
-        return self.table["age"].to_numpy(dtype=np.float64)
-
-    def subset(self, which: Rows | NDArray[np.bool_] | slice) -> Sample:
-        """The scans at these positions of the sample."""
-        table = self.table.iloc[which].reset_index(drop=True)
-        return replace(self, rows=self.rows[which], table=table, groups=self.groups[which])
-
-    def blocks(self) -> Iterator[NDArray[np.float32]]:
-        """The rows of `matrix` in order, about 32 MB at a time."""
-        step = max(1, _BLOCK_VALUES // max(1, len(self.channels) * self.mask.n_voxels))
-        for start in range(0, len(self), step):
-            part = slice(start, start + step)
-            block = self.volumes.matrix(self.rows[part], self.mask)
-            yield self.harmonise(block, self.table.iloc[part]) if self.harmonise else block
-
-    def matrix(self) -> NDArray[np.float32]:
-        """A fresh (scans, channels, voxels) array, which the caller may overwrite."""
-        values = np.empty((len(self), len(self.channels), self.mask.n_voxels), dtype=np.float32)
-        start = 0
-        for block in self.blocks():
-            values[start : start + len(block)] = block
-            start += len(block)
-        return values
+    def fit(self, data: FoldData) -> Predictor:
+        """Learn ``data.train.target`` from ``data.train.matrix()``, with ``data.seed`` for any random draws."""
+        ...
 
 
 @dataclass(frozen=True)
 class Estimate:
     """A baseline's answer for one fold.
 
-    ``predicted_age`` and each of ``scores`` have one value a held-out scan. ``map`` is
-    (channels, voxels of the training mask): signed, larger where the method relies on a voxel
-    more, and 0 where it does not use it. ``flags`` are sentences that the user must see.
+    Attributes:
+        predicted_age: In years, for each held-out scan.
+        scores: The method's own named scores of those scans.
+        map: (channels, voxels of the training mask): signed, larger where the method relies on a voxel more.
+        flags: Sentences that the user must see.
     """
 
     predicted_age: Floats
@@ -88,35 +50,51 @@ class Estimate:
 
 
 class Baseline(Protocol):
-    """A frozen dataclass of settings that can learn age from one sample and predict another."""
+    """What `cross_validate` takes: it fits and predicts in one call, and so leaves no model to save."""
 
     def estimate(self, train: Sample, test: Sample, *, seed: int) -> Estimate:
         """Fit on ``train`` alone, and predict each scan of ``test`` without regard to the rest."""
         ...
 
 
-def predict_mean(train: Sample, test: Sample, flag: str | None = None) -> Estimate:
+class LinearEstimator:
+    """An estimator whose model is a weighted sum of voxels. It is a `Baseline` too."""
+
+    def fit(self, data: FoldData) -> LinearModel:
+        raise NotImplementedError
+
+    def estimate(self, train: Sample, test: Sample, *, seed: int) -> Estimate:
+        new_sites = "site" in train.table and not test.table["site"].isin(train.table["site"].dropna()).any()
+        model = self.fit(SimpleNamespace(train=train, seed=seed, split_by="site" if new_sites else "family"))
+        return Estimate(
+            model.predict(test), model.scores(test) if model.scores else {}, model.map, model.flags
+        )
+
+
+def mean_model(train: Sample, flag: str | None = None) -> LinearModel:
     """The training mean for everybody; ``flag`` says why a method had to fall back on it."""
-    return Estimate(np.full(len(test), train.age.mean()), flags=(flag,) if flag else ())
+    weights = np.zeros((len(train.channels), train.mask.n_voxels))
+    return LinearModel(weights, train.target.mean(), flags=(flag,) if flag else ())
 
 
 def youngest(train: Sample, share: float, minimum: int) -> Rows:
     """Positions of the youngest ``share`` of the people (at least ``minimum``), a scan each."""
+    if np.isnan(train.age).any():
+        raise InputError(
+            "FADE and RANN compare with the youngest people, so every row needs an age. Add them."
+        )
     first = first_scans(train.table)
     first = first[np.argsort(train.age[first], kind="stable")]
     return np.sort(first[: max(minimum, round(share * len(first)))])
 
 
-def regress_age(train_scores: Floats, age: Floats, test_scores: Floats) -> NDArray[np.float64]:
-    """Least squares of age on (scans, scores), applied to the held-out scores.
+def fit_scores(scores: Floats, target: Floats) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Least squares on (scans, scores): a prediction is ``target.mean() + (scores - centres) @ slopes``.
 
-    Scores that are constant or collinear in the training part add nothing, and a missing
-    score counts as the training mean.
+    Scores that are constant or collinear add nothing, and a missing one counts as its mean.
     """
-    usable = np.isfinite(train_scores).any(axis=0)
-    known, unknown = (np.asarray(s[:, usable], np.float64) for s in (train_scores, test_scores))
-    centre, spread = np.nanmean(known, axis=0), np.nanstd(known, axis=0)
-    spread[spread <= 1e-7 * np.abs(centre)] = np.inf
-    known, unknown = (np.nan_to_num((s - centre) / spread) for s in (known, unknown))
-    weights = np.linalg.lstsq(known, age - age.mean(), rcond=1e-5)[0]
-    return np.asarray(age.mean() + unknown @ weights, dtype=np.float64)
+    known = np.where(np.isfinite(scores).any(axis=0), scores, 0).astype(np.float64)
+    centres, spread = np.nanmean(known, axis=0), np.nanstd(known, axis=0)
+    spread[spread <= 1e-7 * np.abs(centres)] = np.inf
+    standard = np.nan_to_num((known - centres) / spread)
+    return centres, np.linalg.lstsq(standard, target - target.mean(), rcond=1e-5)[0] / spread

@@ -15,9 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from hippoage.baselines.estimator import Estimate, Sample, predict_mean
+from hippoage.baselines.estimator import FoldData, LinearEstimator, mean_model
+from hippoage.data.scans import Sample
 from hippoage.data.splits import split
 from hippoage.errors import InputError
+from hippoage.models.classical import LinearModel
 
 Array = NDArray[np.float64]
 
@@ -38,47 +40,54 @@ class RidgeFit:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ridge:
-    """Voxels keep their own variances; each channel as a whole is scaled to unit variance."""
+class Ridge(LinearEstimator):
+    """Ridge regression on every voxel. Voxels keep their own variances, and each channel is scaled to unit variance.
+
+    Attributes:
+        inner_folds: Folds inside the training part that choose the penalty.
+        penalty: A fixed one instead, in units of a centred scan's mean squared length.
+    """
 
     inner_folds: Annotated[int, Field(ge=2)] = 5
     penalty: Annotated[float, Field(gt=0)] | None = None
 
-    def estimate(self, train: Sample, test: Sample, *, seed: int) -> Estimate:
-        data = train.matrix()
-        centre = data.mean(axis=0, dtype=np.float64).astype(np.float32)
-        data -= centre
-        variance = np.einsum("ncv,ncv->cv", data, data, dtype=np.float64) / len(data)
-        if not variance.any() or not np.ptp(train.age):
-            return predict_mean(train, test, "nothing varies in the training part: predicts the mean")
+    def fit(self, data: FoldData) -> LinearModel:
+        train, maps = data.train, data.train.matrix()
+        centre = maps.mean(axis=0, dtype=np.float64).astype(np.float32)
+        maps -= centre
+        variance = np.einsum("ncv,ncv->cv", maps, maps, dtype=np.float64) / len(maps)
+        if not variance.any() or not np.ptp(train.target):
+            return mean_model(train, "nothing varies in the training part: predicts the mean")
         scale = np.sqrt(variance.mean(axis=1, keepdims=True))
         scale[scale == 0] = np.inf
-        data /= scale.astype(np.float32)
-        inner = [] if self.penalty else self._inner_tests(train, test, seed)
+        maps /= scale.astype(np.float32)
+        inner = [] if self.penalty else self._inner_tests(train, data.split_by == "site", data.seed)
         penalties = PENALTIES if inner else np.array([self.penalty or 1.0])
-        fit = fit_ridge(data.reshape(len(data), -1), train.age, inner, penalties)
-        weights = fit.weights.reshape(centre.shape) / scale
-        predicted = [(block - centre).reshape(len(block), -1) @ weights.ravel() for block in test.blocks()]
+        unit = train.target.std()
+        fit = fit_ridge(maps.reshape(len(maps), -1), train.target / unit, inner, penalties)
+        weights = unit * fit.weights.reshape(centre.shape) / scale
         flags = {
             "too few families to choose a penalty: used 1": not inner and not self.penalty,
             "the solver stopped early, which acts as a larger penalty": not fit.converged,
         }
-        return Estimate(
-            train.age.mean() + np.concatenate(predicted),
+        return LinearModel(
+            weights,
+            train.target.mean() - np.vdot(centre, weights),
             map=weights * np.sqrt(variance),
             flags=tuple(flag for flag, raised in flags.items() if raised),
         )
 
-    def _inner_tests(self, train: Sample, test: Sample, seed: int) -> list[NDArray[np.intp]]:
+    def _inner_tests(self, train: Sample, new_sites: bool, seed: int) -> list[NDArray[np.intp]]:
         """Inner folds are of whole sites if the held-out sites are new: mixed ones reward knowing the site."""
         counts: dict[Literal["site", "family"], int] = {}
         sites = train.table["site"].dropna().unique() if "site" in train.table else []
-        if len(sites) >= _MIN_INNER_SITES and not test.table["site"].isin(sites).any():
+        if len(sites) >= _MIN_INNER_SITES and new_sites:
             counts["site"] = len(sites)
         counts["family"] = len(np.unique(train.groups))
+        table = train.table.assign(age=train.target)
         for by, count in counts.items():
             with suppress(InputError):
-                folds = split(train.table, train.groups, folds=min(self.inner_folds, count), seed=seed, by=by)
+                folds = split(table, train.groups, folds=min(self.inner_folds, count), seed=seed, by=by)
                 # Relatives at other sites are held out too.
                 return [np.setdiff1d(np.arange(len(train)), fold.train) for fold in folds]
         return []

@@ -1,1 +1,1 @@
-"""One thin module a command: config in, library calls, files out."""
+"""The command line: words in, typed settings out. Only this package composes with Hydra."""

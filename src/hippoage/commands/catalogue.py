@@ -1,6 +1,6 @@
 """The commands and their keys, read from `configs/`: a command's YAML is also its help."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import takewhile
 from pathlib import Path
 
@@ -47,15 +47,21 @@ compdef _hippoage hippoage""",
 
 
 def overview() -> str:
-    rows = "\n".join(f"  {name:<14}{_header(CONFIGS / f'{name}.yaml')[0]}" for name in COMMANDS)
+    rows = "\n".join(f"  {name:<14}{summary(name)}" for name in COMMANDS)
     return (
         f"usage: hippoage COMMAND key=value ...\n\n{rows}\n\n"
         "hippoage COMMAND --help       its keys and an example\n"
         "hippoage COMMAND config=FILE  keys from a YAML file, such as a run's config.yaml\n"
         "hippoage COMMAND --multirun   a run for each of several values, as in seed=0,1,2\n"
+        "hippoage COMMAND --cfg job    print the settings, and run nothing; --resolve fills in ${...}\n"
+        "hippoage COMMAND --config-dir FOLDER   also take presets and experiments from there\n"
         "hippoage --version\n"
         'hippoage --completion bash    shell completion (or zsh): eval "$(hippoage --completion bash)"'
     )
+
+
+def summary(command: str) -> str:
+    return _header(CONFIGS / f"{command}.yaml")[0]
 
 
 def command_help(command: str) -> str:
@@ -76,13 +82,22 @@ def command_help(command: str) -> str:
     )
 
 
-def groups(command: str, at_least: int = 2) -> dict[str, list[str]]:
-    """The config groups of a command that have so many options, with those options."""
+def default_presets(command: str) -> dict[str, str | None]:
+    return {group: option for group, option in _defaults(CONFIGS / f"{command}.yaml") if group}
+
+
+def groups(command: str, at_least: int = 2, folders: Sequence[Path] = ()) -> dict[str, list[str]]:
+    """The config groups of a command that have so many options, with those options, in `folders` too."""
     found = {
-        group: sorted(file.stem for file in (CONFIGS / group).glob("*.yaml"))
-        for group, _ in _defaults(CONFIGS / f"{command}.yaml")
-        if group
+        group: sorted(
+            {file.stem for folder in (CONFIGS, *folders) for file in (folder / group).glob("*.yaml")}
+        )
+        for group in default_presets(command)
     }
+    if folders:
+        found.setdefault(
+            "experiment", sorted(file.stem for one in folders for file in one.glob("experiment/*.yaml"))
+        )
     return {group: options for group, options in found.items() if len(options) >= at_least}
 
 

@@ -1,214 +1,220 @@
-"""From `key=value` words to a command's typed settings, through Hydra."""
+"""From a command line, or a function's keywords, to a command's typed settings. Hydra composes, and pydantic checks."""
 
-import dataclasses
-import difflib
-import importlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from hydra import compose, initialize_config_dir
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from pydantic import TypeAdapter, ValidationError
 
+from hippoage import components
 from hippoage.commands import catalogue
-from hippoage.commands.literals import alternatives, field_types, literal_value
+from hippoage.commands.literals import literal_value
+from hippoage.components import TARGET, escaped
 from hippoage.errors import InputError, Problems
 from hippoage.records import flatten, read_record
+from hippoage.settings import from_config
+from hippoage.workflows.execution import workflow
 
-# The one group whose options are overlays, so that several can apply.
-_EXPERIMENT = "experiment"
-
-
-def run_command(command: str, words: Sequence[str]) -> int:
-    """Compose the settings and run. If a key is wrong, the command's `preflight` adds the inputs' problems."""
-    module = importlib.import_module(f"hippoage.workflows.{command}")
-    for target in (word.removeprefix("trust=") for word in words if word.startswith("trust=")):
-        from hippoage.models.networks import trust_network
-
-        trust_network(target)
-    problems = Problems()
-    settings = compose_settings(command, words, problems)
-    if problems and hasattr(module, "preflight"):
-        with problems.collect():
-            module.preflight(settings)
-    problems.raise_if_any()
-    if getattr(getattr(settings, "launcher", None), "name", "none") != "none":
-        from hippoage.training.launcher import submit
-
-        jobs = [[command, *words, *extra] for extra in module.jobs(settings)]
-        submit(settings.launcher, settings.trainer, jobs, settings.output)
-        return 0
-    if hasattr(module, "SHARED_AMONG_RANKS"):
-        from hippoage.training.processes import on_ranks
-
-        return on_ranks(settings.trainer, [command, *words], lambda: _exit_code(module.run(settings)))
-    return _exit_code(module.run(settings))
+_FLAGS = {"--config-dir": "dir", "-cd": "dir", "--cfg": "show", "-c": "show"}
+_PLAIN_KEY = re.compile(r"[A-Za-z_]\w*(\.\w+)*", re.ASCII)
 
 
-def _exit_code(result: Any) -> int:
-    return result if isinstance(result, int) else int(bool(getattr(result, "failed", False)))
-
-
-def compose_settings(command: str, words: Sequence[str], problems: Problems | None = None) -> Any:
-    """The `Settings` of a command: its YAML, then `config=FILE`, then presets, experiments and other words.
-
-    Unknown keys go to `problems` if it is given; everything else that is wrong raises `InputError`.
-    """
-    schema = importlib.import_module(f"hippoage.workflows.{command}").Settings
-    found = Problems() if problems is None else problems
-    pairs = [_pair(word) for word in words if not word.startswith("trust=")]
-    groups = catalogue.groups(command, at_least=1)
-    experiments = [text for key, text in pairs if key == _EXPERIMENT and key in groups]
-    pairs = [(key, text) for key, text in pairs if key != _EXPERIMENT or key not in groups]
-    presets = [(key, text) for key, text in pairs if _is_group(command, key, text)]
-    tree = _compose(command, presets)
+def compose_settings(
+    command: str,
+    words: Sequence[str],
+    problems: Problems | None = None,
+    keys: Mapping[str, Any] | None = None,
+) -> Any:
+    """The `Settings` of a command. Unknown keys go to `problems` if it is given; other faults raise `InputError`."""
+    with _hydra():
+        tree: Any = OmegaConf.to_container(
+            compose_config(command, words, keys), resolve=True, throw_on_missing=True
+        )
     known = [*dict(flatten(tree)), *catalogue.groups(command)]
-    if files := [Path(text) for key, text in pairs if key == "config"]:
-        tree = _with_files(command, tree, presets, files)
-    for text in experiments:
-        for name in re.findall(r"[^][,\s'\"]+", text) if text.startswith("[") else [text]:
-            _merge(tree, _experiment(name, groups[_EXPERIMENT]))
-    for key, text in pairs:
-        if key in groups and text.endswith((".yaml", ".yml")):
-            tree[key] = read_record(Path(text).expanduser())
-        elif key != "config" and (key, text) not in presets:
-            key += ".presets" if key in groups and text.startswith("[") else ""
-            with found.collect():
-                _assign(tree, key, _value(schema, key, text))
-    _drop_unknown(tree, schema, "", found, known)
-    try:
-        settings = TypeAdapter(schema).validate_python(tree)
-    except ValidationError as error:
-        raise InputError(*found.found, *(_explain(detail) for detail in error.errors())) from None
-    if problems is None:
-        found.raise_if_any()
-    return settings
-
-
-def _pair(word: str) -> tuple[str, str]:
-    key, equals, text = word.partition("=")
-    if not equals or not key.lstrip("+") or key.startswith("-"):
-        raise InputError(f'"{word}" is not of the form key=value. See hippoage COMMAND --help for the keys.')
-    return key.lstrip("+"), text
-
-
-def _is_group(command: str, key: str, text: str) -> bool:
-    """Whether `key=text` picks a preset. A command's plain key may share a name with another's group."""
-    options = catalogue.groups(command, at_least=1).get(key)
-    if options is None or text.startswith(("{", "[")) or text.endswith((".yaml", ".yml")):
-        return False
-    _require_option(key, text, options)
-    return True
-
-
-def _require_option(group: str, name: str, options: list[str]) -> None:
-    if name not in (*options, "null"):
-        raise InputError(f"{group}={name}: there is no such {group}. Choose from {', '.join(options)}.")
-
-
-def _experiment(name: str, options: list[str]) -> Any:
-    _require_option(_EXPERIMENT, name, options)
-    return {} if name == "null" else OmegaConf.to_container(_hydra_config(f"{_EXPERIMENT}/{name}", []))
-
-
-def _compose(command: str, presets: list[tuple[str, str]]) -> dict[str, Any]:
-    OmegaConf.register_new_resolver("command", lambda: command, replace=True)
-    config = _hydra_config(
-        command, [f"~{key}" if text == "null" else f"{key}={text}" for key, text in presets]
+    usual = [key.rstrip("=") for key in catalogue.completions([command, ""])]
+    return from_config(
+        workflow(command).Settings, tree, known=[key for key in known if key in usual], problems=problems
     )
-    tree: Any = OmegaConf.to_container(config, resolve=True)
+
+
+def shown_config(command: str, words: Sequence[str]) -> str | None:
+    """What ``--cfg job`` prints, if that is asked for."""
+    if "show" not in dict(_pairs(words)):
+        return None
+    with _hydra():
+        return OmegaConf.to_yaml(compose_config(command, words), resolve="--resolve" in words)
+
+
+def compose_config(command: str, words: Sequence[str], keys: Mapping[str, Any] | None = None) -> DictConfig:
+    """The command's YAML, then ``config=FILE``, presets, experiments and single keys, each over those before.
+
+    What Hydra's grammar would misread, such as a path, does not go through it, but into a config of its own.
+    """
+    schema, pairs = workflow(command).Settings, _pairs(words)
+    folders = [Path(text).expanduser().absolute() for key, text in pairs if key == "dir"]
+    groups = catalogue.groups(command, at_least=1, folders=folders)
+    files, experiments, presets, overrides, typed = [], [], {}, {}, dict[str, Any]()
+    for key, text in (pair for pair in pairs if pair[0] not in _FLAGS.values()):
+        key = key.lstrip("+=")
+        overrides.pop(key, None), typed.pop(key, None)
+        names = re.findall(r"[^][,\s'\"]+", text) if text.startswith("[") else [text]
+        if key == "trust" or key.endswith(TARGET):
+            for name in names:
+                components.trust(name)
+        if key == "config":
+            files.append(Path(text).expanduser())
+        elif key == "experiment" and key in groups:
+            experiments += [f"{key}/{name}" for name in _options(key, names, groups[key]) if name != "null"]
+        elif key in groups and text.endswith((".yaml", ".yml")):
+            presets[key] = _stored(key, "file", escaped(read_record(Path(text).expanduser())))
+        elif key in groups and not text.startswith(("{", "[") if key == "seeds" else "{"):
+            presets[key] = f"[{','.join(_options(key, names, groups[key]))}]" if text[:1] == "[" else text
+            _options(key, names, groups[key])
+        elif key.startswith("~"):
+            (presets if key[1:] in groups else overrides)[key.lstrip("~") if key[1:] in groups else key] = (
+                "null"
+            )
+        elif key != "trust":
+            key += ".presets" if key in groups and text.startswith("[") else ""
+            is_literal, value = _value(schema, key, text)
+            (typed if is_literal else overrides)[key] = value if is_literal else text
+    layers = [_read_config(file, presets) for file in files]
+    before = [_stored(None, f"file-{index}", layer) for index, layer in enumerate(layers)]
+    last = [
+        _stored(None, f"keys-{index}", _nested(escaped(each)))
+        for index, each in enumerate([typed, keys or {}])
+    ]
+    _stored(None, "line", {"defaults": [command, *before, *experiments, *last]})
+    chosen = [key if key[0] == "~" else f"++{key}={text}" for key, text in overrides.items()]
+    if folders:
+        chosen.append(f"hydra.searchpath={[escaped(f'file://{folder}') for folder in folders]!r}")
+    config = _compose(command, presets, chosen)
+    node = config.get("model")
+    if "model" in groups and "model" not in presets and node and node.get("name") == "cnn" and TARGET in node:
+        # A model of one's own has no use for the keys of the default one.
+        config = _compose(command, presets | {"model": "custom"}, chosen)
+    elif (
+        "model" in groups
+        and "model" not in presets
+        and node
+        and node.get("name") == "stack"
+        and "widths" in node
+    ):
+        config = _compose(command, presets | {"model": _stored("model", "empty", {})}, chosen)
+    return config
+
+
+def _pairs(words: Sequence[str]) -> list[tuple[str, str]]:
+    """A flag's name has no mark, and a key's has ``=`` before it, so that neither is taken for the other."""
+    pairs, rest = [], iter(words)
+    for word in rest:
+        key, equals, text = word.partition("=")
+        if key in _FLAGS:
+            pairs.append((_FLAGS[key], text if equals else next(rest, "")))
+            if pairs[-1][0] == "show" and pairs[-1][1] != "job":
+                raise InputError("--cfg shows the settings. Give --cfg job.")
+            if pairs[-1][0] == "dir" and not Path(pairs[-1][1]).expanduser().is_dir():
+                raise InputError(
+                    f"--config-dir {pairs[-1][1]}: no such folder. Give the one that holds experiment/."
+                )
+        elif word != "--resolve":
+            if not (equals or key.startswith("~")) or not key.lstrip("+~") or key.startswith("-"):
+                raise InputError(
+                    f'"{word}" is not of the form key=value. See hippoage COMMAND --help for the keys.'
+                )
+            pairs.append((f"={key}", text))
+    if "--resolve" in words and "show" not in dict(pairs):
+        raise InputError("--resolve goes with --cfg job.")
+    return pairs
+
+
+def _options(group: str, names: list[str], options: list[str]) -> list[str]:
+    if unknown := [name for name in names if name not in (*options, "null")]:
+        raise InputError(f"{group}={unknown[0]}: there is no such {group}. Choose from {', '.join(options)}.")
+    return names
+
+
+def _value(schema: type, key: str, text: str) -> tuple[bool, Any]:
+    """Whether a key's value has to go around Hydra's grammar, and if so what it is."""
+    is_text, value = literal_value(schema, key, text)
+    if is_text:
+        return True, value
+    with suppress(HydraException):
+        override = OverridesParser.create().parse_override(f"key={text}")
+        if override.is_sweep_override():
+            raise InputError(
+                f"{key}={text}: write a list as {key}=[{text}], or add --multirun to run each value."
+            )
+        return not _PLAIN_KEY.fullmatch(key), override.value()
+    return True, text
+
+
+def _read_config(file: Path, presets: Mapping[str, str]) -> Any:
+    """A file's keys, as written, less the groups that a preset replaces."""
+    tree = {key: value for key, value in read_record(file).items() if key not in presets}
+    if (file.parent / "run.json").exists() and file.name in ("config.yaml", "best.yaml"):
+        components.require_trusted(tree, file)
+    if (
+        isinstance(model := tree.get("model"), dict)
+        and "options" in model
+        and "layers" not in model
+        and "symmetric" in model
+    ):
+        from hippoage.training.recipe import first_release_model
+
+        tree["model"] = first_release_model(model)
+    return escaped(tree)
+
+
+def _nested(values: Mapping[str, Any]) -> DictConfig:
+    tree = OmegaConf.create()
+    for key, value in values.items():
+        for name in reversed(key.split(".")):
+            value = {name: value}
+        tree.merge_with(value)
     return tree
 
 
-def _hydra_config(name: str, overrides: list[str]) -> Any:
-    """Composed without disturbing a Hydra application that may have called us."""
+def _stored(group: str | None, name: str, node: Any) -> str:
+    ConfigStore.instance().store(f"hippoage-{name}", node, group, package=None if group else "_global_")
+    return f"hippoage-{name}"
+
+
+def _compose(command: str, presets: Mapping[str, str], overrides: list[str]) -> DictConfig:
+    OmegaConf.register_new_resolver("command", lambda: command, replace=True)
+    OmegaConf.register_new_resolver("for_cnn", _for_cnn, replace=True)
+    usual = catalogue.default_presets(command)
+    chosen = [
+        f"{key}={name}" if name != "null" else f"~{key}"
+        for key, name in presets.items()
+        if name != "null" or usual[key]
+    ]
+    with initialize_config_dir(str(catalogue.CONFIGS), version_base="1.3"):
+        return compose("hippoage-line", [*chosen, *overrides])
+
+
+def _for_cnn(value: Any, *, _parent_: Any) -> Any:
+    """Lets an experiment set a key that only the default network has."""
+    return value if _parent_.get("name") == "cnn" else None
+
+
+@contextmanager
+def _hydra() -> Iterator[None]:
+    """Hydra's errors as ours, and without disturbing a Hydra application that may have called us."""
     outer = GlobalHydra.instance().hydra
     GlobalHydra.instance().clear()
     try:
-        with initialize_config_dir(str(catalogue.CONFIGS), version_base="1.3"):
-            return compose(name, overrides)
+        yield
     except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(f"The config cannot be composed: {str(error).splitlines()[0]}") from None
+        reasons = dict.fromkeys(str(one).strip().splitlines()[0] for one in (error, error.__cause__) if one)
+        raise InputError(f"The config cannot be composed: {'; '.join(reasons)}") from None
     finally:
         GlobalHydra.instance().hydra = outer
-
-
-def _with_files(
-    command: str, chosen: dict[str, Any], presets: list[tuple[str, str]], files: list[Path]
-) -> dict[str, Any]:
-    """The defaults, overlaid by `files`, and then by what `presets` put into `chosen`."""
-    tree = _compose(command, [])
-    for file in files:
-        _merge(tree, read_record(file.expanduser()))
-    return tree | {group: chosen[group] for group, _ in presets if group in chosen}
-
-
-def _value(schema: type, key: str, text: str) -> Any:
-    found, value = literal_value(schema, key, text)
-    if found:
-        return value
-    try:
-        override = OverridesParser.create().parse_override(f"key={text}")
-    except HydraException:
-        return text
-    if override.is_sweep_override():
-        raise InputError(
-            f"{key}={text}: write a list as {key}=[{text}], or add --multirun to run each value."
-        )
-    return override.value()
-
-
-def _assign(tree: dict[str, Any], key: str, value: Any) -> None:
-    for name in reversed(key.split(".")):
-        value = {name: value}
-    _merge(tree, value)
-
-
-def _merge(tree: dict[str, Any], update: dict[str, Any]) -> None:
-    for key, value in update.items():
-        if isinstance(value, dict) and isinstance(tree.get(key), dict):
-            _merge(tree[key], value)
-        else:
-            tree[key] = value
-
-
-def _drop_unknown(
-    tree: dict[str, Any], schema: Any, prefix: str, problems: Problems, known: list[str]
-) -> None:
-    fields = field_types(schema)
-    for name, value in list(tree.items()):
-        if name not in fields:
-            for key, _ in flatten({name: tree.pop(name)}, prefix):
-                problems.add(f"{key} is not a key of this command. {_suggestion(key, known)}")
-        elif isinstance(value, dict):
-            nested = [kind for kind in alternatives(fields[name]) if dataclasses.is_dataclass(kind)]
-            if len(nested) == 1:
-                _drop_unknown(value, nested[0], f"{prefix}{name}.", problems, known)
-
-
-def _suggestion(key: str, known: list[str]) -> str:
-    last = key.rpartition(".")[2]
-    close = (
-        difflib.get_close_matches(key, known, n=1, cutoff=0.8)
-        or [other for other in known if other.endswith((f".{last}", f"_{last}"))]
-        or difflib.get_close_matches(key, known, n=1)
-    )
-    return f"Did you mean {close[0]}?" if close else "See --help for the keys."
-
-
-def _explain(detail: Any) -> str:
-    key = ".".join(part for part in detail["loc"] if isinstance(part, str))
-    if detail["type"] == "missing" or detail["input"] is None:
-        return f"{key} has no value. Give {key}=..."
-    message = detail["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-    return (
-        message
-        if isinstance(detail["input"], dict) and not key
-        else f"{key}={detail['input']}: {message.rstrip('.')}."
-    )

@@ -9,10 +9,10 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Any, Literal, get_args, get_origin
 
 from hippoage.errors import InputError
+from hippoage.settings import alternatives, field_types
 
 # A header may hold a comma too, but then it has spaces or brackets: "Age, years".
 _UNBRACKETED = re.compile(r"""[^\s,'"(]+(,[^\s,'"(]+)+""")
@@ -40,20 +40,6 @@ def literal_value(schema: type, key: str, text: str) -> tuple[bool, Any]:
     return False, None
 
 
-def field_types(schema: Any) -> dict[str, Any]:
-    hints = get_type_hints(schema)
-    return {field.name: hints[field.name] for field in dataclasses.fields(schema)}
-
-
-def alternatives(kind: Any) -> list[Any]:
-    """The types that an annotation allows, None aside."""
-    if get_origin(kind) is Annotated:
-        return alternatives(get_args(kind)[0])
-    if get_origin(kind) in (Union, UnionType):
-        return [inner for member in get_args(kind) for inner in alternatives(member)]
-    return [] if kind is NoneType else [kind]
-
-
 def _kinds(schema: type, key: str) -> list[Any]:
     kinds: list[Any] = [schema]
     for name in key.split("."):
@@ -63,7 +49,7 @@ def _kinds(schema: type, key: str) -> list[Any]:
             if dataclasses.is_dataclass(kind) or get_origin(kind) in (dict, Mapping)
         ]
         kinds = [inner for member in members if member is not None for inner in alternatives(member)]
-    return kinds
+    return [kind for kind in kinds if kind is not Any]
 
 
 def _is_text(kind: Any) -> bool:

@@ -1,12 +1,11 @@
 """`--multirun`: a run for each combination of comma-separated values, through Hydra's launchers."""
 
-import logging
+import json
 import subprocess
 import sys
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
-from unittest import mock
 
 import hydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -15,12 +14,10 @@ from omegaconf import DictConfig
 
 from hippoage.commands.config import compose_settings
 from hippoage.errors import InputError, Problems, RunError
-from hippoage.io.atomic import remove, write_text
-
-log = logging.getLogger(__name__)
+from hippoage.io.atomic import remove, write_json, write_text
 
 
-def multirun(command: str, words: Sequence[str]) -> int:
+def multirun(command: str, words: Sequence[str]) -> None:
     """Runs go to `output/0`, `output/1`, ...; those that differ only in `fold` share a folder."""
     for_hydra = [word for word in words if word.lstrip("+").startswith(("hydra/", "hydra."))]
     folder, jobs = expand(command, [word for word in words if word not in for_hydra])
@@ -31,26 +28,15 @@ def multirun(command: str, words: Sequence[str]) -> int:
     problems.raise_if_any()
     codes = folder.absolute() / ".multirun" / "exit"
     remove(codes)
-
-    def task(config: DictConfig) -> None:
-        log.info(f"Job {config.job}: hippoage {command} {' '.join(jobs[config.job])}")
-        code = subprocess.call([sys.executable, "-P", "-m", "hippoage", command, *jobs[config.job]])
-        write_text(codes / str(config.job), str(code))
-
+    write_json(codes.with_name("jobs.json"), [[command, *job] for job in jobs])
     quoted = str(codes.parent).replace("\\", "\\\\").replace("'", "\\'").replace("${", "\\${")
-    arguments = [
-        f"hydra.sweep.dir='{quoted}'",
-        "hydra/job_logging=none",
-        "hydra/hydra_logging=none",
-        *for_hydra,
-    ]
-    with mock.patch.object(sys, "argv", ["hippoage", "--multirun", f"+job=range({len(jobs)})", *arguments]):
-        hydra.main(version_base="1.3")(task)()
+    keys = [f"+job=range({len(jobs)})", f"+folder='{quoted}'", "hydra.sweep.dir=${folder}", *for_hydra]
+    quiet = ["hydra/job_logging=none", "hydra/hydra_logging=none"]
+    subprocess.call([sys.executable, "-P", "-m", __name__, "--multirun", *quiet, *keys])
     ended = [int(path.read_text()) if (path := codes / str(job)).exists() else 1 for job in range(len(jobs))]
     if failed := [f"{job} (exit code {code})" for job, code in enumerate(ended) if code]:
         kind = InputError if set(ended) <= {0, 2} else RunError
         raise kind(f"Of {len(jobs)} jobs, these failed, for the reasons above: {', '.join(failed)}.")
-    return 0
 
 
 def expand(command: str, words: Sequence[str]) -> tuple[Path, list[list[str]]]:
@@ -89,3 +75,16 @@ def _folder(output: str, job: list[str], number: int, runs: int) -> str:
     for key, value in values.items():
         output = output.replace(f"${{{key}}}", value)
     return output
+
+
+@hydra.main(version_base="1.3")
+def _run_job(config: DictConfig) -> None:
+    """A Hydra application of its own, so that Hydra's launchers serve. Each job is a whole command."""
+    words = json.loads(Path(config.folder, "jobs.json").read_bytes())[config.job]
+    print(f"Job {config.job}: hippoage {' '.join(words)}", file=sys.stderr)
+    code = subprocess.call([sys.executable, "-P", "-m", "hippoage", *words])
+    write_text(Path(config.folder, "exit", str(config.job)), str(code))
+
+
+if __name__ == "__main__":
+    _run_job()

@@ -1,11 +1,13 @@
 """Random changes to training inputs, by MONAI, on whichever device the batch is."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
+
+from hippoage.errors import InputError
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -13,7 +15,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Augmentation:
-    """All off by default. `flip` mirrors left and right, and swaps the channels that are named for them."""
+    """Random changes to each training scan: the ``augment.*`` keys. All are off by default.
+
+    Attributes:
+        shift_voxels: The largest shift along each axis.
+        intensity: The largest share by which a scan is scaled up or down.
+        noise: The largest SD of added noise, in units of the scaled input.
+        rotate_deg: The largest rotation about each axis.
+        flip: Mirror left and right, and swap the channels that are named for them.
+    """
 
     shift_voxels: Annotated[int, Field(ge=0, le=16)] = 0
     intensity: Annotated[float, Field(ge=0, lt=1)] = 0.0
@@ -23,14 +33,16 @@ class Augmentation:
 
 
 def augmenter(
-    settings: Augmentation, shape: tuple[int, ...], channels: tuple[str, ...], seed: int
+    settings: Augmentation, channels: tuple[str, ...], seed: int, further: Sequence[Callable] = ()
 ) -> Callable[["Tensor"], "Tensor"]:
-    """A function of one input (channels, *shape) that comes padded by `shift_voxels` on every side."""
-    if settings == Augmentation():
-        return lambda volume: volume
+    """A function of a batch (scans, channels, *shape), which applies `settings` and then `further` transforms."""
+    if settings == Augmentation() and not further:
+        return lambda batch: batch
+    import torch
     from monai import transforms
 
-    steps = [transforms.RandSpatialCrop(shape, random_size=False)]
+    crop = transforms.RandSpatialCrop(-1, random_size=False)
+    steps = [crop]
     if settings.rotate_deg:
         angle = math.radians(settings.rotate_deg)
         steps.append(transforms.RandRotate(angle, angle, angle, prob=0.5, padding_mode="zeros"))
@@ -41,8 +53,20 @@ def augmenter(
         steps.append(transforms.RandScaleIntensity(settings.intensity, prob=1))
     if settings.noise:
         steps.append(transforms.RandGaussianNoise(prob=1, std=settings.noise))
-    compose = transforms.Compose(steps).set_random_state(seed)
-    return lambda volume: compose(volume).as_tensor()
+    compose = transforms.Compose([*steps, *further]).set_random_state(seed)
+
+    def augment(batch: "Tensor") -> "Tensor":
+        crop.roi_size = batch.shape[2:]
+        padded = torch.nn.functional.pad(batch, (settings.shift_voxels,) * 6)
+        changed = torch.stack([torch.as_tensor(compose(scan)).as_subclass(torch.Tensor) for scan in padded])
+        if changed.shape != batch.shape:
+            raise InputError(
+                f"transforms: they turn a scan of shape {tuple(batch.shape[1:])} into {tuple(changed.shape[1:])}. "
+                "Only training scans pass through them, so they must keep the shape."
+            )
+        return changed
+
+    return augment
 
 
 def _opposite(name: str, channels: tuple[str, ...]) -> int:

@@ -5,6 +5,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -113,6 +114,12 @@ class Cohort:
         if self.is_covariate(column) and self.table[column].dtype.kind not in "if":
             self._question_text(self.header(column))
         return column
+
+    def has(self, name: str) -> bool:
+        """Whether `column` would find `name`."""
+        with suppress(InputError):
+            return bool(self.column(name))
+        return False
 
     def header(self, column: str) -> str:
         """The file's header for a covariate, which `table` may have under a name ending in ``_as_given``."""

@@ -1,5 +1,6 @@
 """Each row's images, from the table's columns or from a pattern."""
 
+import hashlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from hippoage.data.pattern import Pattern
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
 from hippoage.io.cell_values import is_file_name, name_key
-from hippoage.io.tables import Table
+from hippoage.io.tables import Table, write_table
 from hippoage.phrasing import listing
 
 _IMAGE_HEADER = re.compile(r"(image)(?:[_ .-]+(.+))?", re.IGNORECASE)
@@ -81,6 +82,14 @@ def with_absolute_paths(frame: pd.DataFrame) -> pd.DataFrame:
         if table.frame[column].count() and (column in images or holds_files(table, column)):
             frame[column] = [path and str(path) for path in table.paths(column)]
     return frame
+
+
+def save_frame(frame: pd.DataFrame, folder: Path) -> Path:
+    """Write a DataFrame as a table in `folder`, under a name that follows from its content, and return its path."""
+    frame = with_absolute_paths(frame.reset_index(drop=frame.index.name in (None, *frame.columns)))
+    path = folder / f"table-{hashlib.sha256(frame.to_csv().encode()).hexdigest()[:8]}.tsv"
+    write_table(path, frame)
+    return path
 
 
 def holds_files(table: Table, column: str) -> bool:

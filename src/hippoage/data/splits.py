@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -16,11 +17,32 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """Row numbers of the training part and of the held-out part."""
+    """One split of a cohort.
+
+    Attributes:
+        index: The fold's number, from 0.
+        train: The row numbers of the training part.
+        test: The row numbers of the held-out part.
+    """
 
     index: int
     train: np.ndarray
     test: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Roles:
+    """The row numbers that fit the weights, choose the epoch, set the interval, and are held out."""
+
+    fit: np.ndarray
+    validation: np.ndarray
+    calibration: np.ndarray
+    test: np.ndarray
+
+    @property
+    def train(self) -> np.ndarray:
+        """The whole training part."""
+        return np.setdiff1d(np.concatenate([self.fit, self.validation, self.calibration]), self.test)
 
 
 def split(
@@ -30,31 +52,74 @@ def split(
     folds: int = 5,
     seed: int = 0,
     by: Literal["family", "site"] = "family",
+    controls: np.ndarray | None = None,
 ) -> list[Fold]:
-    """Folds that hold out every row once: stratified by age, or made of whole sites.
+    """Make folds that hold out every row once, and keep each family in one.
 
-    `groups` is `Cohort.groups`. With `by="site"`, someone whose relative or other scan is held out
-    is left out of that fold's training part.
+    Args:
+        table: The cohort, with ``age`` to stratify by and, for ``by="site"``, ``site``.
+        groups: A number for each row, shared by a person's scans and their family (`Cohort.groups`).
+        folds: How many folds to make.
+        seed: The seed of the random choices.
+        by: ``"family"`` stratifies by age. ``"site"`` holds out whole sites, and leaves someone whose relative or
+            other scan is held out out of that fold's training part.
+        controls: Whether each row may be trained on. The controls get the folds that they would get alone. The
+            others join their family or site, or else are spread evenly over the folds by age.
+
+    Returns:
+        The folds, in order.
+
+    Raises:
+        InputError: If there are too few people or sites.
+
+    Example:
+        >>> table = pd.DataFrame({"age": range(20, 80)})
+        >>> [len(fold.test) for fold in split(table, np.arange(60), folds=3)]
+        [20, 20, 20]
     """
     groups, rng = np.asarray(groups), np.random.default_rng(seed)
-    families = len(np.unique(groups))
+    learnt = np.ones(len(table), dtype=bool) if controls is None else controls
+    families = len(np.unique(groups[learnt]))
     if folds < 2:
         raise InputError(f"folds={folds}: cross-validation needs at least 2 folds.")
-    assigned = _by_site(table, folds, rng) if by == "site" else _by_age(table["age"], groups, folds, rng)
+    assigned = np.full(len(table), -1)
+    if by == "site":
+        _require_sites(table, learnt)
+        assigned[learnt] = _by_site(table[learnt], folds, rng)
+        folds = assigned.max() + 1
+    else:
+        assigned[learnt] = _by_age(table["age"][learnt], groups[learnt], folds, rng)
+    if not learnt.all():
+        units = table["site"].to_numpy(dtype=str) if by == "site" else groups
+        assigned = pd.Series(assigned).groupby(units).transform("max").to_numpy(copy=True)
+        if (rest := assigned < 0).any():
+            assigned[rest] = _by_age(table["age"][rest], units[rest], folds, rng)
     made = [
         Fold(
             index,
-            np.flatnonzero(~np.isin(groups, groups[assigned == index])),
+            np.flatnonzero(learnt & ~np.isin(groups, groups[assigned == index])),
             np.flatnonzero(assigned == index),
         )
-        for index in range(assigned.max() + 1 if by == "site" else folds)
+        for index in range(folds)
     ]
-    if any(not len(fold.test) or len(np.unique(groups[fold.train])) < MIN_TRAINING_FAMILIES for fold in made):
+    if any(
+        not learnt[fold.test].any() or len(np.unique(groups[fold.train])) < MIN_TRAINING_FAMILIES
+        for fold in made
+    ):
         raise InputError(
-            f"Too few people for folds={folds}: the cohort has {families} unrelated people or families, and each "
-            f"fold must hold one out and train on {MIN_TRAINING_FAMILIES} or more. Add people, or change folds=."
+            f"Too few people for folds={folds}: the cohort has {families} unrelated "
+            f"{'people' if learnt.all() else 'controls'} or families, and each fold must hold one out and "
+            f"train on {MIN_TRAINING_FAMILIES} or more. Add people, or change folds=."
         )
     return made
+
+
+def fold_numbers(folds: Sequence[Fold]) -> np.ndarray:
+    """For each row, the fold that holds it out."""
+    numbers = np.empty(sum(len(fold.test) for fold in folds), dtype=np.int64)
+    for fold in folds:
+        numbers[fold.test] = fold.index
+    return numbers
 
 
 def warn_of_large_family(table: pd.DataFrame, groups: np.ndarray, folds: int) -> None:
@@ -96,6 +161,17 @@ def set_aside(
     return rows[~aside], rows[aside]
 
 
+def calibration_size(people: int, share: float) -> int:
+    """About `share` of the people, rounded up to 9, 19, 29, ..., where a conformal interval covers exactly 90%.
+
+    It is 0 if that would take over a third of them.
+    """
+    size = 10 * int(np.ceil((share * people + 1) / 10)) - 1
+    while size > people / 3:
+        size -= 10
+    return max(size, 0) if share else 0
+
+
 def _strata(order: np.ndarray, count: int, rng: np.random.Generator) -> list[np.ndarray]:
     """`count` runs of `order`. Which runs are the longer ones is random, so that no age is favoured."""
     lengths = rng.permutation([len(part) for part in np.array_split(order, count)])
@@ -122,11 +198,14 @@ def _by_age(age: pd.Series, groups: np.ndarray, folds: int, rng: np.random.Gener
     return fold_of[member]
 
 
-def _by_site(table: pd.DataFrame, folds: int, rng: np.random.Generator) -> np.ndarray:
-    if "site" not in table or table["site"].isna().any() or table["site"].nunique() < 2:
+def _require_sites(table: pd.DataFrame, learnt: np.ndarray) -> None:
+    if "site" not in table or table["site"].isna().any() or table["site"][learnt].nunique() < 2:
         raise InputError(
-            "split_by=site needs two or more sites, and a site in every row. Add them, or drop the key."
+            "split_by=site needs two or more sites to train on, and a site in every row. Add them, or drop the key."
         )
+
+
+def _by_site(table: pd.DataFrame, folds: int, rng: np.random.Generator) -> np.ndarray:
     _, member, sizes = np.unique(table["site"].to_numpy(dtype=str), return_inverse=True, return_counts=True)
     if len(sizes) < folds:
         log.warning(

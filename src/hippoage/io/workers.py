@@ -1,5 +1,6 @@
 """Work on several people at once, without one person's bad file stopping the others."""
 
+import traceback
 from collections.abc import Callable, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from typing import TypeVar
@@ -52,3 +53,13 @@ def _attempt(work: Callable[[Item], Result], item: Item) -> Result | InputError:
         return work(item)
     except InputError as error:
         return error
+
+
+def require_main_guard() -> None:
+    """Refuse to work in a worker process that is only importing the user's script, and so running it again."""
+    for frame, _ in traceback.walk_stack(None):
+        if frame.f_code.co_name == "<module>" and frame.f_globals.get("__name__") == "__mp_main__":
+            raise InputError(
+                f"{frame.f_code.co_filename}: a worker process imports this script, which would start it all over. "
+                'Put its work under `if __name__ == "__main__":`.'
+            )

@@ -1,28 +1,29 @@
 """Trained models on disk: safetensors and JSON, so that opening a stranger's bundle runs no code."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Annotated
+from typing import Any
+from zipfile import BadZipFile
 
-import numpy as np
-import torch
-from pydantic import Field, TypeAdapter, ValidationError
+from pydantic import TypeAdapter, ValidationError
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save
 
 from hippoage import __version__
-from hippoage.data.preparation import Preparation
+from hippoage.components import reason_of
+from hippoage.data.target import Target
 from hippoage.errors import InputError
 from hippoage.io.atomic import atomic_path, write_json
 from hippoage.io.grid import Grid
-from hippoage.io.mask import Mask
 from hippoage.models.age import AgeModel
 from hippoage.models.calibration import Calibration
-from hippoage.models.likeness import Likeness
-from hippoage.models.networks import Architecture
+from hippoage.models.classical import Model, StackedModel
+from hippoage.models.drift import ScanSummary
+from hippoage.models.networks import SIDELESS, Architecture
+from hippoage.models.storage import GridRecord, ModelRecord, restore_model, store_model
 from hippoage.records import check_version, read_record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 # In place of a fold's number: the mean of every fold's model.
 ENSEMBLE = -1
@@ -30,21 +31,32 @@ ENSEMBLE = -1
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """One trained model. `held_out` has the fingerprints of the scans that it was tested on."""
+    """One fold's model, with what it knows of its training scans. Ages stand for the target, whichever that is.
 
-    model: AgeModel
+    `held_out` has the fingerprints of the scans that it was tested on. The first release kept no `median_age`.
+    """
+
+    model: Any
     calibration: Calibration
-    likeness: Likeness
+    summary: ScanSummary
     mean_age: float
     age_range: tuple[float, float]
     held_out: frozenset[str] = frozenset()
+    median_age: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
-    """A model for each fold, and the pretrained one they began from.
+    """The trained models of a run.
 
-    `pretrained_on` holds the fingerprints of the scans that every fold's model has seen.
+    Attributes:
+        grid: The grid of the images that they take.
+        channels: The names of a scan's images, in order.
+        folds: A member for each fold, whose ``model.predict(volumes, rows)`` gives years.
+        pretrained: The member that they began from, if any.
+        pretrained_on: The fingerprints of the scans that every fold's model has seen.
+        target: What they predict.
+        resamples: Whether the training scans were resampled onto `grid`, as new ones then are.
     """
 
     grid: Grid
@@ -52,85 +64,116 @@ class Bundle:
     folds: tuple[Member, ...]
     pretrained: Member | None = None
     pretrained_on: frozenset[str] = field(default_factory=frozenset)
+    target: Target = field(default_factory=Target)
+    resamples: bool = False
 
     @property
     def cross_validated(self) -> frozenset[str]:
         """The fingerprints of the training cohort, each scan of which one fold held out."""
         return frozenset().union(*(member.held_out for member in self.folds))
 
+    @property
+    def is_network(self) -> bool:
+        """Whether each model is one network, as saliency needs."""
+        return isinstance(self.folds[0].model, AgeModel)
 
-@dataclass(frozen=True)
-class _MemberRecord:
-    box: tuple[tuple[int, int], tuple[int, int], tuple[int, int]]
-    input_scale: tuple[Annotated[float, Field(gt=0)], ...]
-    age_offset: float
-    age_scale: float
+
+@dataclass(frozen=True, kw_only=True)
+class _MemberRecord(ModelRecord):
+    calibration: Calibration
+    likeness: ScanSummary
     mean_age: float
     age_range: tuple[float, float]
-    calibration: Calibration
-    likeness: Likeness
     held_out: list[str]
-
-
-@dataclass(frozen=True)
-class _GridRecord:
-    shape: tuple[int, int, int]
-    affine: Annotated[list[tuple[float, float, float, float]], Field(min_length=4, max_length=4)]
-    space_code: int
+    median_age: float | None = None
 
 
 @dataclass(frozen=True)
 class _Manifest:
     format_version: int
     hippoage_version: str
-    architecture: Architecture
-    grid: _GridRecord
+    architecture: Architecture | None
+    grid: GridRecord
     channels: tuple[str, ...]
     folds: list[_MemberRecord]
     pretrained: _MemberRecord | None
     pretrained_on: list[str]
+    target: Target = field(default_factory=Target)
+    resamples: bool = False
+
+
+_OF_MEMBER = [one.name for one in fields(Member) if one.name not in ("model", "summary", "held_out")]
 
 
 def save_bundle(bundle: Bundle, folder: Path) -> None:
     members = {f"fold-{index}": member for index, member in enumerate(bundle.folds)}
     if bundle.pretrained:
         members["pretrained"] = bundle.pretrained
-    manifest = _Manifest(
-        FORMAT_VERSION,
-        __version__,
-        next(iter(members.values())).model.architecture,
-        _GridRecord(bundle.grid.stored_shape, bundle.grid.stored_affine.tolist(), bundle.grid.space_code),
-        bundle.channels,
-        [_record(member) for member in bundle.folds],
-        _record(bundle.pretrained) if bundle.pretrained else None,
-        sorted(bundle.pretrained_on),
-    )
+    records, network = {}, network_of(bundle.folds[0].model)
     with atomic_path(folder) as partial:
         partial.mkdir()
         for name, member in members.items():
-            (partial / f"{name}.safetensors").write_bytes(save(_tensors(member.model)))
+            record, tensors = store_model(member.model)
+            (partial / f"{name}.safetensors").write_bytes(save(tensors))
+            known = {key: getattr(member, key) for key in _OF_MEMBER}
+            records[name] = _MemberRecord(
+                **vars(record), **known, likeness=member.summary, held_out=sorted(member.held_out)
+            )
+        manifest = _Manifest(
+            FORMAT_VERSION,
+            __version__,
+            network.architecture if network else None,
+            GridRecord.of(bundle.grid),
+            bundle.channels,
+            [record for name, record in records.items() if name != "pretrained"],
+            records.get("pretrained"),
+            sorted(bundle.pretrained_on),
+            bundle.target,
+            bundle.resamples,
+        )
         write_json(partial / MANIFEST, asdict(manifest))
 
 
 def load_bundle(folder: Path | str) -> Bundle:
-    """Open a `model/` folder, or the run folder that holds one. The models are on the CPU, ready to predict."""
+    """Open trained models.
+
+    Args:
+        folder: A ``model/`` folder, or the run folder that holds one.
+
+    Returns:
+        The models, on the CPU and ready to predict.
+
+    Raises:
+        InputError: If the folder is damaged, from a newer release, or names code that was not trusted.
+    """
     folder = bundle_folder(Path(folder))
     manifest = _read_manifest(folder / MANIFEST)
+
+    def member(name: str, record: _MemberRecord) -> Member:
+        if len(record.input_scale) != len(manifest.channels):
+            raise ValueError(f"{name} does not fit the manifest's channels")
+        model = restore_model(record, load_file(folder / f"{name}.safetensors"), grid, manifest.architecture)
+        known = {key: getattr(record, key) for key in _OF_MEMBER}
+        return Member(model, summary=record.likeness, held_out=frozenset(record.held_out), **known)
+
     try:
-        grid = Grid.from_affine(manifest.grid.shape, np.array(manifest.grid.affine), manifest.grid.space_code)
-        folds = [
-            _member(folder / f"fold-{k}.safetensors", manifest, r, grid) for k, r in enumerate(manifest.folds)
-        ]
-        first = manifest.pretrained
-        pretrained = _member(folder / "pretrained.safetensors", manifest, first, grid) if first else None
+        grid = manifest.grid.grid()
+        folds = tuple(member(f"fold-{index}", record) for index, record in enumerate(manifest.folds))
+        pretrained = manifest.pretrained and member("pretrained", manifest.pretrained)
     except InputError:
         raise
-    except (OSError, SafetensorError, KeyError, RuntimeError, ValueError) as error:
-        reason = " ".join(str(error).split())[:300]
+    except (OSError, SafetensorError, BadZipFile, KeyError, RuntimeError, ValueError) as error:
         raise InputError(
-            f"{folder}: the model is damaged or incomplete ({reason}). Copy the folder again."
+            f"{folder}: the model is damaged or incomplete ({reason_of(error)}). Copy the folder again."
         ) from None
-    return Bundle(grid, manifest.channels, tuple(folds), pretrained, frozenset(manifest.pretrained_on))
+    seen = frozenset(manifest.pretrained_on)
+    return Bundle(grid, manifest.channels, folds, pretrained, seen, manifest.target, manifest.resamples)
+
+
+def network_of(model: Model) -> AgeModel | None:
+    """The model itself if it is a network, or the network in a stack."""
+    parts = model.parts.values() if isinstance(model, StackedModel) else [model]
+    return next((part for part in parts if isinstance(part, AgeModel)), None)
 
 
 def bundle_folder(folder: Path) -> Path:
@@ -144,32 +187,6 @@ def bundle_files(folder: Path) -> list[Path]:
     return [folder / MANIFEST, *sorted(folder.glob("*.safetensors"))]
 
 
-def _record(member: Member) -> _MemberRecord:
-    model = member.model
-    x, y, z = ((side.start, side.stop) for side in model.preparation.box)
-    return _MemberRecord(
-        (x, y, z),
-        tuple(model.preparation.scale.tolist()),
-        model.age_offset,
-        model.age_scale,
-        member.mean_age,
-        member.age_range,
-        member.calibration,
-        member.likeness,
-        sorted(member.held_out),
-    )
-
-
-def _tensors(model: AgeModel) -> dict[str, torch.Tensor]:
-    tensors = {
-        name: value.cpu().clone(memory_format=torch.contiguous_format)
-        for name, value in model.state_dict().items()
-    }
-    tensors["mask"] = torch.tensor(np.ascontiguousarray(model.preparation.mask.inside))
-    tensors["mean_input"] = torch.tensor(np.ascontiguousarray(model.preparation.mean))
-    return tensors
-
-
 def _read_manifest(path: Path) -> _Manifest:
     if not path.is_file():
         raise InputError(
@@ -178,24 +195,12 @@ def _read_manifest(path: Path) -> _Manifest:
     content = read_record(path)
     check_version(path, content, FORMAT_VERSION)
     try:
+        if content["format_version"] == 1:
+            content["architecture"] = dict.fromkeys(SIDELESS, False) | content["architecture"]
         return TypeAdapter(_Manifest).validate_python(content)
     except ValidationError as error:
         detail = error.errors()[0]
         reason = f"{'.'.join(map(str, detail['loc']))}: {detail['msg']}"
-        raise InputError(f"{path}: is not a hippoage manifest ({reason}). Copy the folder again.") from None
-
-
-def _member(path: Path, manifest: _Manifest, record: _MemberRecord, grid: Grid) -> Member:
-    tensors = load_file(path)
-    x, y, z = (slice(*side) for side in record.box)
-    mask, mean = Mask(grid, tensors.pop("mask").bool().numpy()), tensors.pop("mean_input").numpy()
-    preparation = Preparation(mask, (x, y, z), np.array(record.input_scale), mean)
-    if mask.inside.shape != grid.shape or mean.shape != (len(manifest.channels), *preparation.shape):
-        raise ValueError(f"{path.name} does not fit the manifest's grid and channels")
-    with torch.random.fork_rng(devices=[]):
-        model = AgeModel(manifest.architecture, preparation, record.age_offset, record.age_scale)
-    model.load_state_dict(tensors)
-    held_out = frozenset(record.held_out)
-    return Member(
-        model.eval(), record.calibration, record.likeness, record.mean_age, record.age_range, held_out
-    )
+    except (KeyError, TypeError, AttributeError) as error:
+        reason = repr(error)
+    raise InputError(f"{path}: is not a hippoage manifest ({reason}). Copy the folder again.")

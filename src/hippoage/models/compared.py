@@ -90,8 +90,10 @@ def efficientnet(in_channels: int, dropout: float) -> nn.Module:
                 convolution.padding = tuple(size // 2 for size in convolution.kernel_size)
         if isinstance(layer, nn.BatchNorm3d):
             layer.momentum = 0.1
-    network._dropout.p = dropout
-    network.saliency_layers = tuple(f"_blocks.{stage}" for stage in (0, 1, 2, 4, 6))
+        if isinstance(layer, nn.Dropout):
+            layer.p = dropout
+    stages = next(name for name, part in network.named_children() if isinstance(part, nn.Sequential))
+    network.saliency_layers = tuple(f"{stages}.{stage}" for stage in (0, 1, 2, 4, 6))
     return network
 
 

@@ -1,37 +1,68 @@
-"""The optimiser and its schedule."""
+"""The optimiser, and schedules of its learning rate."""
 
+import inspect
 import math
-from dataclasses import dataclass
-from typing import Annotated, Literal
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
 
 import torch
 from pydantic import Field
+from torch.optim.lr_scheduler import LambdaLR
 
-_WARM_UP = 0.2
+from hippoage import components
+from hippoage.components import TARGET
+
+_KINDS = {"adamw": torch.optim.AdamW, "adam": torch.optim.Adam, "sgd": torch.optim.SGD}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Optimizer:
-    """The `optimizer.*` keys."""
+    """The ``optimizer.*`` keys.
 
-    name: Literal["adamw", "adam"] = "adamw"
+    Attributes:
+        name: One of torch's optimisers.
+        lr: The learning rate; under a schedule, its peak.
+        weight_decay: Decoupled for ``adamw``.
+        schedule: The learning rate's course, unless a scheduler is given.
+        options: Further arguments, such as ``momentum``. With a ``_target_`` among them, that is the optimiser.
+    """
+
+    name: Literal["adamw", "adam", "sgd"] = "adamw"
     lr: Annotated[float, Field(ge=0)] = 1e-3
     weight_decay: Annotated[float, Field(ge=0)] = 0.01
     schedule: Literal["one_cycle", "constant"] = "one_cycle"
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def takes_option(name: str, node: Mapping[str, Any]) -> bool:
+        kind = _KINDS.get(node.get("name", "adamw"), torch.optim.AdamW)
+        return TARGET in node or name in inspect.signature(kind).parameters
+
+    def build(self, parameters: Iterable[torch.nn.Parameter]) -> torch.optim.Optimizer:
+        offered: dict[str, Any] = {"lr": self.lr, "weight_decay": self.weight_decay}
+        if TARGET not in self.options and not self.options.get("fused"):
+            offered["foreach"] = True
+        spec = {TARGET: components.name_of(_KINDS[self.name]), **self.options}
+        made: torch.optim.Optimizer = components.build(spec, "optimizer", parameters, **offered)
+        return made
 
 
-def build_optimizer(
-    settings: Optimizer, model: torch.nn.Module, steps: int
-) -> tuple[torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler]:
-    kind = torch.optim.AdamW if settings.name == "adamw" else torch.optim.Adam
-    optimizer = kind(model.parameters(), lr=settings.lr, weight_decay=settings.weight_decay, foreach=True)
+def one_cycle(optimizer: torch.optim.Optimizer, total_steps: int, warm_up: float = 0.2) -> LambdaLR:
+    """A linear rise over the share `warm_up`, then a cosine fall. torch's own divides by zero on very short runs."""
+    if not 0 <= warm_up < 1 or math.isinf(total_steps):
+        raise ValueError("warm_up must be from 0 to under 1, and the trainer needs max_epochs or max_steps")
 
-    def one_cycle(step: int) -> float:
-        """A linear rise, then a cosine fall. torch's `OneCycleLR` divides by zero on very short runs."""
-        done = min(1.0, (step + 0.5) / steps)
-        if done < _WARM_UP:
-            return done / _WARM_UP
-        return (1 + math.cos(math.pi * (done - _WARM_UP) / (1 - _WARM_UP))) / 2
+    def factor(step: int) -> float:
+        done = min(1.0, (step + 0.5) / max(1, total_steps))
+        return (
+            done / warm_up
+            if done < warm_up
+            else (1 + math.cos(math.pi * (done - warm_up) / (1 - warm_up))) / 2
+        )
 
-    factor = one_cycle if settings.schedule == "one_cycle" else lambda step: 1.0
-    return optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+    return LambdaLR(optimizer, factor)
+
+
+def constant(optimizer: torch.optim.Optimizer, total_steps: int) -> LambdaLR:
+    return LambdaLR(optimizer, lambda step: 1.0)

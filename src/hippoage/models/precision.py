@@ -1,5 +1,8 @@
 """Where mixed precision is used, and the layers that must stay out of it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -9,20 +12,33 @@ def fast_dtype(device: torch.device) -> torch.dtype | None:
     """The 16-bit type that this hardware computes faster than float32, if any."""
     if device.type == "cuda":
         return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
-    native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
-    if device.type == "cpu" and native and torch.ops.mkldnn._is_mkldnn_bf16_supported():
-        return torch.bfloat16
-    return None
+    # Older releases of torch cannot say, and train in float32.
+    native = getattr(torch.cpu, "get_capabilities", dict)().get("avx512_bf16", False)
+    return (
+        torch.bfloat16 if device.type == "cpu" and native and torch.backends.mkldnn.is_available() else None
+    )
+
+
+@contextmanager
+def full_float32() -> Iterator[None]:
+    """Without TF32, which recent GPUs use for float32 convolutions, and which has only three decimal digits."""
+    before = torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32
+    torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32 = before
 
 
 def conv3d(x: Tensor, weight: Tensor, bias: Tensor | None, layer: nn.Conv3d) -> Tensor:
     """`layer` with these weights. On CPU, bfloat16 gives NaN weight gradients when the input is smaller
     than the kernel along an axis (torch 2.13), so such a layer runs in float32."""
     small = any(size < kernel for size, kernel in zip(x.shape[2:], layer.kernel_size, strict=True))
+    shape = layer.stride, layer.padding, layer.dilation, layer.groups
     if small and x.device.type == "cpu":
         with torch.autocast("cpu", enabled=False):
-            return layer._conv_forward(x.to(weight.dtype), weight, bias)
-    return layer._conv_forward(x, weight, bias)
+            return functional.conv3d(x.to(weight.dtype), weight, bias, *shape)
+    return functional.conv3d(x, weight, bias, *shape)
 
 
 def fast_conv3d(x: Tensor, weight: Tensor, bias: Tensor, layer: nn.Conv3d) -> Tensor:
@@ -36,12 +52,12 @@ def fast_conv3d(x: Tensor, weight: Tensor, bias: Tensor, layer: nn.Conv3d) -> Te
     return conv3d(x, weight, bias, layer)
 
 
-class _Conv3d(nn.Conv3d):
+class Conv3d(nn.Conv3d):
     def forward(self, input: Tensor) -> Tensor:
         return conv3d(input, self.weight, self.bias, self)
 
 
-class _Linear(nn.Linear):
+class Linear(nn.Linear):
     """In bfloat16, an output near 80 years would move in steps of half a year."""
 
     def forward(self, input: Tensor) -> Tensor:
@@ -51,7 +67,7 @@ class _Linear(nn.Linear):
 
 def guard_precision(network: nn.Module) -> None:
     """Make any network's convolutions and linear layers safe under autocast. Its weights keep their names."""
-    guarded: dict[type, type[nn.Module]] = {nn.Conv3d: _Conv3d, nn.Linear: _Linear}
+    guarded: dict[type, type[nn.Module]] = {nn.Conv3d: Conv3d, nn.Linear: Linear}
     for layer in network.modules():
-        if type(layer) in guarded:
+        if type(layer) in guarded and getattr(layer, "padding_mode", "zeros") == "zeros":
             layer.__class__ = guarded[type(layer)]

@@ -5,7 +5,7 @@ from hippoage.models.optimizer import Optimizer
 from hippoage.training.crossval import cross_validate
 from hippoage.training.explanation import explain
 from hippoage.training.prediction import Prediction, predict
-from hippoage.training.recipe import Pretraining, Recipe, Trainer
+from hippoage.training.recipe import Pretraining, Recipe, Stack, Trainer
 from hippoage.training.run import Run, open_run
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "Pretraining",
     "Recipe",
     "Run",
+    "Stack",
     "Trainer",
     "cross_validate",
     "explain",

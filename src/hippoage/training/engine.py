@@ -1,60 +1,182 @@
-"""Lightning's `Trainer`, set up for the hardware at hand, with checkpoints that survive a kill."""
+"""Fitting a network: `BrainAgeModule` and `CohortDataModule` in Lightning's `Trainer`, set up for the hardware at hand."""
 
-import io
+import logging
 import signal
+import tempfile
 import threading
 from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Callback, Checkpoint
-from pytorch_lightning.plugins import TorchCheckpointIO
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+from hippoage import components
 from hippoage.data import ranks
-from hippoage.io.atomic import write_bytes
+from hippoage.data.augmentation import augmenter
+from hippoage.data.datamodule import CohortDataModule
+from hippoage.errors import InputError
 from hippoage.io.progress import Progress
+from hippoage.models.age import AgeModel
+from hippoage.models.bundle import Member
+from hippoage.models.callbacks import ChooseEpoch, RefreshNorms, SaveEpochs, SeedEpochs, WholeCheckpoints
 from hippoage.models.devices import choose_device, placement, quiet_lightning
-from hippoage.models.module import AgeModule
+from hippoage.models.module import BrainAgeModule
 from hippoage.models.precision import fast_dtype
+from hippoage.phrasing import listing
 from hippoage.training.recipe import Recipe
 
+History = list[dict[str, float]]
+_FINAL_NORM_BATCHES = 32
+log = logging.getLogger(__name__)
 
-def fit(
-    module: AgeModule,
+
+@dataclass(frozen=True)
+class Watch:
+    """Where one stage reports. `on_epoch` is called on rank 0, and `logs` is Lightning's own folder."""
+
+    progress: Progress
+    on_epoch: Callable[[History], None] = lambda history: None
+    checkpoints: Path | None = None
+    logs: Path | None = None
+    loggers: Callable[[], list[Any]] = field(default=list)
+
+
+def fit_network(
     recipe: Recipe,
-    *,
-    checkpoint: Path | None,
-    progress: Progress,
-    on_epoch: Callable[[list[dict[str, float]]], None],
-) -> None:
-    """Train `module`, from `checkpoint` if that file is there, and save to it after each epoch."""
-    resume = ranks.on_first(lambda: checkpoint is not None and checkpoint.is_file())
+    data: CohortDataModule,
+    start: Member | None,
+    watch: Watch,
+    epochs: int,
+    patience: int | None,
+) -> tuple[AgeModel, dict[str, Any]]:
+    """The trained network, on its device, and the fields of `Trained` that tell how it went."""
+    if len(data.roles.fit) < 2 * ranks.world_size():
+        raise InputError(
+            f"{len(data.roles.fit)} scans cannot feed {ranks.world_size()} devices. Lower trainer.devices."
+        )
     device = choose_device(recipe.trainer.accelerator)
-    with quiet_lightning():
-        trainer = pl.Trainer(
-            **placement(device, [_WholeCheckpoints()]),
-            precision=precision(recipe, device),
-            sync_batchnorm=device.type == "cuda" and ranks.world_size() > 1,
-            max_epochs=module.max_epochs,
-            callbacks=[_KeepSignals(), _Watch(progress), _EndOfEpoch(checkpoint, on_epoch)],
-            use_distributed_sampler=False,
-            logger=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
+    annealed = recipe.optimizer.schedule == "one_cycle" and "constant" not in str(recipe.scheduler)
+    choice = ChooseEpoch(leeway=0.5 * annealed, patience=patience)
+    callbacks: list[Callback] = [_KeepSignals(), SeedEpochs(), choice, _Report(watch, choice)]
+    callbacks += [RefreshNorms(_FINAL_NORM_BATCHES)] * recipe.trainer.refresh_norms
+    resume = None
+    if watch.checkpoints:
+        callbacks.append(saver := SaveEpochs(watch.checkpoints))
+        if resume := ranks.on_first(saver.newest):
+            log.info(f"Resuming {watch.checkpoints.name} from its checkpoint.")
+    with torch.random.fork_rng(devices=[device] * (device.type == "cuda")), quiet_lightning():
+        torch.manual_seed(data.fold_seed)
+        module = _module(recipe, data, start)
+        with tempfile.TemporaryDirectory() as scratch:
+            trainer = _trainer(recipe, callbacks, epochs, watch.loggers(), watch.logs or scratch)
+            try:
+                trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+            except MisconfigurationException as error:
+                raise InputError(f"Lightning refused the settings: {components.reason_of(error)}.") from None
+    learnt = {"history": choice.history, "kept_epoch": choice.kept_epoch, "precision": trainer.precision}
+    return module.model.to(device).eval(), learnt | {
+        "details": {"weights": asdict(module.matches)} if module.matches else {}
+    }
+
+
+def try_network(recipe: Recipe, data: CohortDataModule) -> None:
+    """Build every part, and take one training step if any of it is the user's own code."""
+    with torch.random.fork_rng(devices=[]), quiet_lightning(), ranks.alone(), torch.enable_grad():
+        module = _module(recipe, data, None)
+        optimizer = recipe.optimizer.build(module.parameters())
+        if spec := {key: value for key, value in (recipe.scheduler or {}).items() if key != "interval"}:
+            components.build(spec, "scheduler", optimizer, total_steps=100, T_max=100)
+        if recipe.callbacks or recipe.trainer.options:
+            _trainer(
+                recipe,
+                [_Report(Watch(Progress("", 0)), ChooseEpoch())],
+                1,
+                [],
+                tempfile.gettempdir(),
+                trial=True,
+            )
+        if not (module.model.architecture.own or recipe.loss or recipe.transforms):
+            return
+        batch, augment = (
+            next(iter(data.val_dataloader())),
+            augmenter(data.augment, data.scans.volumes.channels, 0, data.transforms),
         )
-        trainer.fit(
-            module, datamodule=module.data, ckpt_path=checkpoint if resume else None, weights_only=True
+        try:
+            module.loss(module.model.outputs(augment(batch["image"])), batch["target"]).mean().backward()
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"A training step on a batch of shape {tuple(batch['image'].shape)} failed: "
+                f"{components.reason_of(error)}. Correct the network, the loss or the transforms."
+            ) from None
+    unused = [
+        key
+        for key, value in module.model.network.named_parameters()
+        if value.requires_grad and value.grad is None
+    ]
+    several = max(ranks.world_size(), recipe.trainer.devices * recipe.trainer.num_nodes) > 1
+    if unused and several and "strategy" not in recipe.trainer.options:
+        raise InputError(
+            f"The network's output does not depend on {listing(unused, 5)}, so several devices cannot train it. "
+            "Remove these parameters, or give +trainer.strategy=ddp_find_unused_parameters_true."
         )
 
 
-def precision(recipe: Recipe, device: torch.device) -> Any:
-    """Lightning's name for the precision that training uses."""
-    if recipe.trainer.precision != "auto":
-        return recipe.trainer.precision
-    dtype = fast_dtype(device) if recipe.fast else None
-    return {None: "32-true", torch.bfloat16: "bf16-mixed", torch.float16: "16-mixed"}[dtype]
+def _module(recipe: Recipe, data: CohortDataModule, start: Member | None) -> BrainAgeModule:
+    if start:
+        data.box, recipe = start.model.preparation.box, recipe.with_network(weights=None)
+        vars(data).pop("preparation", None)
+    parts = recipe.network, recipe.loss, recipe.optimizer, recipe.scheduler
+    module = BrainAgeModule(*parts, refresh_norms=recipe.trainer.refresh_norms, fast=recipe.fast).build(data)
+    if start:
+        # The last layer stays random if the pretrained one has another number of outputs.
+        own, theirs = module.model.state_dict(), start.model.state_dict()
+        module.model.load_state_dict(
+            {key: theirs[key] if theirs[key].shape == own[key].shape else own[key] for key in own}
+        )
+    return module
+
+
+def _trainer(
+    recipe: Recipe,
+    callbacks: list[Callback],
+    epochs: int,
+    loggers: list[Any],
+    folder: Path | str,
+    trial: bool = False,
+) -> pl.Trainer:
+    device, precision = choose_device(recipe.trainer.accelerator), recipe.trainer.precision
+    names = {None: "32-true", torch.bfloat16: "bf16-mixed", torch.float16: "16-mixed"}
+    own = components.build_each(recipe.callbacks, "callbacks")
+    if odd := [type(one).__name__ for one in own if not isinstance(one, Callback)]:
+        raise InputError(
+            f"callbacks: {odd[0]} is not a pytorch_lightning.Callback. Derive it from that class."
+        )
+    arguments = placement(device, [WholeCheckpoints()]) | {
+        "precision": names[fast_dtype(device) if recipe.fast else None] if precision == "auto" else precision,
+        "sync_batchnorm": device.type == "cuda" and ranks.world_size() > 1,
+        "max_epochs": epochs,
+        "callbacks": [*callbacks, *own],
+        "logger": loggers or False,
+        "default_root_dir": folder,
+        "num_sanity_val_steps": 0,
+        "enable_progress_bar": any(isinstance(one, pl.callbacks.ProgressBar) for one in own),
+        "enable_model_summary": False,
+    }
+    if any(isinstance(one, pl.callbacks.LearningRateMonitor) for one in own):
+        arguments["log_every_n_steps"] = 1
+    for key, value in recipe.trainer.options.items():
+        if key != "strategy" or not trial:
+            arguments[key] = components.build(value, f"trainer.{key}") if components.is_spec(value) else value
+    try:
+        return pl.Trainer(**arguments)
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"trainer: Lightning refused the settings: {components.reason_of(error)}.") from None
 
 
 class _KeepSignals(Callback):
@@ -68,43 +190,27 @@ class _KeepSignals(Callback):
             signal.signal(signal.SIGTERM, self.handler)
 
 
-class _Watch(Callback):
-    def __init__(self, progress: Progress) -> None:
-        self.progress = progress
+class _Report(Checkpoint):
+    """Progress and the learning curve. As a `Checkpoint`, it comes after other callbacks, and Lightning adds none."""
 
-    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
-        self.progress.skip(len(module.history) * len(module.data.rows))
-        if not self.progress.done:
-            self.progress.restart_clock()
+    def __init__(self, watch: Watch, choice: ChooseEpoch) -> None:
+        self.watch, self.choice = watch, choice
+
+    def on_train_start(self, trainer: Any, module: Any) -> None:
+        self.scans, self.epochs = len(trainer.datamodule.roles.fit), trainer.max_epochs
+        self.watch.progress.skip(len(self.choice.history) * self.scans)
+        if not self.watch.progress.done:
+            self.watch.progress.restart_clock()
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
-        status = f"epoch {trainer.current_epoch + 1}/{module.max_epochs}"
-        if module.history:
-            status += f", validation MAE {module.history[-1]['validation_mae']:.2f} y"
+        status = f"epoch {trainer.current_epoch + 1}/{self.epochs}"
+        if self.choice.history:
+            status += f", validation MAE {self.choice.history[-1]['validation_mae']:.2f}"
         if trainer.is_global_zero:
-            self.progress.advance(len(module.data.rows) / len(module.data.batches), f"({status})")
-
-    def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
-        self.progress.skip((module.max_epochs - len(module.history)) * len(module.data.rows))
-
-
-class _EndOfEpoch(Checkpoint):
-    """Lightning calls a `Checkpoint` after the module's own hook, which has scored the epoch by then."""
-
-    def __init__(self, path: Path | None, on_epoch: Callable[[list[dict[str, float]]], None]) -> None:
-        self.path, self.on_epoch = path, on_epoch
+            self.watch.progress.advance(self.scans / trainer.num_training_batches, f"({status})")
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
-        ranks.on_first(lambda: self.on_epoch(module.history))
-        # The last epoch is not saved: a checkpoint always has work left, and never has to remember a stop.
-        if self.path is not None and not trainer.should_stop and len(module.history) < module.max_epochs:
-            trainer.save_checkpoint(self.path, weights_only=False)
+        ranks.on_first(lambda: self.watch.on_epoch(self.choice.history))
 
-
-class _WholeCheckpoints(TorchCheckpointIO):
-    """Lightning's own writer moves its file in from the system's temporary folder, which is not atomic."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        content = io.BytesIO()
-        torch.save(checkpoint, content)
-        write_bytes(Path(path), content.getbuffer())
+    def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
+        self.watch.progress.skip((self.epochs - len(self.choice.history)) * self.scans)

@@ -1,13 +1,15 @@
 """Submitting a command as cluster jobs, through submitit."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from hippoage import components
+from hippoage.console import exit_code
 from hippoage.errors import InputError, RunError
 from hippoage.training.recipe import Hardware
 
@@ -31,12 +33,29 @@ class Launcher:
     options: dict[str, Any] = field(default_factory=dict)
 
 
-def submit(launcher: Launcher, hardware: Hardware, commands: Sequence[Sequence[str]], output: Path) -> None:
-    """Run each command line as a job, with its logs in `output/jobs`."""
+class Job:
+    """submitit requeues a job that has `checkpoint` on pre-emption or timeout, and the work resumes by itself."""
+
+    def __init__(self, work: Callable[[], object]) -> None:
+        self.work, self.adopt = work, components.shared_state()
+
+    def __call__(self) -> None:
+        self.adopt()
+        if code := exit_code(self.work):
+            raise RunError(f"The job exited with {code}.")
+
+    def checkpoint(self) -> Any:
+        from submitit.helpers import DelayedSubmission
+
+        return DelayedSubmission(self)
+
+
+def submit(
+    launcher: Launcher, hardware: Hardware, work: Sequence[Callable[[], object]], output: Path
+) -> None:
+    """Run each piece of work as a job, with its logs in `output/jobs`."""
     import submitit
     from submitit.core.utils import FailedJobError, UncompletedJobError
-
-    from hippoage.training.job import Job
 
     on_slurm = launcher.name == "slurm"
     folder = str(output.absolute() / "jobs").replace("%", "%%") + "/%j"
@@ -52,7 +71,7 @@ def submit(launcher: Launcher, hardware: Hardware, commands: Sequence[Sequence[s
     if on_slurm:
         executor.update_parameters(**slurm_parameters(launcher, hardware))
     try:
-        jobs = executor.submit_array([Job([*words, "launcher.name=none"]) for words in commands])
+        jobs = executor.submit_array([Job(one) for one in work])
     except FailedJobError as error:
         raise RunError(f"SLURM refused the jobs: {error}") from None
     log.info(f"Submitted {', '.join(job.job_id for job in jobs)}. Their logs are in {output / 'jobs'}.")
@@ -78,6 +97,7 @@ def slurm_parameters(launcher: Launcher, hardware: Hardware) -> dict[str, Any]:
         "mem_gb": launcher.mem_gb,
         "slurm_partition": launcher.partition,
         "slurm_account": launcher.account,
+        "slurm_srun_args": ["--kill-on-bad-exit=1"],
         "slurm_additional_parameters": {"requeue": True, **launcher.options},
     }
     return {name: value for name, value in parameters.items() if value is not None}

@@ -1,7 +1,7 @@
 """Ages for a new cohort, from the ensemble of folds."""
 
 import logging
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,24 +15,29 @@ from hippoage.errors import InputError, Problems, RunError
 from hippoage.io.progress import track
 from hippoage.models.bundle import ENSEMBLE, Bundle, load_bundle
 from hippoage.models.devices import choose_device
-from hippoage.models.likeness import unlike
+from hippoage.models.drift import unlike
 from hippoage.phrasing import counted, listing
 from hippoage.records import optional_record
-from hippoage.stats.metrics import score
-from hippoage.training.assembly import OPTIMISTIC, result_cautions
 from hippoage.training.channels import read_channels, require_same_input
-from hippoage.training.columns import by_row, prediction_table
 from hippoage.training.overlap import example_ids, related_rows, shared_people, shared_scans
-from hippoage.training.run import Run, read_people
+from hippoage.training.run import Run, open_run, read_people
+from hippoage.training.scoring import OPTIMISTIC, assess, prediction_table
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """`table` has the columns of `predictions.tsv`. `fold` is each row's model, or -1 for the mean of all.
+    """What a trained model says of a cohort.
 
-    `optimistic` is whether any row chose its own model's epoch; a bare `model/` cannot tell, and gives None.
+    Attributes:
+        table: A row a scan, with the columns of ``predictions.tsv``. `predictions` is the same table.
+        metrics: Of the scans whose target is known.
+        fold: Each row's model, or -1 for the mean of all.
+        cohort: The table as it was understood.
+        volumes: Its scans.
+        bundle: The models.
+        optimistic: Whether any row chose its own model's epoch; a bare ``model/`` cannot tell, and gives None.
     """
 
     table: pd.DataFrame
@@ -42,6 +47,10 @@ class Prediction:
     volumes: Volumes
     bundle: Bundle
     optimistic: bool | None = False
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        return self.table
 
 
 def predict(
@@ -55,6 +64,20 @@ def predict(
 
     A scan from the training cohort, known by its voxels, gets only the model that held it out, and so do that
     person's other scans and relatives in the table. With `same_study`, an id or a family id is enough for that.
+
+    Args:
+        run: A run or its bundle, in memory or as a folder.
+        source: A table's path, or a `CohortSource`.
+        same_study: Ids and families mean the same as in training.
+        accelerator: ``auto``, ``cpu`` or ``gpu``.
+
+    Returns:
+        The predictions, in the target's units.
+
+    Raises:
+        InputError: If the model or the cohort cannot be read, or they differ in grid or channels, or the model
+            harmonises sites and does not know one of them.
+        RunError: If the model gives no number for a scan.
     """
     source = CohortSource.of(source)
     bundle, cohort, volumes = load_inputs(run, source)
@@ -62,38 +85,45 @@ def predict(
     fold = _assign(bundle, cohort, volumes, trained, same_study)
     _warn_of_pretraining(bundle, cohort, volumes, pretrained)
     _warn_if_unlike(bundle, cohort, volumes)
-    predicted, device = np.zeros(len(cohort)), choose_device(accelerator)
+    labels, device = len(bundle.target.labels), choose_device(accelerator)
+    predicted = np.zeros((len(cohort), labels) if labels else len(cohort))
     for index, member in enumerate(track(bundle.folds, "Predicting")):
         rows = np.flatnonzero((fold == index) | (fold == ENSEMBLE))
         weight = np.where(fold[rows] == ENSEMBLE, 1 / len(bundle.folds), 1)
-        predicted[rows] += weight * member.model.to(device).predict(volumes, rows)
-        member.model.cpu()
+        predicted[rows] += (weight * member.model.to(device).predict(volumes, rows).T).T
+        member.model.to("cpu")
     if not np.isfinite(predicted).all():
-        row = int(np.flatnonzero(~np.isfinite(predicted))[0])
+        row = int(np.argwhere(~np.isfinite(predicted))[0, 0])
         raise RunError(
             f"{cohort.where(row)}: the model gives no number. Look for extreme values in its images."
         )
-    table = prediction_table(cohort, fold, predicted, bundle.folds)
-    metrics = score(table, by_row(fold, [member.mean_age for member in bundle.folds]))
+    table = prediction_table(cohort, fold, predicted, bundle)
+    metrics, cautions = assess(table, cohort.groups, bundle)
     optimistic = bool((fold != ENSEMBLE).any()) and _stopped_on_held_out(run)
-    for caution in [OPTIMISTIC] * bool(optimistic) + result_cautions(table, metrics):
+    for caution in [OPTIMISTIC] * bool(optimistic) + cautions:
         log.warning(caution)
-    return Prediction(table, asdict(metrics), fold, cohort, volumes, bundle, optimistic)
+    return Prediction(table, metrics, fold, cohort, volumes, bundle, optimistic)
 
 
 def load_inputs(run: Run | Bundle | Path | str, source: CohortSource) -> tuple[Bundle, Cohort, Volumes]:
     """The model and a cohort that it can take; else all the reasons why not."""
     problems, bundle = Problems(), None
     with problems.collect():
-        bundle = run.bundle if isinstance(run, Run) else run if isinstance(run, Bundle) else load_bundle(run)
+        bundle = _bundle_of(run)
     with problems.collect():
         cohort = read_channels(source, bundle.channels if bundle else (), need_age=False, problems=problems)
-        brain = bundle.folds[0].model.preparation.mask if bundle and source.resample else False
+        brain = (
+            bundle.folds[0].model.preparation.mask
+            if bundle and (source.resample or bundle.resamples)
+            else False
+        )
         volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache, onto=brain)
         if bundle:
             require_same_input(
                 volumes, bundle.grid, bundle.channels, ours=str(cohort.path), theirs="the model"
             )
+            if combat := bundle.folds[0].model.preparation.combat:
+                combat.require(volumes.sites)
     if (
         bundle
         and not isinstance(source.resample, bool)
@@ -107,6 +137,18 @@ def load_inputs(run: Run | Bundle | Path | str, source: CohortSource) -> tuple[B
     if source.mask:
         log.info("The model applies the mask that it was trained with, not data.mask.")
     return bundle, cohort, volumes
+
+
+def _bundle_of(run: Run | Bundle | Path | str) -> Bundle:
+    if not isinstance(run, Run | Bundle):
+        # Only its run folder knows the training medians of a model from the first release.
+        bundle = load_bundle(run)
+        run = (
+            open_run(run)
+            if bundle.folds[0].median_age is None and Path(run, "roles.tsv").is_file()
+            else bundle
+        )
+    return run.bundle if isinstance(run, Run) else run
 
 
 def _people_of(run: Run | Bundle | Path | str) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
@@ -187,12 +229,14 @@ def _warn_of_pretraining(
 
 
 def _warn_if_unlike(bundle: Bundle, cohort: Cohort, volumes: Volumes) -> None:
-    likeness, preparation = [member.likeness for member in bundle.folds], bundle.folds[0].model.preparation
+    summaries, preparation = [member.summary for member in bundle.folds], bundle.folds[0].model.preparation
     new = np.flatnonzero(~shared_scans(volumes, bundle.cross_validated))
     if len(new):
-        for fault, rows in unlike(volumes.subset(new), likeness, preparation).items():
+        for fault, rows in unlike(volumes.subset(new), summaries, preparation).items():
             odd = np.isin(np.arange(len(cohort)), new[rows])
             _warn(cohort, odd, f"look unlike the training data: they {fault}. Do not trust their predictions")
+    if not bundle.target.is_age:
+        return
     ranges = np.array([member.age_range for member in bundle.folds])
     youngest, oldest = ranges.min(), ranges.max()
     outside = ((cohort.table["age"] < youngest) | (cohort.table["age"] > oldest)).to_numpy()

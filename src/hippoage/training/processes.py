@@ -5,25 +5,34 @@ import os
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
-from collections.abc import Callable, Sequence
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import timedelta
+from pathlib import Path
+from typing import Any
 
+import cloudpickle
 import torch
 import torch.distributed as dist
 
+from hippoage import components
+from hippoage.console import logging_to_stderr
 from hippoage.errors import InputError, RunError
 from hippoage.models.devices import choose_device
 from hippoage.training.recipe import Hardware
 
-_SUPERVISED = "HIPPOAGE_SUPERVISED"
 # Ranks wait in a collective while rank 0 reads a large cohort, or while another job pretrains.
 _PATIENCE = timedelta(days=2)
+_TO_JOIN = timedelta(minutes=10)
+_GRACE_S = 10
 
 
-def on_ranks(hardware: Hardware, words: Sequence[str], work: Callable[[], int]) -> int:
-    """Do `work` on each rank that `hardware` asks for. `words` are the command line that leads to it."""
+def on_ranks(hardware: Hardware, work: Callable[[], Any]) -> Any:
+    """Do `work` on each rank that `hardware` asks for, and return this rank's result, or the first's if we start them."""
     wanted = hardware.devices * hardware.num_nodes
     if "WORLD_SIZE" not in os.environ and _is_slurm_step(wanted):
         _adopt_slurm(hardware)
@@ -33,7 +42,8 @@ def on_ranks(hardware: Hardware, words: Sequence[str], work: Callable[[], int]) 
             raise InputError(
                 f"trainer.devices x trainer.num_nodes is {wanted}, but {started} processes were started. Make them agree."
             )
-        return _as_rank(hardware, work)
+        with _joined(hardware) as store, _ending_together(store):
+            return work()
     if hardware.num_nodes > 1:
         raise InputError(
             f"trainer.num_nodes={hardware.num_nodes} needs {wanted} processes started by torchrun or srun, "
@@ -45,17 +55,21 @@ def on_ranks(hardware: Hardware, words: Sequence[str], work: Callable[[], int]) 
         raise InputError(
             f"trainer.devices={wanted}, but there are {torch.cuda.device_count()} GPUs. Lower it."
         )
-    return _supervise(wanted, words)
+    return _supervise(hardware, work)
 
 
 def _is_slurm_step(wanted: int) -> bool:
-    """A batch script itself has `SLURM_NTASKS` too, though it is one process."""
-    in_script = os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ
-    interactive = (
-        os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive") and "SLURM_STEP_ID" not in os.environ
+    """Whether srun started this process as one of several. A batch script or an interactive shell inherits the
+    allocation's `SLURM_NTASKS` too, though it is one process."""
+    step = os.environ.get("SLURM_STEP_ID")
+    in_script = step is None and (
+        os.environ.get("ENVIRONMENT") == "BATCH"
+        or os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
     )
-    tasks = int(os.environ.get("SLURM_NTASKS", 1))
-    return wanted > 1 and tasks > 1 and "SLURM_PROCID" in os.environ and not in_script and not interactive
+    # The steps that SLURM makes by itself, such as salloc's shell, have numbers just under 2**32.
+    in_shell = "SLURM_PTY_PORT" in os.environ or not 0 <= int(step or 0) < 2**31
+    tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS", 1))
+    return wanted > 1 and tasks > 1 and "SLURM_PROCID" in os.environ and not in_script and not in_shell
 
 
 def _adopt_slurm(hardware: Hardware) -> None:
@@ -81,60 +95,129 @@ def _variables(rank: int, world_size: int, per_node: int, address: str, port: in
     return {name: str(value) for name, value in values.items()}
 
 
-def _as_rank(hardware: Hardware, work: Callable[[], int]) -> int:
-    if os.environ.get(_SUPERVISED):
-        threading.Thread(target=_exit_with_supervisor, daemon=True).start()
-    on_gpu = choose_device(hardware.accelerator).type == "cuda"
-    if on_gpu:
+@contextmanager
+def _joined(hardware: Hardware) -> Iterator[dist.Store]:
+    """The group is taken down only after success: with others waiting in a collective, NCCL would block in that."""
+    if on_gpu := choose_device(hardware.accelerator).type == "cuda":
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
-    dist.init_process_group("nccl" if on_gpu else "gloo", timeout=_PATIENCE)
-    first = dist.get_rank() == 0
-    if not first:
-        logging.getLogger("hippoage").setLevel(logging.ERROR)
     try:
-        return work()
-    except (InputError, RunError) as error:
-        # These reach every rank; one copy of the message is enough.
-        if first:
+        store, rank, size = next(dist.rendezvous("env://", timeout=_TO_JOIN))
+    except dist.DistError as error:
+        raise RunError(
+            f"Not all {os.environ['WORLD_SIZE']} ranks joined ({components.reason_of(error)}). Start them with srun or "
+            "torchrun, and check that they can reach MASTER_ADDR."
+        ) from None
+    store = dist.PrefixStore(f"hippoage-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
+    store.set_timeout(_PATIENCE)
+    dist.init_process_group(
+        "nccl" if on_gpu else "gloo", store=store, rank=rank, world_size=size, timeout=_PATIENCE
+    )
+    if rank:
+        logging.getLogger("hippoage").setLevel(logging.ERROR)
+    yield store
+    dist.destroy_process_group()
+
+
+@contextmanager
+def _ending_together(store: dist.Store) -> Iterator[None]:
+    """The first rank to fail tells its error. The others hear of it through the store, and end wherever they are."""
+    done, rank, line = threading.Event(), dist.get_rank(), store.clone()
+
+    def watch() -> None:
+        message = "rank 0 has gone"
+        with suppress(dist.DistError):
+            while not done.wait(1) and not line.check(["failure"]):
+                pass
+            message = "" if done.is_set() else line.get("failure").decode()
+        if not done.wait(_GRACE_S / 2):
+            print(f"error: Rank {rank} stops, as {message}", file=sys.stderr, flush=True)
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+        dist.barrier()
+    except Exception as error:
+        mine, first = f"rank {rank} failed: {components.reason_of(error)}.", None
+        with suppress(dist.DistError):
+            first = store.compare_set("failure", "", mine).decode()
+        code = 2 if isinstance(error, InputError) else 1
+        # Rank 0 holds the store, and a launcher kills all once one has ended, so nobody leaves at once.
+        time.sleep(2 if first == mine else 3)
+        (timer := threading.Timer(_GRACE_S, os._exit, [code])).daemon = True
+        timer.start()
+        if first in (mine, None):
             raise
-        return 2 if isinstance(error, InputError) else 1
+        raise SystemExit(code) from None
     finally:
-        dist.destroy_process_group()
+        done.set()
 
 
-def _exit_with_supervisor() -> None:
-    """The pipe closes when the supervisor dies, even by SIGKILL. An orphan would keep the run's locks."""
-    os.read(0, 1)
-    os._exit(1)
-
-
-def _supervise(count: int, words: Sequence[str]) -> int:
-    """torchrun would do this too, but turns every exit code into 1 and a traceback."""
+def _supervise(hardware: Hardware, work: Callable[[], Any]) -> Any:
+    """Start the ranks, and raise the first error of any. Unlike Lightning's launcher, this never reruns a script."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    threads = {"OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // count)), _SUPERVISED: "1"}
-    children = [
-        subprocess.Popen(
-            [sys.executable, "-P", "-m", "hippoage", *words],
-            env=threads | os.environ | _variables(rank, count, count, "127.0.0.1", port),
-            stdin=subprocess.PIPE,
-        )
-        for rank in range(count)
-    ]
+        port, count = probe.getsockname()[1], hardware.devices
+    threads = {"OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // count))}
+    path = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "work").write_bytes(cloudpickle.dumps((hardware, components.shared_state(), work)))
+        children = [
+            subprocess.Popen(
+                [sys.executable, "-P", "-c", f"from {__name__} import serve; serve({folder!r})"],
+                env=threads | os.environ | path | _variables(rank, count, count, "127.0.0.1", port),
+                stdin=subprocess.PIPE,
+            )
+            for rank in range(count)
+        ]
+        try:
+            codes: list[int | None] = [None]
+            while None in codes and not any(codes):
+                time.sleep(0.1)
+                codes = [child.poll() for child in children]
+        finally:
+            for child in children:
+                child.kill()
+                child.communicate()
+        if killed := [code for code in codes if code and code < 0]:
+            raise RunError(f"A rank was killed by signal {-killed[0]}. Run the same command again to go on.")
+        if (failure := Path(folder, "failure")).exists():
+            raise cloudpickle.loads(failure.read_bytes())
+        if any(codes):
+            raise RunError(
+                f"A rank ended with exit code {next(filter(None, codes))}. Run the same command again."
+            )
+        return cloudpickle.loads(Path(folder, "result").read_bytes())
+
+
+def serve(folder: str) -> None:
+    """Be one of the ranks that `_supervise` started."""
+
+    def exit_with_supervisor() -> None:
+        """The pipe closes when the supervisor dies, even by SIGKILL. An orphan would keep the run's locks."""
+        os.read(0, 1)
+        os._exit(1)
+
+    threading.Thread(target=exit_with_supervisor, daemon=True).start()
+    rank = os.environ["RANK"]
     try:
-        codes: list[int | None] = [None]
-        while None in codes and not any(codes):
-            time.sleep(0.1)
-            codes = [child.poll() for child in children]
-        deadline = time.monotonic() + 10
-        while children[0].poll() is None and time.monotonic() < deadline:
-            time.sleep(0.1)
-    finally:
-        for child in children:
-            child.kill()
-            child.communicate()
-    code = next((code for code in codes if code), 0)
-    if code < 0:
-        raise RunError(f"A rank was killed by signal {-code}. Run the same command again to go on.")
-    return code
+        hardware, adopt, work = cloudpickle.loads(Path(folder, "work").read_bytes())
+        adopt()
+        with logging_to_stderr(), _joined(hardware):
+            result = work()
+            dist.barrier()
+        if rank == "0":
+            Path(folder, "result").write_bytes(cloudpickle.dumps(result))
+    except Exception as error:
+        known = isinstance(error, InputError | RunError | OSError)
+        told = error if known else RunError(f"Rank {rank} failed: {type(error).__name__}: {error}")
+        Path(folder, rank).write_bytes(cloudpickle.dumps(told))
+        # Only the first failure is told, as those of the other ranks follow from it.
+        with suppress(FileExistsError):
+            os.link(Path(folder, rank), Path(folder, "failure"))
+            if not known:
+                traceback.print_exc()
+            sys.stderr.flush()
+            os._exit(1)
+        time.sleep(_GRACE_S)
+        os._exit(1)

@@ -1,12 +1,14 @@
 """A search space: which keys of a recipe to vary, and over what."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, TypeAdapter, ValidationError
+from pydantic import Field
 
 from hippoage.errors import InputError, Problems
+from hippoage.records import flatten
+from hippoage.settings import from_config
 from hippoage.training.recipe import Recipe
 
 # Other keys change who is scored, so that trials could not be compared.
@@ -14,12 +16,18 @@ _SEARCHABLE = (
     "model.",
     "optimizer.",
     "augment.",
+    "loss.",
+    "scheduler.",
+    "transforms.",
+    "smooth_mm",
     "crop",
     "standardise",
     "pretrain.max_epochs",
     "trainer.max_epochs",
     "trainer.patience",
     "trainer.batch_size",
+    "trainer.gradient_clip_val",
+    "trainer.accumulate_grad_batches",
 )
 
 
@@ -57,7 +65,7 @@ def check_space(space: Mapping[str, Range], recipe: Recipe) -> None:
             if span.log and not (span.low or 0) > 0:
                 raise InputError("log needs low to be above 0.")
             for value in span.choices or (span.low, span.high):
-                with_values(recipe, {key: value})
+                with_values(recipe, {key: value}).check()
     problems.raise_if_any()
 
 
@@ -69,7 +77,9 @@ def suggest(trial: Any, space: Mapping[str, Range], recipe: Recipe) -> dict[str,
             # Optuna stores only scalars, and a choice may be a list, such as a network's widths.
             labels = [c if isinstance(c, int | float | str | None) else str(c) for c in span.choices]
             values[key] = span.choices[labels.index(trial.suggest_categorical(key, labels))]
-        elif isinstance(_value(with_values(recipe, {key: span.low}), key), int):
+        elif isinstance(span.high, int) and isinstance(
+            _value(with_values(recipe, {key: span.low}), key), int
+        ):
             values[key] = trial.suggest_int(key, int(span.low or 0), int(span.high or 0), log=span.log)
         else:
             values[key] = trial.suggest_float(key, span.low, span.high, log=span.log)
@@ -78,25 +88,17 @@ def suggest(trial: Any, space: Mapping[str, Range], recipe: Recipe) -> dict[str,
 
 def with_values(recipe: Recipe, values: Mapping[str, Any]) -> Recipe:
     """`recipe` with these dotted keys set."""
-    whole = asdict(recipe)
-    tree = {key.name: whole[key.name] for key in fields(Recipe)}
+    tree = recipe.config()
     for key, value in values.items():
         *path, last = key.split(".")
         branch: Any = tree
         for name in path:
             branch = branch.get(name) if isinstance(branch, dict) else None
-        if not isinstance(branch, dict) or (last not in branch and path != ["model", "options"]):
-            raise InputError("is not a key of `train`. See hippoage train --help.")
+        if not isinstance(branch, dict):
+            raise InputError("is not a key of this recipe. See hippoage train --help.")
         branch[last] = value
-    try:
-        return TypeAdapter(Recipe).validate_python(tree)
-    except ValidationError as error:
-        detail = error.errors()[0]
-        raise InputError(f"{detail['input']} is not allowed: {detail['msg']}.") from None
+    return from_config(Recipe, tree)
 
 
 def _value(recipe: Recipe, key: str) -> Any:
-    value: Any = asdict(recipe)
-    for name in key.split("."):
-        value = value[name]
-    return value
+    return dict(flatten(recipe.config())).get(key)

@@ -1,37 +1,35 @@
-"""Training one model: the pretrained one, or a fold's."""
+"""Training one model, of any kind: the pretrained one, or a fold's."""
 
 import json
-from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import islice
+import logging
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 
-from hippoage.data import ranks
-from hippoage.data.preparation import fit_preparation
-from hippoage.errors import InputError
+from hippoage import components
+from hippoage.baselines.estimator import Estimate
+from hippoage.data.scans import Scans
+from hippoage.data.splits import Roles
+from hippoage.errors import InputError, RunError
 from hippoage.io.atomic import remove, write_json
-from hippoage.io.progress import Progress
-from hippoage.models.age import AgeModel
 from hippoage.models.bundle import Bundle, Member, load_bundle, save_bundle
 from hippoage.models.calibration import Calibration, conformal_half_width, fit_bias
+from hippoage.models.classical import LinearModel, Model, StackedModel, VoxelModel
 from hippoage.models.devices import choose_device
-from hippoage.models.likeness import fit_likeness
-from hippoage.models.norms import refresh_norms
-from hippoage.models.stopping import EpochChoice
-from hippoage.training.parts import Parts
+from hippoage.models.drift import summarise_scans
+from hippoage.models.networks import Architecture
+from hippoage.training.estimators import fit_estimator, make_estimator, stack_weights
 from hippoage.training.recipe import Recipe
-from hippoage.training.study import Scanned
 
 if TYPE_CHECKING:
-    from hippoage.models.module import AgeModule
+    from hippoage.data.datamodule import CohortDataModule
+    from hippoage.training.engine import Watch
 
-CHECKPOINT = "last.ckpt"
-_FINAL_NORM_BATCHES = 32
+PRETRAIN = "pretrain"
 _RESULT = "result.json"
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,149 +38,191 @@ class Stage:
 
     name: str
     number: int
-    scanned: Scanned
-    parts: Parts
+    scans: Scans
+    roles: Roles
     max_epochs: int
     patience: int | None
 
     @property
     def scans_to_see(self) -> int:
-        return self.max_epochs * len(self.parts.fit)
+        return self.max_epochs * len(self.roles.fit)
 
 
 @dataclass(frozen=True, eq=False)
 class Trained:
-    """`predicted` is in years, for `Parts.test`. `history` has a row an epoch."""
+    """`predicted` is for `Roles.test`, and `history` has a row an epoch. `details` go into the run's metrics.
+
+    `estimate` has a linear model's scores and map, for `compare`; it is not stored.
+    """
 
     member: Member
     predicted: np.ndarray
-    history: list[dict[str, float]]
-    kept_epoch: int
-    precision: str
+    history: list[dict[str, float]] = field(default_factory=list)
+    kept_epoch: int = 0
+    precision: str | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    estimate: Estimate | None = None
 
     @property
     def validation_mae(self) -> float:
-        return self.history[self.kept_epoch - 1]["validation_mae"]
+        error = self.details.get(
+            "validation_mae", self.history and self.history[self.kept_epoch - 1]["validation_mae"]
+        )
+        return float(error) if isinstance(error, float) else np.nan
 
 
-def train_stage(
-    stage: Stage,
-    recipe: Recipe,
-    start: Member | None,
-    *,
-    folder: Path | None,
-    progress: Progress,
-    on_epoch: Callable[[list[dict[str, float]]], None],
-) -> Trained:
-    """Fit, keep the best epoch, calibrate, and predict the held-out rows. Checkpoints go to `folder`."""
+def train_stage(stage: Stage, recipe: Recipe, start: Member | None, watch: "Watch") -> Trained:
+    """Fit, calibrate, and predict the held-out rows.
+
+    An estimator that is no network needs nobody to choose an epoch. So once it is calibrated, it is fitted again on the
+    whole training part, and its interval errs on the wide side.
+    """
     # Lightning takes seconds to import, which predicting must not pay.
     from hippoage.training import engine
 
-    volumes, age, parts = stage.scanned.volumes, stage.scanned.age, stage.parts
-    if len(parts.fit) < 2 * ranks.world_size():
-        raise InputError(
-            f"{len(parts.fit)} scans cannot feed {ranks.world_size()} devices. Lower trainer.devices."
+    scans, roles, learnt = stage.scans, stage.roles, dict[str, Any]()
+    data, models = _datamodule(stage, recipe), dict[str, Model]()
+    for name, part in recipe.parts.items():
+        if isinstance(part, Architecture):
+            models[name], learnt = engine.fit_network(
+                recipe, data, start, watch, stage.max_epochs, stage.patience
+            )
+        elif stage.number:
+            models[name] = fit_estimator(part, data)
+    details, weights = learnt.pop("details", {}), (1.0,)
+    if len(models) > 1:
+        guesses = [model.predict(scans.volumes, roles.validation) for model in models.values()]
+        weights = stack_weights(guesses, scans.values[roles.validation])
+        details["stack_weights"] = dict(zip(models, weights, strict=True))
+    model, calibration = _combined(models, weights), Calibration()
+    if len(roles.validation):
+        calibration = _calibrate(model, stage)
+    if refitted := [
+        name for name in models if isinstance(models[name], VoxelModel) and len(roles.validation)
+    ]:
+        details["validation_mae"] = _validation_error(model, stage)
+        whole = _datamodule(replace(stage, roles=replace(roles, fit=scans.in_order(roles.train))), recipe)
+        models |= {name: fit_estimator(recipe.parts[name], whole) for name in refitted}
+        model = _combined(models, weights)
+    predicted = model.predict(scans.volumes, roles.test)
+    if not np.isfinite(predicted).all():
+        raise RunError(
+            f"{stage.name}: the model gives no number for some scans. Look for extreme values in the images."
         )
-    seed = int(np.random.SeedSequence([recipe.seed, stage.number]).generate_state(1)[0])
-    device = choose_device(recipe.trainer.accelerator)
-    with torch.random.fork_rng(devices=[device] if device.type == "cuda" else []):
-        torch.manual_seed(seed)
-        model = _new_model(stage, recipe, start)
-        module = _new_module(model, stage, recipe, seed, on_gpu=device.type == "cuda")
-        checkpoint = folder and folder / CHECKPOINT
-        engine.fit(module, recipe, checkpoint=checkpoint, progress=progress, on_epoch=on_epoch)
-    model.load_state_dict(module.kept)
-    model.to(device).eval()
-    if recipe.trainer.refresh_norms:
-        refresh_norms(model, volumes, islice(module.data.batches, _FINAL_NORM_BATCHES))
-    calibration, predicted = _calibrate(model, stage), model.predict(volumes, parts.test)
+    linear = [
+        one
+        for part in models.values()
+        for one in getattr(part, "predictors", ())
+        if isinstance(one, LinearModel)
+    ]
+    details["flags"] = list(dict.fromkeys(flag for one in linear for flag in one.flags))
+    estimate = Estimate(predicted, flags=tuple(details["flags"]))
+    if isinstance(model, VoxelModel) and len(linear) == 1 and len(roles.test):
+        scores = linear[0].scores(model.sample(scans.volumes, roles.test)) if linear[0].scores else {}
+        estimate = replace(estimate, scores=scores, map=linear[0].map)
+    values = np.sort(scans.values[roles.train])
     member = Member(
-        model=model.cpu(),
+        model=_combined({name: _lean(part) for name, part in models.items()}, weights).to("cpu"),
         calibration=calibration,
-        likeness=fit_likeness(volumes, parts.fit, model.preparation),
-        mean_age=float(np.sort(age[np.setdiff1d(_training_rows(parts), parts.test)]).mean()),
-        age_range=(float(age[parts.fit].min()), float(age[parts.fit].max())),
-        held_out=frozenset(mark for scan in volumes.subset(parts.test).fingerprints for mark in scan),
+        summary=summarise_scans(scans.volumes, roles.fit, model.preparation),
+        mean_age=float(values.mean()),
+        age_range=(float(scans.values[roles.fit].min()), float(scans.values[roles.fit].max())),
+        held_out=frozenset(mark for scan in scans.volumes.subset(roles.test).fingerprints for mark in scan),
+        median_age=float(np.median(values)),
     )
-    return Trained(
-        member, predicted, module.history, module.choice.kept_epoch, engine.precision(recipe, device)
-    )
+    return Trained(member, predicted, **learnt, details=details, estimate=estimate)
 
 
-def is_trained(folder: Path) -> bool:
-    return (folder / _RESULT).is_file()
+def try_recipe(recipe: Recipe, scans: Scans) -> None:
+    """Build all that the recipe names, so that its faults are told before training starts."""
+    from hippoage.training import engine
+
+    for part in recipe.parts.values():
+        if not isinstance(part, Architecture):
+            make_estimator(part, 0, labels=bool(scans.target.labels))
+    if recipe.network:
+        rows = np.array([scans.values.argmin(), scans.values.argmax()])
+        stage = Stage("trial", 1, scans, Roles(rows, rows, rows, rows), 1, None)
+        engine.try_network(recipe, _datamodule(stage, replace(recipe, harmonise="none")))
 
 
 def save_trained(trained: Trained, stage: Stage, folder: Path) -> None:
-    volumes = stage.scanned.volumes
+    volumes = stage.scans.volumes
     save_bundle(Bundle(volumes.grid, volumes.channels, (trained.member,)), folder / "model")
-    fields = ("predicted", "history", "kept_epoch", "precision")
+    fields = ("predicted", "history", "kept_epoch", "precision", "details")
     write_json(folder / _RESULT, {name: getattr(trained, name) for name in fields})
-    remove(folder / CHECKPOINT)
+    for checkpoint in folder.glob("*.ckpt"):
+        if checkpoint.stem in ("last", "previous"):
+            remove(checkpoint)
 
 
-def load_trained(folder: Path) -> Trained:
-    result = json.loads((folder / _RESULT).read_bytes())
-    result["predicted"] = np.array(result["predicted"], dtype=np.float64)
-    return Trained(load_bundle(folder / "model").folds[0], **result)
+def load_trained(folder: Path) -> Trained | None:
+    """None if the stage is unfinished, or if what it left is damaged."""
+    if not (folder / _RESULT).is_file():
+        return None
+    try:
+        result = json.loads((folder / _RESULT).read_bytes())
+        result["predicted"] = np.array(result["predicted"], dtype=np.float64)
+        return Trained(load_bundle(folder / "model").folds[0], **result)
+    except (InputError, ValueError) as error:
+        log.info(f"{folder.name} has to be trained again, as its result cannot be read: {error}")
+        return None
 
 
-def _training_rows(parts: Parts) -> np.ndarray:
-    return np.concatenate([parts.fit, parts.validation, parts.calibration])
-
-
-def _new_model(stage: Stage, recipe: Recipe, start: Member | None) -> AgeModel:
-    rows = stage.parts.fit
-    box = start.model.preparation.box if start else None
-    preparation = fit_preparation(
-        stage.scanned.volumes, rows, crop=recipe.crop, scale=recipe.standardise, box=box
-    )
-    age = stage.scanned.age[rows]
-    offset, scale = (float(age.mean()), max(float(age.std()), 1e-3)) if recipe.standardise else (0.0, 1.0)
-    model = AgeModel(recipe.model, preparation, offset, scale)
-    if start:
-        model.load_state_dict(start.model.state_dict())
-    return model.set_fast(recipe.fast)
-
-
-def _new_module(model: AgeModel, stage: Stage, recipe: Recipe, seed: int, *, on_gpu: bool) -> "AgeModule":
+def _datamodule(stage: Stage, recipe: Recipe) -> "CohortDataModule":
     from hippoage.data.datamodule import CohortDataModule
-    from hippoage.models.module import AgeModule
 
-    trainer, age = recipe.trainer, stage.scanned.age
-    data = CohortDataModule(
-        stage.scanned.volumes,
-        model.preparation,
-        stage.parts.fit,
+    trainer, on_gpu = recipe.trainer, choose_device(recipe.trainer.accelerator).type == "cuda"
+    return CohortDataModule(
+        stage.scans,
+        fold=stage.number - 1,
+        roles=stage.roles,
         batch_size=trainer.batch_size,
-        augmentation=recipe.augment,
-        stratify_by=age[stage.parts.fit] if trainer.stratify_batches else None,
-        seed=seed,
+        seed=recipe.seed,
+        split_by=recipe.split_by,
+        crop=recipe.crop,
+        standardise=recipe.standardise,
+        smooth_mm=recipe.smooth_mm,
+        harmonise=recipe.harmonise if stage.number else "none",
+        augment=recipe.augment,
+        transforms=components.build_each(recipe.transforms, "transforms"),
+        stratify_batches=trainer.stratify_batches,
         workers=4 * on_gpu if trainer.workers is None else trainer.workers,
-        pin_memory=on_gpu,
-    )
-    annealed = recipe.optimizer.schedule == "one_cycle"
-    return AgeModule(
-        model,
-        data,
-        age,
-        stage.parts.validation,
-        optimizer=recipe.optimizer,
-        max_epochs=stage.max_epochs,
-        choice=EpochChoice(leeway=0.5 if annealed else 0.0, patience=stage.patience),
-        refresh=trainer.refresh_norms,
     )
 
 
-def _calibrate(model: AgeModel, stage: Stage) -> Calibration:
-    """The interval comes from people who chose nothing; the bias line may use those who chose the epoch too.
+def _combined(models: dict[str, Model], weights: tuple[float, ...]) -> Model:
+    return StackedModel(dict(models), weights) if len(models) > 1 else next(iter(models.values()))
 
-    Each gives one scan, as a person's errors are too alike to count as several.
+
+def _lean(model: Model) -> Model:
+    """Without what only `compare` wants, which holds on to training scans."""
+    if not isinstance(model, VoxelModel):
+        return model
+    lean = (
+        LinearModel(one.weights, one.offset) if type(one) is LinearModel else one for one in model.predictors
+    )
+    return replace(model, predictors=tuple(lean))
+
+
+def _validation_error(model: Model, stage: Stage) -> float:
+    """As `BrainAgeModule` logs it."""
+    rows = stage.roles.validation
+    predicted, values = model.predict(stage.scans.volumes, rows), stage.scans.values[rows]
+    if predicted.ndim == 1:
+        return float(np.abs(predicted - values).mean())
+    return float(np.mean([1 - predicted[values == label, int(label)].mean() for label in np.unique(values)]))
+
+
+def _calibrate(model: Model, stage: Stage) -> Calibration:
+    """The interval comes from people who were used neither for fitting nor for early stopping.
+
+    The bias line may use the validation people too. Each gives one scan, as a person's errors are alike.
     """
-    calibration, validation = map(
-        stage.scanned.one_a_person, (stage.parts.calibration, stage.parts.validation)
-    )
+    scans = stage.scans
+    if scans.target.labels:
+        return Calibration()
+    calibration, validation = map(scans.one_a_person, (stage.roles.calibration, stage.roles.validation))
     rows, count = np.concatenate([calibration, validation]), len(calibration)
-    age, predicted = stage.scanned.age[rows], model.predict(stage.scanned.volumes, rows)
-    slope, intercept = fit_bias(age, predicted)
-    return Calibration(slope, intercept, conformal_half_width(age[:count], predicted[:count]))
+    values, predicted = scans.values[rows], model.predict(scans.volumes, rows)
+    return Calibration(*fit_bias(values, predicted), conformal_half_width(values[:count], predicted[:count]))

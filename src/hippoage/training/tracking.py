@@ -1,34 +1,50 @@
-"""Learning curves as CSV, always, and Weights & Biases on request."""
+"""Where training is logged: CSV always, and TensorBoard, Weights & Biases or any Lightning logger on request."""
 
-import logging
-import os
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
 
+from hippoage import components
+from hippoage.components import TARGET
+from hippoage.data import ranks
 from hippoage.errors import InputError
 from hippoage.io.atomic import write_text
 from hippoage.training.run import Run
 
-log = logging.getLogger(__name__)
+_HEADER = b"epoch,train_mae,validation_mae"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Logger:
-    """`configs/logger/wandb.yaml` explains each field."""
+    """`configs/logger/wandb.yaml` explains each field. With a ``_target_`` in `options`, that logger is added."""
 
-    name: Literal["csv", "wandb"] = "csv"
+    name: Literal["csv", "tensorboard", "wandb"] = "csv"
     mode: Literal["offline", "online"] = "offline"
     project: str = "hippoage"
     entity: str | None = None
     group: str | None = None
     model: bool = True
     participants: bool = False
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.name != "wandb" and not self.options and (keys := self.of_wandb):
+            raise InputError(f"logger.{next(iter(keys))}: applies to logger=wandb only. Drop the key.")
+
+    @property
+    def of_wandb(self) -> dict[str, Any]:
+        """The keys that were set."""
+        return {
+            key: one for key, one in vars(self).items() if key != "name" and one != getattr(Logger, key, one)
+        }
+
+    @staticmethod
+    def takes_option(name: str, node: Mapping[str, Any]) -> bool:
+        return TARGET in node
 
 
 def check_logs(folder: Path) -> None:
@@ -40,125 +56,54 @@ def check_logs(folder: Path) -> None:
         )
     for path in logs.glob("*.csv"):
         is_needed = re.fullmatch(r"(trial-\d+-)?(pretrain|fold-\d+)", path.stem)
-        if is_needed and not (
-            path.is_file() and path.read_bytes().startswith(b"epoch,train_mae,validation_mae")
-        ):
+        if is_needed and not (path.is_file() and _HEADER.startswith(path.read_bytes()[: len(_HEADER)])):
             raise InputError(
                 f"{path}: hippoage did not write this, and would replace it. Move it, or give another output=."
             )
 
 
 class Tracker:
-    """One W&B run for each stage and one for the summary, in one group; under a W&B sweep, the agent's one run.
+    """Logs each stage under ``folder/logs``. Without a folder, it logs nothing."""
 
-    If W&B fails, there is one warning, and training goes on without it.
-    """
+    def __init__(
+        self, settings: Logger | None = None, folder: Path | None = None, config: dict[str, Any] | None = None
+    ) -> None:
+        self.settings, self.folder, self._wandb = settings or Logger(), folder and folder.absolute(), None
+        if self.folder and self.settings.name == "wandb":
+            from hippoage.training.wandb_runs import WandbRuns
 
-    def __init__(self, settings: Logger, folder: Path, config: dict[str, Any]) -> None:
-        self.settings, self.folder, self.config = settings, folder.absolute(), config
-        self._enabled = settings.name == "wandb"
-        self._in_sweep = "WANDB_SWEEP_ID" in os.environ
-        self._run: Any = None
-        self._stage = ""
+            self._wandb = WandbRuns(vars(self.settings), self.folder, config or {})
+
+    def logs(self, stage: str) -> Path | None:
+        return self.folder and self.folder / "logs" / stage
+
+    def loggers(self, stage: str) -> list[Any]:
+        """Lightning's loggers for one stage, which get all that goes through ``self.log``."""
+        from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
+
+        if self.folder is None:
+            return []
+        settings, place = self.settings, {"save_dir": str(self.folder / "logs"), "name": stage}
+        found: list[Any] = [CSVLogger(self.folder / "logs", stage)]
+        if settings.name == "tensorboard":
+            found.append(
+                TensorBoardLogger(self.folder / "logs", stage, found[0].version, default_hp_metric=False)
+            )
+        if settings.options:
+            found.append(components.build(settings.of_wandb | settings.options, "logger", **place))
+        return found + ([self._wandb.logger(stage)] if self._wandb and not ranks.rank() else [])
 
     def epoch(self, stage: str, history: list[dict[str, float]]) -> None:
-        write_text(self.folder / "logs" / f"{stage}.csv", pd.DataFrame(history).to_csv(index=False))
-        prefix = f"{stage}/" if self._in_sweep else ""
-        self._safely(
-            lambda: self._open(stage).log({prefix + key: value for key, value in history[-1].items()})
-        )
+        if self.folder:
+            write_text(self.folder / "logs" / f"{stage}.csv", pd.DataFrame(history).to_csv(index=False))
+        if self._wandb:
+            self._wandb.log(stage, history[-1])
 
     def summary(self, run: Run, draw: Callable[[Run, Path], list[Path]]) -> None:
         """Log a saved run. `draw` writes its figures into a folder."""
-        self._safely(lambda: self._summarise(run, draw))
+        if self._wandb:
+            self._wandb.summarise(run, draw(run, self._wandb.folder / "wandb" / "figures"))
 
     def close(self) -> None:
-        if self._run is not None:
-            import wandb
-
-            self._enabled = True
-            self._safely(self._run.finish)
-            self._safely(wandb.teardown)
-            self._run, self._enabled = None, False
-
-    def _safely(self, action: Callable[[], object]) -> None:
-        if not self._enabled:
-            return
-        try:
-            with self._environment():
-                action()
-        except Exception as error:
-            self._enabled = False
-            log.warning(f"Tracking with W&B failed ({error}). The run goes on, with its curves in logs/.")
-
-    @contextmanager
-    def _environment(self) -> Iterator[None]:
-        """W&B takes these from the environment alone, and would otherwise write in the user's home."""
-        inside = self.folder / "wandb"
-        wanted = {f"WANDB_{name}_DIR": str(inside / name.lower()) for name in ("CACHE", "DATA", "ARTIFACT")}
-        wanted |= {"WANDB_DIR": str(self.folder), "WANDB_ERROR_REPORTING": "false"}
-        if self.settings.mode == "offline":
-            wanted |= {"WANDB_CONFIG_DIR": str(inside / "config"), "WANDB_MODE": "offline"}
-        added = {name: value for name, value in wanted.items() if name not in os.environ}
-        os.environ.update(added)
-        try:
-            yield
-        finally:
-            for name in added:
-                os.environ.pop(name, None)
-
-    def _open(self, stage: str) -> Any:
-        import wandb
-
-        if self._run is not None and (self._in_sweep or stage == self._stage):
-            return self._run
-        if self._run is not None:
-            self._run.finish()
-        group = self.settings.group or self.folder.name
-        self._stage = stage
-        self._run = wandb.init(
-            project=self.settings.project,
-            entity=self.settings.entity,
-            group=group,
-            job_type=None if self._in_sweep else stage,
-            name=None if self._in_sweep else f"{group}-{stage}",
-            config=self.config,
-            dir=self.folder,
-            mode=self.settings.mode,
-            # The console is not captured, since warnings name participants.
-            settings=wandb.Settings(
-                console="off",
-                silent=True,
-                save_code=False,
-                disable_git=True,
-                x_disable_meta=True,
-                init_timeout=60,
-                login_timeout=10,
-            ),
-        )
-        return self._run
-
-    def _summarise(self, run: Run, draw: Callable[[Run, Path], list[Path]]) -> None:
-        import wandb
-
-        tracked = self._open("summary")
-        folds = run.fold_summaries
-        numbers = {
-            f"held_out/{key}": value for key, value in run.metrics.items() if isinstance(value, int | float)
-        }
-        figures = {path.stem: wandb.Image(str(path)) for path in draw(run, self.folder / "wandb" / "figures")}
-        tracked.log(
-            {
-                "validation_mae": sum(fold["validation_mae"] for fold in folds) / len(folds),
-                **numbers,
-                **figures,
-            }
-        )
-        for kind, wanted in (("model", self.settings.model), ("predictions", self.settings.participants)):
-            if wanted:
-                artifact = wandb.Artifact(f"hippoage-{kind}-{tracked.id}", type=kind)
-                if kind == "model":
-                    artifact.add_dir(str(self.folder / "model"))
-                else:
-                    artifact.add_file(str(self.folder / "predictions.tsv"))
-                tracked.log_artifact(artifact)
+        if self._wandb:
+            self._wandb.close()

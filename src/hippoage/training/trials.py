@@ -1,6 +1,7 @@
 """An Optuna study in a folder, which workers share and which outlives any of them."""
 
 import json
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
@@ -20,6 +21,26 @@ from hippoage.io.locks import is_locked, locked
 from hippoage.training.recipe import Recipe
 from hippoage.training.space import Search, suggest
 
+_LOST = "its worker was killed; the values were queued again"
+
+
+class _Journal(JournalFileBackend):
+    """Before each entry, drops the half of a line that a killed worker or a full disk may have left."""
+
+    def __init__(self, path: Path) -> None:
+        # Optuna's own lock is a link that a killed worker leaves behind.
+        self.path, self.lock = path, FileLock(path.with_suffix(".lock"))
+        lock: Any = self.lock
+        super().__init__(str(path), lock_obj=lock)
+
+    def append_logs(self, logs: list[dict[str, Any]]) -> None:
+        with self.lock:
+            with self.path.open("rb+") as file:
+                file.seek(max(0, file.seek(0, os.SEEK_END) - 1))
+                if file.read(1) not in (b"", b"\n"):
+                    file.truncate(self.path.read_bytes().rfind(b"\n") + 1)
+            super().append_logs(logs)
+
 
 class Trials:
     """A worker holds a file lock for its trial, so a running trial whose lock is free has lost its worker."""
@@ -28,13 +49,11 @@ class Trials:
         self.folder, self.search, self.recipe = folder, search, recipe
         self._held = ExitStack()
         optuna.logging.set_verbosity(optuna.logging.WARNING)
-        # Optuna's own lock is a link that a killed worker leaves behind.
-        lock: Any = FileLock(folder / "journal.lock")
         warm_up = recipe.trainer.max_epochs // 3
         median = optuna.pruners.MedianPruner(n_startup_trials=4, n_warmup_steps=warm_up)
         with self.exclusive():
             self.study = optuna.create_study(
-                storage=JournalStorage(JournalFileBackend(str(folder / "journal.log"), lock_obj=lock)),
+                storage=JournalStorage(_Journal(folder / "journal.log")),
                 study_name="hippoage",
                 direction="minimize",
                 pruner=median if search.pruner == "median" else optuna.pruners.NopPruner(),
@@ -52,7 +71,7 @@ class Trials:
         with self.exclusive():
             self._requeue_lost()
             trials = self.study.get_trials(deepcopy=False)
-            if sum(t.state != TrialState.WAITING and not t.user_attrs.get("lost") for t in trials) >= total:
+            if sum(t.state != TrialState.WAITING and not self._is_lost(t) for t in trials) >= total:
                 return None
             seed = int(np.random.SeedSequence([self.recipe.seed, len(trials)]).generate_state(1)[0])
             kind = (
@@ -85,11 +104,11 @@ class Trials:
         return pd.DataFrame(
             {
                 "trial": trial.number,
-                "state": "lost" if trial.user_attrs.get("lost") else trial.state.name.lower(),
+                "state": "lost" if self._is_lost(trial) else trial.state.name.lower(),
                 "validation_mae": trial.value if trial.state == TrialState.COMPLETE else np.nan,
                 **{key: trial.params.get(key) for key in self.search.space},
                 "epochs": len(trial.intermediate_values),
-                "reason": trial.user_attrs.get("reason"),
+                "reason": _LOST if self._is_lost(trial) else trial.user_attrs.get("reason"),
             }
             for trial in self.study.trials
             if trial.state != TrialState.WAITING
@@ -98,6 +117,10 @@ class Trials:
     def best(self) -> dict[str, Any] | None:
         complete = self.study.get_trials(states=[TrialState.COMPLETE])
         return dict(self.study.best_trial.user_attrs["values"]) if complete else None
+
+    def _is_lost(self, trial: Any) -> bool:
+        """The first release marked the trial itself."""
+        return bool(trial.user_attrs.get("lost")) or f"lost-{trial.number}" in self.study.user_attrs
 
     def _lock(self, number: int) -> Path:
         return self.folder / f"trial-{number}.lock"
@@ -117,8 +140,6 @@ class Trials:
     def _requeue_lost(self) -> None:
         for trial in self.study.get_trials(states=[TrialState.RUNNING]):
             if not is_locked(self._lock(trial.number)):
-                lost = optuna.Trial(self.study, trial._trial_id)
-                lost.set_user_attr("lost", True)
-                lost.set_user_attr("reason", "its worker was killed; the values were queued again")
+                self.study.set_user_attr(f"lost-{trial.number}", True)
                 self.study.tell(trial.number, state=TrialState.FAIL)
                 self.study.enqueue_trial(trial.params)

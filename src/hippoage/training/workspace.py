@@ -3,29 +3,33 @@
 import hashlib
 import re
 from contextlib import ExitStack, suppress
-from dataclasses import asdict, fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hippoage.data.scans import Scans
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
-from hippoage.io.atomic import plain, remove, write_json
+from hippoage.io.atomic import file_digest, remove, write_json
 from hippoage.io.locks import locked
 from hippoage.phrasing import listing
-from hippoage.records import check_version, optional_record, read_record
-from hippoage.training.recipe import Hardware, Recipe
-from hippoage.training.study import Scanned, Study
+from hippoage.records import check_version, flatten, read_record
+from hippoage.training.plan import Plan
+from hippoage.training.recipe import Hardware, Recipe, first_release_model
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The tables are compared by what is in them, and a requeued job may land on other hardware.
-_FREE = {f"pretrain.{key.name}" for key in fields(CohortSource)} | {
-    f"trainer.{key.name}" for key in fields(Hardware)
-}
+_FREE = (
+    "pretrain.run",
+    *(f"pretrain.{key.name}" for key in fields(CohortSource)),
+    *(f"trainer.{key.name}" for key in fields(Hardware)),
+)
+_PLAN_START = b'{\n  "format_version"'
 _LOCK = re.compile(r"(plan|pretrain|journal|study|(fold|trial)-\d+)\.lock")
 _WORK = re.compile(
-    r"journal\.log|(pretrain|fold-\d+)(/(last\.ckpt|result\.json|model(/(manifest\.json|fold-0\.safetensors))?))?"
+    r"journal\.log|(pretrain|fold-\d+)(/((last|previous)\.ckpt|result\.json|model(/(manifest\.json|fold-0\.safetensors))?))?"
 )
 
 
@@ -53,47 +57,73 @@ def remove_workspace(folder: Path) -> None:
         folder.rmdir()
 
 
-def claim_plan(folder: Path, study: Study) -> None:
+def claim_plan(folder: Path, plan: Plan) -> None:
     """Record what is being trained, or refuse if the checkpoints in `folder` are of something else."""
     with locked(folder / "plan.lock", wait=True):
-        if changes := plan_changes(folder, study):
+        if changes := plan_changes(folder, plan):
             raise InputError(
                 f"{folder.parent}: holds work that differs from this command. Repeat its command to go "
                 "on, give another output=, or start again with overwrite=true. The differences:\n  "
                 + "\n  ".join(changes)
             )
-        if not (folder / "plan.json").exists():
-            write_json(folder / "plan.json", _plan(study))
+        if not _stored_plan(folder):
+            _remove_work(folder)
+            write_json(folder / "plan.json", _record(plan))
 
 
-def discard_other_plan(folder: Path, study: Study) -> None:
-    """Delete checkpoints that are of another study, unless a live run is using them."""
+def discard_other_plan(folder: Path, plan: Plan) -> None:
+    """Delete checkpoints that are of another plan, unless a live run is using them."""
     check_workspace(folder)
     with locked(folder / "plan.lock", wait=True), ExitStack() as held:
-        if plan_changes(folder, study):
+        if plan_changes(folder, continued(folder, plan)):
             for lock in folder.glob("fold-*.lock"):
                 held.enter_context(locked(lock, wait=False))
             _remove_work(folder)
 
 
-def plan_changes(folder: Path, study: Study) -> list[str]:
-    """How `study` differs from the plan in `folder`, if there is one."""
-    if not (folder / "plan.json").exists():
+def continued(folder: Path, plan: Plan) -> Plan:
+    """`plan`, with the pooling of the first release if that began the work in `folder`."""
+    network, stored = plan.recipe.network, _stored_plan(folder) or {}
+    if network and stored.get("format_version") == 1:
+        return replace(plan, recipe=plan.recipe.with_network(**vars(network.following({}))))
+    return plan
+
+
+def plan_changes(folder: Path, plan: Plan) -> list[str]:
+    """How `plan` differs from the one in `folder`, if there is one."""
+    if not (before := _stored_plan(folder)):
         return []
-    before, now = read_record(folder / "plan.json"), _plan(study)
     check_version(folder / "plan.json", before, FORMAT_VERSION)
+    now, usual, stored = _record(plan), _settings(Recipe()), before["settings"]
+    if before["format_version"] == 1:
+        model = first_release_model(
+            {key[6:]: value for key, value in stored.items() if key.startswith("model.")}
+        )
+        stored = stored | _settings(Recipe(model=model), only="model.")
+    stored = {key: value for key, value in flatten(stored) if value != {} and not key.startswith(_FREE)}
     # A key that an older release did not have counts as its default.
-    settings = _settings(Recipe()) | before["settings"]
+    was = {key: stored.get(key, usual.get(key)) for key in sorted(stored | now["settings"])}
     changes = [
-        f"{key}: was {settings.get(key)}, is now {now['settings'].get(key)}"
-        for key in sorted(settings | now["settings"])
-        if settings.get(key) != now["settings"].get(key)
+        f"{key}: was {value}, is now {now['settings'].get(key)}"
+        for key, value in was.items()
+        if value != now["settings"].get(key)
     ]
     for name in ("cohort", "pretraining cohort"):
         changes += _cohort_changes(name, before[name], now[name])
     return changes + [
         f"the {name} changed" for name in ("mask", "starting weights") if before[name] != now[name]
     ]
+
+
+def _stored_plan(folder: Path) -> dict[str, Any] | None:
+    """None if no plan of ours is there, and empty if ours was cut short, so that the work beside it is of no use."""
+    if not (path := folder / "plan.json").is_file():
+        return None
+    try:
+        record = read_record(path)
+    except InputError:
+        return {} if _PLAN_START.startswith(path.read_bytes()[: len(_PLAN_START)]) else None
+    return record if {"format_version", "starting weights"} <= record.keys() else None
 
 
 def _contents(folder: Path) -> tuple[list[Path], list[Path]]:
@@ -103,7 +133,7 @@ def _contents(folder: Path) -> tuple[list[Path], list[Path]]:
     """
     plan, ours, others = folder / "plan.json", [], []
     waiting = sorted(folder.glob("*"))
-    planned = {"format_version", "starting weights"} <= optional_record(plan).keys()
+    planned = _stored_plan(folder) is not None
     while waiting:
         path = waiting.pop(0)
         name = path.relative_to(folder).as_posix()
@@ -126,44 +156,48 @@ def _remove_work(folder: Path) -> None:
             remove(path)
 
 
-def _plan(study: Study) -> dict[str, Any]:
-    start = study.start
-    scanned = [study.scanned, *([start.scanned] if start and start.scanned else [])]
+def _record(plan: Plan) -> dict[str, Any]:
+    start = plan.start
+    scans = [plan.scans, *([start.scans] if start and start.scans else [])]
     weights = start.member.model.state_dict().values() if start and start.member else []
+    file = plan.recipe.network and plan.recipe.network.weights
     return {
         "format_version": FORMAT_VERSION,
-        "settings": _settings(study.recipe),
-        "cohort": _people(study.scanned),
-        "pretraining cohort": _people(start.scanned) if start and start.scanned else {},
-        "mask": _digest([each.volumes.mask.inside for each in scanned if each.volumes.mask]),
-        "starting weights": _digest([value.numpy() for value in weights]),
+        "settings": _settings(plan.recipe),
+        "cohort": _people(plan.scans, plan.recipe.controls.rows(plan.scans.cohort)),
+        "pretraining cohort": _people(start.scans) if start and start.scans else {},
+        "mask": _digest([each.volumes.mask.inside for each in scans if each.volumes.mask]),
+        "starting weights": file_digest(file) if file else _digest([value.numpy() for value in weights]),
     }
 
 
-def _settings(recipe: Recipe) -> dict[str, Any]:
-    whole = plain(asdict(recipe))
-    flat: dict[str, Any] = {}
-    for key in fields(Recipe):
-        value = whole[key.name]
-        flat |= (
-            {f"{key.name}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key.name: value}
-        )
-    return {key: value for key, value in flat.items() if key not in _FREE and key != "pretrain.run"}
+def _settings(recipe: Recipe, only: str = "") -> dict[str, Any]:
+    """Dotted keys. Files are compared by what is in them, and a pooling that was left open by what it came to."""
+    if recipe.network:
+        recipe = recipe.with_network(**vars(recipe.network.settled()))
+    flat = flatten(recipe.config())
+    return {
+        key: value
+        for key, value in flat
+        if key.startswith(only) and value != {} and not key.startswith(_FREE)
+    }
 
 
-def _people(scanned: Scanned) -> dict[str, dict[str, list[str]]]:
+def _people(scans: Scans, learnt: np.ndarray | None = None) -> dict[str, dict[str, list[str]]]:
     """For each person, what of them bears on training."""
-    table = scanned.cohort.table
+    table = scans.cohort.table
     columns = {
         name: table[name].fillna("").astype(str).tolist() for name in ("family_id", "site") if name in table
     }
     columns |= {
-        "age": [f"{age:.9g}" for age in scanned.age],
-        "image": list(map("".join, scanned.volumes.fingerprints)),
+        "age" if scans.target.is_age else "target": [f"{value:.9g}" for value in scans.values],
+        "image": list(map("".join, scans.volumes.fingerprints)),
     }
+    if learnt is not None and not learnt.all():
+        columns["group"] = list(map(str, learnt))
     ids = table["participant_id"].tolist()
     people: dict[str, dict[str, list[str]]] = {}
-    for row in scanned.in_order(np.arange(len(table))):
+    for row in scans.in_order(np.arange(len(table))):
         for name, values in columns.items():
             people.setdefault(ids[row], {}).setdefault(name, []).append(values[row])
     return people
@@ -172,7 +206,7 @@ def _people(scanned: Scanned) -> dict[str, dict[str, list[str]]]:
 def _cohort_changes(name: str, before: dict[str, Any], now: dict[str, Any]) -> list[str]:
     both = sorted(before.keys() & now.keys())
     changes = {"added": sorted(now.keys() - before.keys()), "removed": sorted(before.keys() - now.keys())}
-    for column in ("age", "image", "family_id", "site"):
+    for column in ("age", "target", "group", "image", "family_id", "site"):
         changes[f"another {column} for"] = [i for i in both if before[i].get(column) != now[i].get(column)]
     return [f"{name}: {what} {listing(ids, 5)}" for what, ids in changes.items() if ids]
 

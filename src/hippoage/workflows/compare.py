@@ -2,112 +2,158 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Any
 
+import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from hippoage.baselines.combat import check_sites
+from hippoage.baselines import Confounds, FadeAge, HeldOut, Mean, RannAge, Ridge, SignatureAge
 from hippoage.baselines.comparison import Comparison, compare_methods
-from hippoage.baselines.confounds import Confounds, predict_from_confounds
-from hippoage.baselines.crossvalidation import HeldOut, Mean, cross_validate, fold_numbers
-from hippoage.baselines.estimator import Baseline
-from hippoage.baselines.fade.age import FadeAge
-from hippoage.baselines.rann.age import RannAge
-from hippoage.baselines.ridge import Ridge
-from hippoage.baselines.signature.age import SignatureAge
-from hippoage.data.cache import Volumes, cache_volumes
-from hippoage.data.cohort import Cohort, carry_covariates, read_cohort
+from hippoage.baselines.confounds import predict_from_confounds
+from hippoage.components import is_spec
+from hippoage.data import ranks
+from hippoage.data.cohort import carry_covariates
+from hippoage.data.controls import Controls
 from hippoage.data.source import CohortSource
-from hippoage.data.splits import Fold, split, warn_of_large_family
-from hippoage.errors import Problems
+from hippoage.data.splits import fold_numbers
+from hippoage.errors import InputError, Problems
 from hippoage.io.images import write_volume
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
+from hippoage.models.classical import VoxelModel
 from hippoage.models.devices import tune_for_training
 from hippoage.report.compare import Setup, findings, write_compare_report
 from hippoage.report.page import PAGE_FILES
-from hippoage.training import Recipe, Run, competitor, crossval, open_run
-from hippoage.training.study import Scanned, Study, make_study
-from hippoage.training.workspace import check_workspace, discard_other_plan, remove_workspace
+from hippoage.training import Recipe, Run, Stack, open_run
+from hippoage.training.crossval import train_stages
+from hippoage.training.methods import from_estimator, from_run, match_run
+from hippoage.training.plan import Plan, make_plan, read_scans
+from hippoage.training.recipe import read_model
+from hippoage.training.results import assemble
+from hippoage.training.workspace import check_workspace, continued, discard_other_plan, remove_workspace
 from hippoage.workflows.atlas import AtlasSettings
 from hippoage.workflows.output import OutputSettings, check_output, open_output
 
-log = logging.getLogger(__name__)
-
-Method = Literal["mean", "confounds", "ridge", "fade", "rann", "signature", "cnn"]
+SHARED_AMONG_RANKS = True
+_BLIND = ("median", "mean", "confounds")
 _TABLES = ("comparison", "predictions", "scores", "correlations", "overlap", "excluded")
 _WRITES = (*(f"{name}.tsv" for name in _TABLES), "maps", *PAGE_FILES)
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Baselines:
+    """The ``baseline.*`` keys. Any further name with a ``_target_`` is an estimator of the user's own."""
+
     ridge: Ridge = field(default_factory=Ridge)
     fade: FadeAge = field(default_factory=FadeAge)
     rann: RannAge = field(default_factory=RannAge)
     signature: SignatureAge = field(default_factory=SignatureAge)
     confounds: Confounds = field(default_factory=Confounds)
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def estimators(self) -> dict[str, Any]:
+        return {
+            name: one for name, one in vars(self).items() if name not in ("confounds", "options")
+        } | self.options
+
+    @staticmethod
+    def takes_option(name: str, node: Mapping[str, Any]) -> bool:
+        return (
+            is_spec(node[name]) and name.isidentifier() and name not in (*_BLIND, "cnn", "cnn_ridge", "stack")
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(OutputSettings, AtlasSettings, Recipe):
     data: CohortSource = field(default_factory=CohortSource)
     baseline: Baselines = field(default_factory=Baselines)
-    methods: Annotated[tuple[Method, ...], Field(min_length=1)] | None = None
+    methods: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     runs: tuple[Path, ...] = ()
-    harmonise: Literal["none", "combat"] = "none"
     bootstrap: Annotated[int, Field(ge=100)] = 2000
     arms: tuple[str, ...] | None = None
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
 
 
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The tables ``comparison.tsv``, with a row a method, and ``predictions.tsv``, with one for each method and scan."""
+
+    output: Path
+    errors: pd.DataFrame
+    predictions: pd.DataFrame
+
+
 @dataclass(frozen=True)
 class _Inputs:
-    """``runs`` have their predictions in the cohort's order; ``study`` is a network still to be trained."""
+    """`plans` are still to be trained, and `runs` have their folder and their predictions in the cohort's order."""
 
-    cohort: Cohort
-    volumes: Volumes
-    folds: list[Fold]
+    plan: Plan
+    plans: dict[str, Plan]
+    runs: dict[str, tuple[Path, Run, pd.DataFrame]]
     confounds: tuple[str, ...]
-    runs: list[tuple[Run, pd.DataFrame]]
-    study: Study | None
 
 
-def run(settings: Settings) -> None:
+def run(settings: Settings) -> Any:
     if settings.runs and not (settings.data.table or settings.methods or settings.harmonise != "none"):
         from hippoage.workflows.compare_runs import compare_runs
 
-        compare_runs(
-            settings.runs, settings, arms=settings.arms, atlas=settings.read_atlas(), alpha=settings.alpha
-        )
-        return
-    methods = list(dict.fromkeys(settings.methods or get_args(Method)))
-    given = _read(settings, trains="cnn" in methods and not settings.runs)
-    cohort = given.cohort
-    files = [*_named_inputs(settings), *cohort.files]
-    with open_output(settings, writes=[*_WRITES, *["cnn"] * bool(given.study)], inputs=files) as output:
-        comparison, networks = _compare(settings, methods, given)
+        keys: dict[str, Any] = {
+            "arms": settings.arms,
+            "atlas": settings.read_atlas(),
+            "alpha": settings.alpha,
+        }
+        return None if ranks.rank() else compare_runs(settings.runs, settings, **keys)
+    known = [*_BLIND, *settings.baseline.estimators, "cnn", "stack"]
+    if unknown := [name for name in settings.methods or () if name not in known]:
+        raise InputError(f"methods: there is no {unknown[0]}. Choose from {', '.join(map(repr, known))}.")
+    methods = list(dict.fromkeys(settings.methods or known[:-1]))
+    given = ranks.first_then_all(lambda: _read(settings, methods))
+    plan, trained = given.plan, _train(settings, given.plans.get("cnn"))
+    results = {name: from_estimator(name, its) for name, its in given.plans.items() if name != "cnn"}
+    if ranks.rank():
+        return None
+    files = [*_named_inputs(settings), *plan.scans.cohort.files]
+    with open_output(settings, writes=[*_WRITES, *["cnn"] * bool(trained)], inputs=files) as output:
+        earlier = {name: from_run(one, matched, plan) for name, (_, one, matched) in given.runs.items()}
+        if trained:
+            trained.save(output.path / "cnn")
+            earlier["cnn"] = from_run(trained, trained.predictions, plan)
+        for name, flag in ((name, flag) for name, one in earlier.items() for flag in one.flags):
+            log.warning(f"{name}: {flag}.")
+        results = _blind(settings, given) | results | earlier
+        if {"cnn", "ridge"} <= results.keys():
+            average = (results["cnn"].predicted_age + results["ridge"].predicted_age) / 2
+            results["cnn_ridge"] = HeldOut(average, flags=("see cnn",) if results["cnn"].flags else ())
         design = Setup(
-            shown=list(dict.fromkeys([*methods, *networks])),
-            folds=len(given.folds),
+            shown=[
+                name for name in dict.fromkeys([*methods, *results]) if name in methods or name not in _BLIND
+            ],
+            folds=len(plan.folds),
             by_site=settings.split_by == "site",
             combat=settings.harmonise == "combat",
             confounds=given.confounds,
             draws=settings.bootstrap,
-            runs=dict(zip(networks, map(str, settings.runs), strict=False)),
+            runs={name: str(folder) for name, (folder, _, _) in given.runs.items()},
         )
-        for caution in findings(comparison.errors, design)[1]:
-            log.warning(caution)
-        errors = _save(output.path, comparison, design, given)
-        write_compare_report(
-            output.path, comparison, cohort.table, given.volumes.grid, design, warnings=output.warnings
-        )
-    if given.study:
+        result = _report(settings, plan, results, design, output.warnings)
+    if trained:
         remove_workspace(_checkpoints(settings))
-    columns = ["method", "mae", "mae_lower", "mae_upper", "minus_cnn" if networks else "minus_median", "r2"]
-    show_table(f"Held-out errors in years, in {settings.output}", errors[columns].round(2))
+    columns = [
+        "method",
+        "mae",
+        "mae_lower",
+        "mae_upper",
+        "minus_cnn" if "cnn" in results else "minus_median",
+        "r2",
+    ]
+    show_table(f"Held-out errors, in {settings.output}", result.errors[columns].round(2))
+    return result
 
 
 def _named_inputs(settings: Settings) -> list[Path | None]:
@@ -115,123 +161,144 @@ def _named_inputs(settings: Settings) -> list[Path | None]:
     return [*tables, *(folder / "predictions.tsv" for folder in settings.runs)]
 
 
-def _read(settings: Settings, *, trains: bool) -> _Inputs:
-    """Everything that can be wrong, found before anything is fitted."""
-    problems, runs, source = Problems(), [], settings.data
-    if settings.harmonise == "combat" and settings.split_by == "site":
-        problems.add(
-            "harmonise=combat cannot be used with split_by=site: ComBat knows nothing of a site that it was "
-            "not fitted on. Drop one of the two."
-        )
-    if trains and settings.trainer.devices * settings.trainer.num_nodes > 1:
-        problems.add(
-            "compare trains on one device. For more, use `hippoage train` and give its output as runs=[...]."
-        )
-    with problems.collect():
-        check_output(settings, writes=_WRITES, inputs=_named_inputs(settings))
-    with problems.collect():
-        if trains:
-            check_workspace(_checkpoints(settings))
-    for folder in settings.runs:
-        with problems.collect():
-            runs.append(open_run(folder))
-    problems.raise_if_any()
-    if runs and source.table is None:
-        mask = source.mask or runs[0].config.get("data", {}).get("mask")
-        source = replace(source, table=settings.runs[0] / "cohort.tsv", mask=mask and Path(mask))
-    with problems.collect():
-        cohort = read_cohort(source, problems=problems)
-        volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache, onto=source.resample)
-    problems.raise_if_any()
-    folds = split(
-        cohort.table, cohort.groups, folds=settings.folds, seed=settings.fold_seed, by=settings.split_by
-    )
-    if settings.split_by == "family":
-        warn_of_large_family(cohort.table, cohort.groups, settings.folds)
-    matched = []
-    for folder, earlier in zip(settings.runs, runs, strict=True):
-        with problems.collect():
-            matched.append((earlier, competitor.match_run(earlier, str(folder), cohort, folds)))
-    with problems.collect():
-        blind = predict_from_confounds(cohort.table, fold_numbers(folds), settings.baseline.confounds.columns)
-    with problems.collect():
-        if settings.harmonise == "combat":
-            check_sites(cohort.table, folds)
-    with problems.collect():
-        study = make_study(cohort, volumes, settings, cache=source.cache) if trains else None
-    problems.raise_if_any()
-    return _Inputs(cohort, volumes, folds, blind.columns, matched, study)
-
-
-def _compare(settings: Settings, methods: Sequence[str], given: _Inputs) -> tuple[Comparison, list[str]]:
-    """The comparison, and the names of the networks in it."""
-    table, groups, volumes = given.cohort.table, given.cohort.groups, given.volumes
-    available: dict[str, Baseline] = {"mean": Mean(), **vars(settings.baseline)}
-    if not given.confounds and "confounds" not in methods:
-        available["confounds"] = Mean()
-    # Every error is set against the two methods that see no image, whether or not they were asked for.
-    baselines = {name: available[name] for name in ("mean", "confounds", *methods) if name != "cnn"}
-    combat, seed = settings.harmonise == "combat", settings.seed
-    results = cross_validate(baselines, volumes, table, groups, given.folds, combat=combat, seed=seed)
-    networks = _networks(settings, given, results.get("ridge"))
-    age, fold = table["age"].to_numpy(dtype=float), fold_numbers(given.folds)
-    inside = volumes.brain(range(len(table))).inside
-    comparison = compare_methods(
-        results | networks,
-        age,
-        groups,
-        fold,
-        inside,
-        sites=table.get("site"),
-        draws=settings.bootstrap,
-        seed=seed,
-    )
-    return comparison, list(networks)
-
-
-def _networks(settings: Settings, given: _Inputs, ridge: HeldOut | None) -> dict[str, HeldOut]:
-    """``cnn``, then ``cnn_2`` and so on for further runs, and the average of the first with ridge."""
-    scanned, accelerator = Scanned(given.cohort, given.volumes), settings.trainer.accelerator
-    found = [competitor.from_run(earlier, matched, scanned, accelerator) for earlier, matched in given.runs]
-    if settings.harmonise == "combat":
-        flag = "this run saw the images without ComBat, unlike the baselines; leave runs out to train it with ComBat"
-        found = [replace(result, flags=(*result.flags, flag)) for result in found]
-    if given.study:
-        found.append(_train(settings, given.study))
-    networks = {f"cnn_{i + 1}" if i else "cnn": result for i, result in enumerate(found)}
-    for name, result in networks.items():
-        for flag in result.flags:
-            log.warning(f"{name}: {flag}.")
-    if found and ridge:
-        average = (found[0].predicted_age + ridge.predicted_age) / 2
-        networks["cnn_ridge"] = HeldOut(average, flags=("see cnn",) if found[0].flags else ())
-    return networks
-
-
 def _checkpoints(settings: Settings) -> Path:
     return settings.output / ("checkpoints-combat" if settings.harmonise == "combat" else "checkpoints")
 
 
-def _train(settings: Settings, study: Study) -> HeldOut:
+def _read(settings: Settings, methods: Sequence[str]) -> _Inputs:
+    """Everything that can be wrong, found before anything is fitted. With controls, only they are compared."""
+    problems, runs, source = Problems(), dict[str, tuple[Path, Run]](), settings.data
+    with problems.collect():
+        check_output(settings, writes=_WRITES, inputs=_named_inputs(settings))
+    for folder in settings.runs:
+        with problems.collect():
+            kind = _kind(earlier := open_run(folder), settings.baseline)
+            number = 1 + sum(_kind(other, settings.baseline) == kind for _, other in runs.values())
+            runs[f"{kind}_{number}".removesuffix("_1")] = folder, earlier
+    if "cnn" in methods and "cnn" not in runs:
+        with problems.collect():
+            check_workspace(_checkpoints(settings))
+    if not settings.network or len(settings.parts) > 1:
+        problems.add(
+            "model is the network among the methods. Name others in methods=[...], or +baseline.NAME._target_=..."
+        )
+    problems.raise_if_any()
+    if runs and source.table is None:
+        folder, first = next(iter(runs.values()))
+        mask, resample = (
+            source.mask or first.config.get("data", {}).get("mask"),
+            first.config.get("data", {}).get("resample"),
+        )
+        source = replace(
+            source,
+            table=folder / "cohort.tsv",
+            mask=mask and Path(mask),
+            resample=resample or source.resample,
+        )
+    scans = read_scans(source, settings, problems)
+    problems.raise_if_any()
+    assert scans is not None
+    scans = scans.subset(np.flatnonzero(settings.controls.rows(scans.cohort)))
+    plans = {name: make_plan(scans, one, source) for name, one in _recipes(settings, methods, runs).items()}
+    plan, matched = plans.pop("mean"), {}
+    for name, (folder, earlier) in runs.items():
+        with problems.collect():
+            matched[name] = folder, earlier, match_run(earlier, str(folder), scans, plan.folds)
+    with problems.collect():
+        blind = predict_from_confounds(
+            _covariates(plan), fold_numbers(plan.folds), settings.baseline.confounds.columns
+        )
+    problems.raise_if_any()
+    return _Inputs(plan, plans, matched, blind.columns)
+
+
+def _recipes(settings: Settings, methods: Sequence[str], runs: Mapping[str, Any]) -> dict[str, Recipe]:
+    """For each method that is to be trained, and for the mean, whose plan has what all of them share."""
+    network = Recipe(
+        **{key.name: getattr(settings, key.name) for key in fields(Recipe)} | {"controls": Controls()}
+    )
+    plain, stack = (
+        network.without_network(),
+        Stack(parts={"network": network.model, "ridge": read_model(settings.baseline.ridge)}),
+    )
+    recipes = {name: replace(plain, model=one) for name, one in settings.baseline.estimators.items()}
+    recipes |= {"cnn": network, "stack": replace(network, model=stack)}
+    chosen = {name: recipes[name] for name in methods if name in recipes and name not in runs}
+    if not {"cnn", "stack"} & chosen.keys() and (keys := network.network_keys()):
+        log.warning(f"No network is trained here, so these keys have no effect: {', '.join(keys)}.")
+    return {"mean": replace(plain, model=Mean())} | chosen
+
+
+def _kind(earlier: Run, baselines: Baselines) -> str:
+    """The method that a run stands in for."""
+    model = earlier.bundle.folds[0].model
+    if not isinstance(model, VoxelModel):
+        return "cnn" if earlier.bundle.is_network else "stack"
+    names = {type(one).__name__: name for name, one in baselines.estimators.items()}
+    return names.get(model.name.rpartition(".")[2], model.name.rpartition(".")[2].lower())
+
+
+def _train(settings: Settings, plan: Plan | None) -> Run | None:
+    if plan is None:
+        return None
+    folder = _checkpoints(settings)
     if settings.fast:
         tune_for_training()
     if settings.overwrite:
-        discard_other_plan(_checkpoints(settings), study)
-    if settings.harmonise == "combat":
-        return competitor.train_harmonised(study, _checkpoints(settings))
-    trained = crossval.cross_validate(study, checkpoints=_checkpoints(settings))
-    trained.save(settings.output / "cnn")
-    return competitor.from_run(trained, trained.predictions, study.scanned, settings.trainer.accelerator)
+        ranks.on_first(partial(discard_other_plan, folder, plan))
+    plan = continued(folder, plan)
+    return assemble(plan, train_stages(plan, folder))
 
 
-def _save(folder: Path, comparison: Comparison, design: Setup, given: _Inputs) -> pd.DataFrame:
-    """Write the tables and maps of the methods that were asked for, and return their errors."""
-    results, table = {name: comparison.results[name] for name in design.shown}, given.cohort.table
+def _covariates(plan: Plan) -> pd.DataFrame:
+    """The table with the target in place of age, and not among the confounds."""
+    target = plan.scans.target
+    return target.strata(plan.scans.cohort).drop(columns=[] if target.is_age else [target.column])
+
+
+def _blind(settings: Settings, given: _Inputs) -> dict[str, HeldOut]:
+    """The methods that see no image, which every error is set against."""
+    plan, values = given.plan, given.plan.scans.values
+    fold = fold_numbers(plan.folds)
+    median, mean = (
+        np.array([of(values[one.train]) for one in plan.folds])[fold] for of in (np.median, np.mean)
+    )
+    confounds = predict_from_confounds(
+        _covariates(plan), fold, settings.baseline.confounds.columns
+    ).predicted_age
+    flags = () if given.confounds else ("no site, sex or motion to use: predicts the mean",)
+    return {"median": HeldOut(median), "mean": HeldOut(mean), "confounds": HeldOut(confounds, flags=flags)}
+
+
+def _report(
+    settings: Settings, plan: Plan, results: dict[str, HeldOut], design: Setup, warnings: list[str]
+) -> Result:
+    cohort, volumes = plan.scans.cohort, plan.scans.volumes
+    comparison = compare_methods(
+        results,
+        plan.scans.values,
+        cohort.groups,
+        fold_numbers(plan.folds),
+        volumes.brain(range(len(cohort))).inside,
+        sites=cohort.table.get("site"),
+        draws=settings.bootstrap,
+        seed=settings.seed,
+    )
+    for caution in findings(comparison.errors, design)[1]:
+        log.warning(caution)
+    result = _save(settings.output, comparison, design, plan)
+    write_compare_report(settings.output, comparison, cohort.table, volumes.grid, design, warnings=warnings)
+    return result
+
+
+def _save(folder: Path, comparison: Comparison, design: Setup, plan: Plan) -> Result:
+    """Write the tables and maps of the methods that were asked for."""
+    results, table = {name: comparison.results[name] for name in design.shown}, plan.scans.cohort.table
     errors = comparison.errors.set_index("method").loc[list(results)].reset_index()
     if design.runs:
         errors["run"] = errors["method"].map(design.runs)
     people = table.filter(["participant_id", "session_id"]).assign(
-        fold=fold_numbers(given.folds), age=table["age"]
+        fold=fold_numbers(plan.folds), age=table["age"]
     )
     scores = [result.scores.add_prefix(f"{name}_") for name, result in results.items()]
     pairs = comparison.correlations[["first", "second"]].map(lambda measure: measure.partition(":")[0])
@@ -241,15 +308,15 @@ def _save(folder: Path, comparison: Comparison, design: Setup, given: _Inputs) -
         pd.concat([people, *scores], axis=1),
         comparison.correlations[pairs.isin(list(results)).all(axis=1)],
         comparison.overlaps,
-        given.cohort.excluded,
+        plan.scans.cohort.excluded,
     )
     for name, frame in zip(_TABLES, tables, strict=True):
         write_table(folder / f"{name}.tsv", frame)
     for name, result in results.items():
         if result.map is not None:
             values = result.map[0] if len(result.map) == 1 else result.map
-            write_volume(folder / "maps" / f"{name}.nii.gz", values, given.volumes.grid)
-    return errors
+            write_volume(folder / "maps" / f"{name}.nii.gz", values, plan.scans.volumes.grid)
+    return Result(folder, errors, tables[1])
 
 
 def _predictions(results: Mapping[str, HeldOut], people: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:

@@ -36,11 +36,11 @@ from hippoage.saliency.stack import workspace
 from hippoage.saliency.verdicts import Check
 from hippoage.stats.metrics import Metrics
 from hippoage.stats.regions import Regions, joined
-from hippoage.training.columns import by_row
 from hippoage.training.explanation import explain
 from hippoage.training.prediction import Prediction, load_inputs, predict
 from hippoage.training.recipe import Hardware
 from hippoage.training.run import Run, open_run
+from hippoage.training.scoring import by_row
 from hippoage.workflows.atlas import AtlasSettings
 from hippoage.workflows.output import OutputSettings, check_output, open_output
 from hippoage.workflows.results import show_metrics

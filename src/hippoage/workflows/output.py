@@ -1,6 +1,5 @@
 """A command's output folder: locked, never overwritten unasked, and with a record of how it was made."""
 
-import dataclasses
 import logging
 import os
 import platform
@@ -26,6 +25,7 @@ from hippoage.io.atomic import (
     write_text,
 )
 from hippoage.io.locks import BusyError, locked
+from hippoage.settings import as_config
 from hippoage.workflows.own_files import (
     CONFIG,
     PREVIOUS,
@@ -163,15 +163,7 @@ def open_output(
 
 def config_of(settings: Any) -> dict[str, Any]:
     """Settings as plain values, with absolute paths. Leave to overwrite is for one command, and is not passed on."""
-
-    def absolute(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: absolute(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [absolute(item) for item in value]
-        return value.absolute() if isinstance(value, Path) else value
-
-    config = plain(absolute(dataclasses.asdict(settings)))
+    config: dict[str, Any] = plain(as_config(settings, absolute=True))
     return config | {"overwrite": False} if "overwrite" in config else config
 
 

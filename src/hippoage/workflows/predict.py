@@ -8,7 +8,7 @@ from hippoage.io.atomic import write_json
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
 from hippoage.models.bundle import bundle_files
-from hippoage.training.prediction import load_inputs, predict
+from hippoage.training.prediction import Prediction, load_inputs, predict
 from hippoage.training.recipe import Accelerator
 from hippoage.workflows.output import OutputSettings, check_output, open_output
 from hippoage.workflows.results import show_metrics
@@ -28,7 +28,7 @@ def preflight(settings: Settings) -> None:
     load_inputs(settings.run, settings.data)
 
 
-def run(settings: Settings) -> None:
+def run(settings: Settings) -> Prediction:
     check_output(settings, writes=_WRITES, inputs=[settings.data.table])
     result = predict(
         settings.run, settings.data, same_study=settings.same_study, accelerator=settings.accelerator
@@ -40,7 +40,10 @@ def run(settings: Settings) -> None:
         write_table(output.path / "excluded.tsv", result.cohort.excluded)
         if result.metrics["n"]:
             write_json(output.path / "metrics.json", result.metrics | {"optimistic": result.optimistic})
-    shown = result.table[["participant_id", "age", "predicted_age", "lower", "upper"]].head(10)
-    show_table(f"{len(shown)} of {len(result.table)} predictions, in {settings.output}", shown.round(1))
+    shown = result.table.filter(
+        regex="^(participant_id|age|observed|predicted(_age)?|probability_.*|lower|upper)$"
+    ).head(10)
+    show_table(f"{len(shown)} of {len(result.table)} predictions, in {settings.output}", shown.round(2))
     if result.metrics["n"] > 1:
-        show_metrics("Against the known ages", result.metrics)
+        show_metrics("Against the known values", result.metrics)
+    return result

@@ -9,13 +9,16 @@ from hippoage.io.progress import show_table
 
 _COLUMNS = {
     "n": "scans",
-    "mae": "MAE (y)",
-    "baseline_mae": "MAE of the mean (y)",
-    "rmse": "RMSE (y)",
+    "mae": "MAE",
+    "median_mae": "MAE of the median",
+    "rmse": "RMSE",
     "pearson": "r",
     "coverage": "90% interval covers",
+    "auc": "AUC",
+    "balanced_accuracy": "balanced accuracy",
 }
 
 
 def show_metrics(title: str, metrics: Mapping[str, Any]) -> None:
-    show_table(title, pd.DataFrame([{label: metrics[key] for key, label in _COLUMNS.items()}]).round(2))
+    row = {label: metrics[key] for key, label in _COLUMNS.items() if key in metrics}
+    show_table(title, pd.DataFrame([row]).round(2))

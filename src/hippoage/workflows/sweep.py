@@ -3,9 +3,11 @@
 import logging
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import numpy as np
+import pandas as pd
 import yaml
 from pydantic import Field
 
@@ -18,13 +20,13 @@ from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
 from hippoage.models.devices import tune_for_training
 from hippoage.training.launcher import Launcher
+from hippoage.training.plan import Plan, load_plan, make_plan
 from hippoage.training.recipe import Recipe
 from hippoage.training.space import Search, check_space, with_values
-from hippoage.training.study import Study, load_study, make_study
 from hippoage.training.sweep import lock_away, search_settings
 from hippoage.training.tracking import Logger, Tracker, check_logs
 from hippoage.training.trials import Trials
-from hippoage.training.workspace import check_workspace, claim_plan, remove_workspace
+from hippoage.training.workspace import check_workspace, claim_plan, continued, remove_workspace
 from hippoage.workflows.output import OutputSettings, check_output, config_of, open_output
 
 _WRITES = ("trials.tsv", "best.yaml", "development.tsv", "locked_test.tsv")
@@ -41,7 +43,7 @@ class Settings(OutputSettings, Recipe):
     launcher: Launcher = field(default_factory=Launcher)
 
 
-def preflight(settings: Settings) -> Study:
+def preflight(settings: Settings) -> Plan:
     problems = Problems()
     if settings.early_stopping != "inner":
         problems.add("early_stopping=held_out would tune on the held-out folds. Give early_stopping=inner.")
@@ -56,32 +58,43 @@ def preflight(settings: Settings) -> Study:
         resumed = replace(settings, overwrite=settings.overwrite or begun)
         check_output(resumed, writes=_WRITES, inputs=[settings.data.table])
     with problems.collect():
-        study = load_study(settings.data, settings)
+        plan = load_plan(settings.data, settings)
     problems.raise_if_any()
-    return study
+    return plan
 
 
-def jobs(settings: Settings) -> list[list[str]]:
-    """What each worker adds to the command. Only this process may start the study anew."""
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A row a trial, and the searched keys' values in the best one, if any has finished."""
+
+    output: Path
+    trials: pd.DataFrame
+    best: dict[str, Any] | None
+
+
+def jobs(settings: Settings) -> list[Settings]:
+    """What each worker does. Only this process may start the study anew."""
     preflight(settings)
     _start_anew(settings)
-    return [["overwrite=false"]] * (settings.launcher.jobs or 4)
+    return [replace(settings, overwrite=False)] * (settings.launcher.jobs or 4)
 
 
-def run(settings: Settings) -> None:
+def run(settings: Settings) -> Result | None:
     whole, folder = ranks.first_then_all(lambda: preflight(settings)), settings.output / "study"
-    developed, held = lock_away(whole.scanned, settings.sweep.locked_test, settings.fold_seed)
-    cohort, volumes = whole.scanned.cohort.subset(developed), whole.scanned.volumes.subset(developed)
-    study = make_study(cohort, volumes, settings, cache=settings.data.cache) if len(held) else whole
     ranks.on_first(lambda: _start_anew(settings))
+    whole = continued(folder, whole)
+    settings = replace(settings, model=whole.recipe.model)
+    developed, held = lock_away(whole.scans, settings.sweep.locked_test, settings.fold_seed)
+    plan = make_plan(whole.scans.subset(developed), settings, settings.data) if len(held) else whole
     ranks.on_first(lambda: claim_plan(folder, whole))
     if settings.fast:
         tune_for_training()
     with closing(Tracker(settings.logger, settings.output, config_of(settings))) as tracker:
-        trials = search_settings(study, settings.sweep, folder, settings.trials, tracker.epoch)
-    if trials is not None:
-        with trials.exclusive():
-            _write(settings, whole, trials, developed, held)
+        trials = search_settings(plan, settings.sweep, folder, settings.trials, tracker)
+    if ranks.rank():
+        return None
+    with trials.exclusive():
+        return _write(settings, whole, trials, developed, held)
 
 
 def _start_anew(settings: Settings) -> None:
@@ -94,13 +107,13 @@ def _start_anew(settings: Settings) -> None:
         remove_workspace(folder)
 
 
-def _write(settings: Settings, study: Study, trials: Trials, developed: np.ndarray, held: np.ndarray) -> None:
+def _write(settings: Settings, plan: Plan, trials: Trials, developed: np.ndarray, held: np.ndarray) -> Result:
     table, best, data = trials.table(), trials.best(), settings.data
     with open_output(settings, writes=_WRITES, inputs=[data.table, data.mask], rerun=True) as output:
         write_table(output.path / "trials.tsv", table)
         if len(held):
             for name, rows in (("development", developed), ("locked_test", held)):
-                write_table(output.path / f"{name}.tsv", study.scanned.cohort.subset(rows).with_images())
+                write_table(output.path / f"{name}.tsv", plan.scans.cohort.subset(rows).with_images())
             data = CohortSource(
                 table=output.path / "development.tsv",
                 mask=data.mask,
@@ -126,3 +139,4 @@ def _write(settings: Settings, study: Study, trials: Trials, developed: np.ndarr
     show_table(f"The best of {len(table)} trials, in {settings.output}", shown)
     if best is None and "running" not in set(table["state"]):
         raise RunError(f"No trial finished. The reasons are in {settings.output / 'trials.tsv'}.")
+    return Result(settings.output, table, best)

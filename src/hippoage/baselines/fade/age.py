@@ -15,10 +15,12 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from hippoage.baselines.estimator import Estimate, Sample, predict_mean, regress_age, youngest
+from hippoage.baselines.estimator import FoldData, LinearEstimator, fit_scores, mean_model, youngest
 from hippoage.baselines.fade.reference import Reference, build_reference
+from hippoage.data.scans import Sample
 from hippoage.errors import InputError
 from hippoage.io.mask import Mask
+from hippoage.models.classical import LinearModel
 
 _FEATURES = ("fade", "same_activation", "same_deactivation")
 _CROSS_FITS = 5
@@ -46,13 +48,19 @@ class _Scorer:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FadeAge:
+class FadeAge(LinearEstimator):
     """Age from each channel's FADE and SAME terms, against the youngest training people.
 
     Five references are built, each without a fifth of the young. The young and their relatives are
     scored against the one that left their family out, and everybody else gets the mean of the five
     scores. A reference of all the young would not do for them: being larger, it has larger voxel
     sets, and the regression would take that difference for age.
+
+    Attributes:
+        young_share: The youngest share of the training people, who make the reference.
+        min_young: The fewest people in it, if the training part has that many.
+        alpha: The family-wise error rate of its voxel sets.
+        extent: The smallest cluster in those sets, in voxels.
     """
 
     young_share: Annotated[float, Field(gt=0, le=1)] = 0.25
@@ -60,11 +68,12 @@ class FadeAge:
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
     extent: Annotated[int, Field(ge=1)] = 10
 
-    def estimate(self, train: Sample, test: Sample, *, seed: int) -> Estimate:
+    def fit(self, data: FoldData) -> LinearModel:
+        train = data.train
         young = train.subset(youngest(train, self.young_share, self.min_young))
-        families = np.random.default_rng(seed).permutation(np.unique(young.groups))
+        families = np.random.default_rng(data.seed).permutation(np.unique(young.groups))
         if len(families) < _FEWEST_FAMILIES:
-            return predict_mean(train, test, "too few people for a reference: predicts the mean")
+            return mean_model(train, "too few people for a reference: predicts the mean")
         parts, maps = np.array_split(families, min(_CROSS_FITS, len(families))), _centred(young.matrix())
         scorers = [
             self._fit(maps, np.flatnonzero(~np.isin(young.groups, part)), train.mask) for part in parts
@@ -74,16 +83,21 @@ class FadeAge:
         )
         usable = np.isfinite(average.offsets.ravel())
         if not usable.any():
-            return predict_mean(train, test, "found no voxels: predicts the mean")
-        known, unknown = average.features(train), average.features(test)[:, usable]
+            return mean_model(train, "found no voxels: predicts the mean")
+        known = average.features(train)
         for part, scorer in zip(parts, scorers, strict=True):
             members = np.isin(train.groups, part)
             known[members] = scorer.features(train.subset(members))
         names = np.array([f"{channel}_{feature}" for channel in train.channels for feature in _FEATURES])
-        return Estimate(
-            regress_age(known[:, usable], train.age, unknown),
-            scores=dict(zip(names[usable].tolist(), unknown.T, strict=True)),
+        centres, slopes = fit_scores(np.where(usable, known, np.nan), train.target)
+        weights = np.einsum("cvf,cf->cv", average.weights, slopes.reshape(average.offsets.shape))
+        return LinearModel(
+            weights - weights.mean(axis=1, keepdims=True),
+            train.target.mean() + np.nan_to_num(average.offsets.ravel() - centres) @ slopes,
             map=average.t,
+            scores=lambda sample: dict(
+                zip(names[usable].tolist(), average.features(sample).T[usable], strict=True)
+            ),
         )
 
     def _fit(self, maps: NDArray[np.float32], rows: NDArray[np.intp], mask: Mask) -> _Scorer:

@@ -6,10 +6,12 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from hippoage.baselines.estimator import Estimate, Sample, predict_mean, regress_age, youngest
+from hippoage.baselines.estimator import FoldData, LinearEstimator, fit_scores, mean_model, youngest
 from hippoage.baselines.rann.gram import Floats, MapProducts
 from hippoage.baselines.rann.networks import derive_common_pattern, derive_networks
+from hippoage.data.scans import Sample
 from hippoage.data.visits import first_scans
+from hippoage.models.classical import LinearModel
 
 _PARTS = 5
 _MIN_PEOPLE = 10
@@ -28,25 +30,30 @@ class _Patterns:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RannAge:
+class RannAge(LinearEstimator):
     """Expression of patterns derived in the youngest training people, then regression on age.
 
     A map expresses a pattern more strongly if it helped to make it, which the regression would
     mistake for youth. So the patterns are derived five times, each without a fifth of the young.
     The young and their relatives are scored on the patterns that left their family out, and
     everyone else on the average of the five.
+
+    Attributes:
+        young_share: The youngest share of the training people, in whom the patterns are derived (10 at least).
+        max_young: The most people to derive them in, which keeps the cost linear in the cohort's size.
     """
 
     young_share: Annotated[float, Field(gt=0, le=1)] = 0.25
     max_young: Annotated[int, Field(ge=_MIN_PEOPLE)] = 300
 
-    def estimate(self, train: Sample, test: Sample, *, seed: int) -> Estimate:
+    def fit(self, data: FoldData) -> LinearModel:
+        train = data.train
         share = min(self.young_share, self.max_young / len(first_scans(train.table)))
         young = train.subset(youngest(train, share, _MIN_PEOPLE))
-        families = np.random.default_rng(seed).permutation(np.unique(young.groups))
+        families = np.random.default_rng(data.seed).permutation(np.unique(young.groups))
         parts = np.array_split(families, min(_PARTS, len(families)))
         if len(parts) < 3:
-            return predict_mean(train, test, "The youngest people are under three families.")
+            return mean_model(train, "The youngest people are under three families.")
         fits = _derive_without_each(young, parts)
         average = _Patterns(
             np.mean([fit.weights for fit in fits], axis=0),
@@ -57,17 +64,19 @@ class RannAge:
             left_out = np.isin(train.groups, part)
             scores[left_out] = _score(train.subset(left_out), fit)
         if not np.ptp(scores, axis=0).any():
-            return predict_mean(train, test, "The patterns' expression does not vary.")
-        held_out = _score(test, average)
-        # The regression is linear, so probing it gives its slopes.
-        probes = regress_age(scores, train.age, np.eye(scores.shape[1] + 1, scores.shape[1]))
-        slopes = (probes[:-1] - probes[-1]).reshape(average.offsets.shape)
-        kinds = ("common", "network")[: len(slopes)]
-        names = [f"{kind}_{channel}" for kind in kinds for channel in train.channels]
-        return Estimate(
-            regress_age(scores, train.age, held_out),
-            scores=dict(zip(names, held_out.T, strict=True)),
-            map=np.einsum("kc,kcv->cv", slopes, average.weights),
+            return mean_model(train, "The patterns' expression does not vary.")
+        centres, slopes = fit_scores(scores, train.target)
+        weights = np.einsum("kc,kcv->cv", slopes.reshape(average.offsets.shape), average.weights)
+        names = [
+            f"{kind}_{name}"
+            for kind in ("common", "network")[: len(average.offsets)]
+            for name in train.channels
+        ]
+        return LinearModel(
+            weights,
+            train.target.mean() + (average.offsets.ravel() - centres) @ slopes,
+            map=weights,
+            scores=lambda sample: dict(zip(names, _score(sample, average).T, strict=True)),
         )
 
 

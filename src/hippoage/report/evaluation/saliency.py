@@ -134,7 +134,8 @@ def _add_method(page: Page, evaluation: Evaluation, method: SaliencyAnalyses) ->
     }
     if strata:
         gallery = {title: mean for means in strata.values() for title, mean in means.items()}
-        caption = f"Mean {name} by {listed(strata)}, {reading}. A mean of few people is noisy, and the smallest are left out."
+        caption = f"Mean {name} by {listed(strata)}, {reading}. A mean of few people is noisy, and the smallest are "
+        caption += "left out."
         figure(
             draw_gallery(gallery, grid, **style, background=evaluation.background),
             f"{name}_by_group",

@@ -3,7 +3,7 @@ import pytest
 
 from hippoage.data import cache_volumes, read_cohort
 from hippoage.data.preparation import fit_preparation
-from hippoage.models.likeness import fit_likeness, unlike
+from hippoage.models.drift import summarise_scans, unlike
 
 
 class Scaled:
@@ -22,7 +22,7 @@ class Scaled:
 
 def judge(volumes, fitted):
     preparation = fit_preparation(volumes, range(fitted), crop=True, scale=True)
-    likeness = [fit_likeness(volumes, range(fitted), preparation)]
+    likeness = [summarise_scans(volumes, range(fitted), preparation)]
     return lambda rows, factors: unlike(Scaled(volumes.subset(rows), factors), likeness, preparation)
 
 

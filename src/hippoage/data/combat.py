@@ -7,23 +7,18 @@ applying it at the site's mean age would write that mean into every image, and a
 tell age from pure noise. The price is that real age differences between sites go out with the sites.
 """
 
-from __future__ import annotations
-
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from hippoage.baselines.estimator import Sample
-from hippoage.data.cache import Rows, Volumes
-from hippoage.data.splits import Fold
 from hippoage.errors import InputError, Problems
-from hippoage.io.grid import Box
-from hippoage.phrasing import counted
+from hippoage.phrasing import counted, listing
 
 Array = NDArray[np.float64]
+Maps = NDArray[np.float32]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,55 +26,40 @@ class ComBat:
     """A scan of ``sites[i]`` becomes ``scan * gain[i] + offset[i]``, each (channels, voxels)."""
 
     sites: tuple[str, ...]
-    gain: NDArray[np.float32]
-    offset: NDArray[np.float32]
+    gain: Maps
+    offset: Maps
 
-    def __call__(self, scans: NDArray[np.float32], table: pd.DataFrame) -> NDArray[np.float32]:
-        """Harmonise (scans, channels, voxels) in place; ``table`` gives each scan's ``site``."""
-        for scan, site in zip(scans, table["site"].astype(str), strict=True):
-            if site not in self.sites:
-                raise InputError(f'ComBat was not fitted on the site "{site}", so it cannot correct it.')
+    def __call__(self, scans: Maps, sites: Sequence[str | None]) -> Maps:
+        """Harmonise (scans, channels, voxels) in place."""
+        self.require(sites)
+        for scan, site in zip(scans, sites, strict=True):
             scan *= self.gain[self.sites.index(site)]
             scan += self.offset[self.sites.index(site)]
         return scans
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class HarmonisedVolumes(Volumes):
-    """Volumes whose scans come out corrected. ``gain`` and ``offset`` are (sites, channels, x, y, z)."""
-
-    site: NDArray[np.intp]
-    gain: NDArray[np.float32]
-    offset: NDArray[np.float32]
-
-    def subset(self, rows: Rows) -> Volumes:
-        return replace(self, entries=super().subset(rows).entries, site=self.site[np.asarray(rows)])
-
-    def scan(self, row: int, box: Box | None = None) -> np.ndarray:
-        part = (self.site[row], slice(None), *(box or self.grid.box))
-        return super().scan(row, box) * self.gain[part] + self.offset[part]
+    def require(self, sites: Sequence[str | None]) -> None:
+        """Refuse scans whose site is unknown, or new."""
+        known = f"It knows {listing(list(self.sites))}."
+        if not len(sites) or None in sites:
+            raise InputError(
+                f"The model harmonises sites with ComBat, so every row needs a site. {known} Add a site column."
+            )
+        if new := sorted({str(site) for site in sites} - set(self.sites)):
+            raise InputError(
+                f"The model's ComBat was not fitted on the site {listing(new)}, so it cannot correct it. {known} "
+                "Leave those rows out, or train without harmonise=combat and adapt to the new site with controls.column."
+            )
 
 
-def harmonise_volumes(train: Sample, table: pd.DataFrame) -> HarmonisedVolumes:
-    """The whole cohort (``table``) as ComBat fitted on ``train`` corrects it, and 0 outside its mask."""
-    combat = fit_combat(train)
-    return HarmonisedVolumes(
-        **vars(train.volumes),
-        site=np.array([combat.sites.index(site) for site in table["site"].astype(str)]),
-        gain=train.mask.unmask(combat.gain),
-        offset=train.mask.unmask(combat.offset),
-    )
-
-
-def check_sites(table: pd.DataFrame, folds: Sequence[Fold]) -> None:
-    """Refuse a cohort in which some fold would meet a site that it could not estimate."""
+def check_sites(table: pd.DataFrame, fitted: Sequence[np.ndarray]) -> None:
+    """Refuse a cohort in which some fold, fitted to these rows, would meet a site that it could not estimate."""
     if "site" not in table or table["site"].isna().any() or table["site"].nunique() < 2:
         raise InputError(
             "harmonise=combat needs two or more sites, and a site in every row. Add them, or drop the key."
         )
     problems = Problems()
     for site, scans in table["site"].value_counts().items():
-        if min((table["site"].iloc[fold.train] == site).sum() for fold in folds) < 2:
+        if min((table["site"].iloc[rows] == site).sum() for rows in fitted) < 2:
             problems.add(
                 f'The site "{site}" has {counted(scans, "scan", "scans")}, and some fold trains on fewer than '
                 "the 2 that ComBat needs. Merge it with a like site, leave it out, or drop harmonise=combat."
@@ -87,13 +67,9 @@ def check_sites(table: pd.DataFrame, folds: Sequence[Fold]) -> None:
     problems.raise_if_any()
 
 
-def fit_combat(train: Sample) -> ComBat:
-    """Fit on a training sample, in one pass over it and with priors of its own for each channel."""
-    site, names = pd.factorize(train.table["site"].astype(str))
-    counts = np.bincount(site)
-    means, variances = map(
-        np.stack, zip(*(_moments(train.subset(site == i)) for i in range(len(names))), strict=True)
-    )
+def fit_combat(scans: Mapping[str, Iterable[Maps]]) -> ComBat:
+    """Fit on each site's blocks of (scans, channels, voxels), in one pass and with priors for each channel."""
+    counts, means, variances = map(np.stack, zip(*map(_moments, scans.values()), strict=True))
     grand = np.tensordot(counts, means, 1) / counts.sum()
     pooled_sd = np.sqrt(np.tensordot(counts - 1, variances, 1) / counts.sum())
     gain, offset = np.ones(means.shape, np.float32), np.zeros(means.shape, np.float32)
@@ -106,19 +82,21 @@ def fit_combat(train: Sample) -> ComBat:
         gain[i, channel, varies] = 1 / scale
         offset[i, channel, varies] = centre - (centre + shift * sd) / scale
         offset[i, channel, ~varies] = (grand - means[i])[channel, ~varies]
-    return ComBat(tuple(names), gain, offset)
+    return ComBat(tuple(scans), gain, offset)
 
 
-def _moments(sample: Sample) -> tuple[Array, Array]:
-    """Mean and sample variance, measured from the first scan so that a constant's is exactly 0."""
-    first = next(sample.subset(slice(0, 1)).blocks())[0]
-    total, squares = np.zeros((2, *first.shape))
-    for block in sample.blocks():
+def _moments(blocks: Iterable[Maps]) -> tuple[int, Array, Array]:
+    """Count, mean and sample variance, measured from the first scan so that a constant's is exactly 0."""
+    n = 0
+    for block in blocks:
+        if not n:
+            first = block[0].copy()
+            total, squares = np.zeros((2, *first.shape))
         block -= first
+        n += len(block)
         total += block.sum(axis=0, dtype=np.float64)
         squares += np.einsum("ncv,ncv->cv", block, block, dtype=np.float64)
-    n = len(sample)
-    return first + total / n, np.maximum(squares - total**2 / n, 0) / (n - 1)
+    return n, first + total / n, np.maximum(squares - total**2 / n, 0) / (n - 1)
 
 
 def _shrink(shift: Array, variance: Array, n: int) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ _FEWEST_FOR_MEDIAN = 5
 
 
 @dataclass(frozen=True)
-class Likeness:
+class ScanSummary:
     """By channel, over the training scans: the extremes of the root mean square in the brain, the largest
     absolute value, and the mean and SD of the correlation with the training mean."""
 
@@ -23,7 +23,7 @@ class Likeness:
     similarity_sd: tuple[float, ...]
 
 
-def fit_likeness(volumes: Volumes, rows: Rows, preparation: Preparation) -> Likeness:
+def summarise_scans(volumes: Volumes, rows: Rows, preparation: Preparation) -> ScanSummary:
     rms, peak, similarity = _describe(volumes, rows, preparation)
     parts = (
         rms.min(axis=0),
@@ -32,18 +32,18 @@ def fit_likeness(volumes: Volumes, rows: Rows, preparation: Preparation) -> Like
         similarity.mean(axis=0),
         similarity.std(axis=0),
     )
-    return Likeness(*(tuple(part.tolist()) for part in parts))
+    return ScanSummary(*(tuple(part.tolist()) for part in parts))
 
 
-def unlike(volumes: Volumes, folds: Sequence[Likeness], preparation: Preparation) -> dict[str, np.ndarray]:
+def unlike(volumes: Volumes, folds: Sequence[ScanSummary], preparation: Preparation) -> dict[str, np.ndarray]:
     """For each way in which a scan can differ from the training scans, the rows that do.
 
     `preparation` is that of the first of `folds`.
     """
-    likeness = folds[0]
+    summary = folds[0]
     rms, peak, similarity = _describe(volumes, range(len(volumes)), preparation)
-    bounded = np.array(likeness.peak) <= 1.001
-    floor = np.array(likeness.similarity) - np.maximum(5 * np.array(likeness.similarity_sd), 0.1)
+    bounded = np.array(summary.peak) <= 1.001
+    floor = np.array(summary.similarity) - np.maximum(5 * np.array(summary.similarity_sd), 0.1)
     faults = {
         "exceed 1, which no training scan did (Fisher z in place of r?)": bounded & (peak > 1.02),
         **_off_scale(rms, volumes.channels, folds),
@@ -54,7 +54,9 @@ def unlike(volumes: Volumes, folds: Sequence[Likeness], preparation: Preparation
     return {text: np.flatnonzero(hit.any(axis=1)) for text, hit in faults.items() if hit.any()}
 
 
-def _off_scale(rms: np.ndarray, channels: Sequence[str], folds: Sequence[Likeness]) -> dict[str, np.ndarray]:
+def _off_scale(
+    rms: np.ndarray, channels: Sequence[str], folds: Sequence[ScanSummary]
+) -> dict[str, np.ndarray]:
     """A network can turn 10% in scale into ten years, where its training scans varied by less.
 
     So one scan may pass their range by half its width, within 2 to 50%, and a cohort's median not at all.
@@ -85,7 +87,7 @@ def _describe(volumes: Volumes, rows: Rows | range, preparation: Preparation) ->
         return centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-300)
 
     mean = unit(brain(preparation.mean))
-    scans = (brain(volumes.scan(row, preparation.box)) for row in rows)
+    scans = (brain(preparation.corrected(volumes).scan(row, preparation.box)) for row in rows)
     described = [
         (np.sqrt((s**2).mean(axis=1)), np.abs(s).max(axis=1), (unit(s) * mean).sum(axis=1)) for s in scans
     ]

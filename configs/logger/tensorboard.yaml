@@ -1,0 +1,1 @@
+name: tensorboard  # also write TensorBoard's files: tensorboard --logdir RUN/logs

@@ -1,0 +1,3 @@
+_target_: hippoage.baselines.Ridge  # ridge regression on every voxel
+inner_folds: 5  # folds inside the training part that choose the penalty
+penalty: null  # a fixed penalty, in units of a centred scan's mean squared length; null chooses one

@@ -1,0 +1,2 @@
+_target_: hippoage.models.optimizer.one_cycle  # a cosine fall from the first step
+warm_up: 0.0

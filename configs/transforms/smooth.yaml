@@ -1,0 +1,3 @@
+smooth:
+  _target_: monai.transforms.RandGaussianSmooth
+  prob: 0.3

@@ -1,0 +1,124 @@
+"""From trained stages to a run."""
+
+import logging
+from dataclasses import asdict, replace
+
+import numpy as np
+import pandas as pd
+
+from hippoage.baselines.crossvalidation import count_flags
+from hippoage.data.cohort import is_simulated
+from hippoage.data.splits import fold_numbers
+from hippoage.models.bundle import Bundle
+from hippoage.training.norms import add_norms
+from hippoage.training.plan import Plan
+from hippoage.training.run import Run
+from hippoage.training.scoring import OPTIMISTIC, as_ages, assess, prediction_table
+from hippoage.training.stage import PRETRAIN, Stage, Trained
+
+_SHORTCUTS = ("fast_dev_run", "limit_train_batches", "limit_val_batches", "overfit_batches", "detect_anomaly")
+log = logging.getLogger(__name__)
+
+
+def assemble(plan: Plan, trained: dict[str, Trained]) -> Run:
+    """With controls, the metrics are theirs, and everybody is placed among them."""
+    scans, start, recipe, stages = plan.scans, plan.start, plan.recipe, plan.stages()
+    cohort, volumes, folds = scans.cohort, scans.volumes, [stage for stage in stages if stage.number]
+    # A fold that the first release finished has no median yet.
+    members = tuple(
+        replace(trained[one.name].member, median_age=float(np.median(scans.values[one.roles.train])))
+        for one in folds
+    )
+    pretrained, seen = (
+        (start.member or trained[PRETRAIN].member, start.seen) if start else (None, frozenset[str]())
+    )
+    bundle = Bundle(volumes.grid, volumes.channels, members, pretrained, seen, scans.target, plan.resamples)
+    order = np.argsort(np.concatenate([stage.roles.test for stage in folds]))
+    predicted = np.concatenate([trained[stage.name].predicted for stage in folds])[order]
+    predictions = prediction_table(cohort, fold_numbers(plan.folds), predicted, bundle)
+    learnt = recipe.controls.rows(cohort)
+    if recipe.controls and scans.target.is_age:
+        predictions = add_norms(predictions, cohort.groups, learnt)
+    elif recipe.controls:
+        predictions[["z", "centile"]] = add_norms(as_ages(predictions), cohort.groups, learnt)[
+            ["z", "centile"]
+        ]
+    metrics, cautions = assess(predictions[learnt], cohort.groups[learnt], bundle)
+    flags = count_flags([trained[stage.name].details.get("flags", ()) for stage in folds])
+    cautions = [*_design_cautions(plan, bundle), *(f"The model: {flag}." for flag in flags), *cautions]
+    for caution in cautions:
+        log.warning(caution)
+    errors = pd.Series(np.abs(predicted - scans.values) if predicted.ndim == 1 else np.nan, predictions.index)
+    metrics |= {
+        "optimistic": recipe.early_stopping == "held_out",
+        "target": scans.target.column or "age",
+        "controls": asdict(recipe.controls) if recipe.controls else None,
+        "stages": {
+            stage.name: _summary(stage, trained[stage.name], errors.where(learnt)) for stage in stages
+        },
+    }
+    history = [
+        {"stage": stage.name, **row, "kept": row["epoch"] == trained[stage.name].kept_epoch}
+        for stage in stages
+        for row in trained[stage.name].history
+    ]
+    people = (
+        start.people.filter(["participant_id", "age", "family_id"])
+        if start and start.people is not None
+        else None
+    )
+    return Run(
+        predictions=predictions,
+        metrics=metrics,
+        history=pd.DataFrame(history, columns=["stage", "epoch", "train_mae", "validation_mae", "kept"]),
+        bundle=bundle,
+        cohort=cohort.with_images(),
+        roles=_roles(cohort.table, folds),
+        excluded=cohort.excluded,
+        pretraining=people,
+        warnings=tuple(cautions),
+    )
+
+
+def _design_cautions(plan: Plan, bundle: Bundle) -> list[str]:
+    recipe, cautions = plan.recipe, []
+    if recipe.early_stopping == "held_out":
+        cautions.append(OPTIMISTIC)
+    elif recipe.split_by == "site" and not bundle.target.labels:
+        cautions.append(
+            "Intervals were calibrated on the training sites, and may cover less than 90% at a new one."
+        )
+    if used := [f"trainer.{key}" for key in _SHORTCUTS if recipe.trainer.options.get(key)]:
+        cautions.append(f"This is a run for debugging ({', '.join(used)}). Do not report its numbers.")
+    preparations = [member.model.preparation for member in bundle.folds]
+    lost = max(1 - each.mask.inside[each.box].sum() / each.mask.n_voxels for each in preparations)
+    if lost > 0.02:
+        cautions.append(
+            f"{lost:.0%} of this cohort's brain lies outside the pretrained model's crop, and was not used. "
+            "Pretrain with crop=false, or with a data.mask that holds both cohorts."
+        )
+    if is_simulated(plan.scans.cohort.table):
+        log.info("These people are simulated.")
+    return cautions
+
+
+def _summary(stage: Stage, trained: Trained, errors: pd.Series) -> dict[str, object]:
+    return {
+        **{f"n_{name}": len(rows) for name, rows in vars(stage.roles).items()},
+        "epochs": len(trained.history),
+        "kept_epoch": trained.kept_epoch,
+        "precision": trained.precision,
+        "validation_mae": trained.validation_mae,
+        "mae": float(errors.iloc[stage.roles.test].mean()),
+        **{name: value for name, value in trained.details.items() if name.endswith("weights")},
+    }
+
+
+def _roles(table: pd.DataFrame, folds: list[Stage]) -> pd.DataFrame:
+    roles = table[["participant_id"]].copy()
+    for index, stage in enumerate(folds):
+        role = np.full(len(roles), "unused", dtype=object)
+        for name, rows in vars(stage.roles).items():
+            role[rows] = name
+        roles[f"fold_{index}"] = role
+    return roles

@@ -1,0 +1,161 @@
+"""Predictions as the rows of `predictions.tsv`, their metrics, and what a reader must know of them."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hippoage.data.cohort import Cohort, carry_covariates
+from hippoage.models.bundle import ENSEMBLE, Bundle
+from hippoage.stats.metrics import Metrics, score
+
+OPTIMISTIC = (
+    "Early stopping and bias correction used the folds that are reported, as published, so the error is "
+    "optimistic. The default settings give an honest estimate."
+)
+# The columns of any other number, in place of those of age.
+OF_NUMBER = {
+    "age": "observed",
+    "predicted_age": "predicted",
+    "gap": "error",
+    "lower": "lower",
+    "upper": "upper",
+}
+
+
+def prediction_table(cohort: Cohort, fold: np.ndarray, predicted: np.ndarray, bundle: Bundle) -> pd.DataFrame:
+    """`fold` is each row's model, or `ENSEMBLE` for the mean of them all, which gets their mean calibration."""
+    target, values = bundle.target, bundle.target.values(cohort)
+    columns: dict[str, Any]
+    if target.labels:
+        names = dict(enumerate(target.labels))
+        columns = {
+            "observed": pd.Series(values).map(names),
+            "predicted": pd.Series(predicted.argmax(1)).map(names),
+        }
+        columns |= {f"probability_{label}": predicted[:, position] for position, label in names.items()}
+    else:
+        slope, intercept, half_width = (
+            by_row(fold, [getattr(member.calibration, name) for member in bundle.folds])
+            for name in ("slope", "intercept", "half_width")
+        )
+        corrected = (predicted - intercept) / slope
+        columns = {
+            "age": values,
+            "predicted_age": predicted,
+            "corrected_age": corrected,
+            "gap": predicted - values,
+            "corrected_gap": corrected - values,
+            "lower": predicted - half_width,
+            "upper": predicted + half_width,
+        }
+        if not target.is_age:
+            columns = {theirs: columns[ours] for ours, theirs in OF_NUMBER.items()}
+        elif target.column:
+            columns |= {"observed": values, "predicted": predicted}
+    who = {
+        "participant_id": cohort.table["participant_id"],
+        "fold": pd.Series(fold, dtype="Int64").mask(fold == ENSEMBLE),
+    }
+    return carry_covariates(pd.DataFrame(who | columns), cohort.with_images())
+
+
+def by_row(fold: np.ndarray, values: Sequence[float | None]) -> np.ndarray:
+    """Each row's fold's value; for the ensemble their mean, which is NaN unless every fold has one."""
+    known = np.array([np.nan if value is None else value for value in values])
+    return np.append(known, known.mean())[fold]
+
+
+def as_ages(predictions: pd.DataFrame) -> pd.DataFrame:
+    """The table of another number under the names of age's columns, for analyses that hold for any number."""
+    renamed = {ours: predictions[theirs] for ours, theirs in OF_NUMBER.items()}
+    return predictions.assign(**renamed, corrected_age=np.nan, corrected_gap=np.nan)
+
+
+def assess(predictions: pd.DataFrame, groups: np.ndarray, bundle: Bundle) -> tuple[dict[str, Any], list[str]]:
+    """The metrics of the rows whose target is known, and the cautions that go with them."""
+    target, fold = bundle.target, predictions["fold"].fillna(ENSEMBLE).to_numpy(dtype=int)
+    if target.labels:
+        known = predictions["observed"].notna().to_numpy()
+        metrics, lead = _label_metrics(predictions[known], target.labels)
+        beaten = _is_below_zero(lead, predictions, groups, known)
+        doubt = f"is not shown to tell the labels apart: AUC {metrics['auc']:.2f}, where chance gives 0.5"
+        return metrics, [] if beaten or np.isnan(metrics["auc"]) else [
+            f"The model {doubt}. Do not interpret its saliency."
+        ]
+    table = predictions if target.is_age else as_ages(predictions)
+    mean, median = (
+        by_row(fold, [getattr(one, name) for one in bundle.folds]) for name in ("mean_age", "median_age")
+    )
+    scored, known = score(table, mean, median), table["age"].notna().to_numpy()
+    # The first release's models kept only the mean.
+    name, guess = ("mean", mean) if np.isnan(median).any() else ("median", median)
+    cautions, blind = [], (table["age"] - guess).abs()[known]
+    if 0 < (people := len(set(groups[known]))) < 50:
+        cautions.append(f"With only {people} unrelated people, the error itself is uncertain.")
+    if people > 2 and not _is_below_zero(
+        (table["gap"].abs()[known] - blind).to_numpy(), table, groups, known
+    ):
+        cautions.append(
+            f"The model is not shown to be better than predicting the training {name}: MAE {scored.mae:.3g} against "
+            f"{blind.mean():.3g}{' years' * target.is_age}. Do not interpret its gaps or its saliency."
+        )
+    return asdict(scored), cautions + _gaps_in(table, scored, is_age=target.is_age)
+
+
+def _gaps_in(table: pd.DataFrame, metrics: Metrics, *, is_age: bool) -> list[str]:
+    cautions, total = [], len(table)
+    if metrics.corrected_mae > metrics.baseline_mae:
+        cautions.append(
+            f"Corrected ages are further from the truth (MAE {metrics.corrected_mae:.2f} years) than the training mean "
+            "is: the correction divides by a shallow slope, which magnifies noise. Do not use one person's corrected gap."
+        )
+    spread = table.groupby("fold", dropna=False)["predicted_age"].std()
+    if spread.max() < 0.02 * np.nanmax([table["age"].std(), 1e-9]):
+        cautions.append(f"The model predicts almost the same {'age' if is_age else 'value'} for everyone.")
+    if missing := int(table["lower"].isna().sum()):
+        cautions.append(
+            f"The interval is n/a for {missing} of {total} scans: it needs 9 people set aside for calibration, "
+            "and so at least 27 in a fold's training part, with early_stopping=inner."
+        )
+    if is_age and (missing := int(table["corrected_age"].isna().sum())):
+        cautions.append(
+            f"The corrected age is n/a for {missing} of {total} scans: among the people set aside, too few "
+            "were there, or predictions did not clearly rise with age."
+        )
+    return cautions
+
+
+def _is_below_zero(change: np.ndarray, table: pd.DataFrame, groups: np.ndarray, known: np.ndarray) -> bool:
+    from hippoage.stats.repeated import cross_validated_difference
+
+    if len(set(groups[known])) < 3 or np.isnan(change).any():
+        return False
+    rows = table[known]
+    folds = rows["fold"].to_numpy(dtype=int) if rows["fold"].notna().all() else None
+    return bool(cross_validated_difference(change, groups[known], folds, rows.get("site")).p_below <= 0.05)
+
+
+def _label_metrics(rows: pd.DataFrame, labels: Sequence[str]) -> tuple[dict[str, Any], np.ndarray]:
+    """The mean over labels of AUC against the rest and of recall; and each scan's part in ``0.5 - auc``.
+
+    Those parts are DeLong's: a scan's share of wrongly ordered pairs, scaled so that their mean has the AUC's variance.
+    """
+    areas, recalls, lead = [], [], np.zeros(len(rows))
+    for label in labels:
+        has, ranked = (rows["observed"] == label).to_numpy(), rows[f"probability_{label}"]
+        if 0 < has.mean() < 1 if len(rows) else False:
+            others_below = (ranked.rank() - ranked.groupby(has).rank()).to_numpy() / np.where(
+                has, (~has).sum(), has.sum()
+            )
+            placed = np.where(has, others_below, 1 - others_below)
+            areas.append(placed[has].mean())
+            recalls.append((rows["predicted"][has] == label).mean())
+            lead += 0.5 - areas[-1] - (placed - areas[-1]) / np.where(has, has.mean(), 1 - has.mean())
+    auc, balanced = (float(np.mean(each)) if each else np.nan for each in (areas, recalls))
+    accuracy = float((rows["predicted"] == rows["observed"]).mean())
+    return {"n": len(rows), "auc": auc, "balanced_accuracy": balanced, "accuracy": accuracy}, lead / max(
+        1, len(areas)
+    )
