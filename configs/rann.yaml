@@ -8,6 +8,7 @@ domains: null  # a table of task and domain; null uses the domain column, or mak
 chance: null  # drop maps whose proportion correct is no higher; a chance column overrides it
 timed_domains: [SPEED]  # domains whose performance is a reaction time
 min_timed_accuracy: 0.75  # drop maps of timed domains whose accuracy is lower
+zeros: auto  # an exact zero is missing (beyond the field of view) or one of the values; auto judges by the maps
 split: auto  # who derives: age, random (half the families), column (the sample column); auto is age if possible
 max_age: 30  # the oldest age in the derivation sample
 folds: null  # also cross-validate the accuracy over everyone, in this many folds

@@ -9,6 +9,9 @@ halves: true  # with a single cohort, also derive in two halves of it and test e
 contrast: null  # the map to use when a person has several rows (contrast or task column); null is the first
 outcome: null  # the column to explain; null is memory, or age when there is none
 covariates: null  # null takes age, sex and education, where all cohorts have them; [] takes none
+categorical: []  # covariates whose numbers are categories; text, sites and covariates of a few whole numbers are anyway
+numeric: []  # covariates to enter as a slope, though they look like categories
+zeros: auto  # an exact zero is missing (beyond the field of view) or one of the values; auto judges by the maps
 analysis: baseline  # baseline (tissue maps), or longitudinal (log-Jacobian maps with an interval_years column)
 visits: null  # repeated scores (participant_id, years, the outcome): gives random intercepts, or slopes if longitudinal
 jacobian: log  # longitudinal maps hold the log of the determinant, or the determinant itself

@@ -207,3 +207,20 @@ def test_real_tasks_are_recognised_in_held_out_people(cli, shared, tmp_path):
     assert (len(held_out), held_out.n_people.iloc[0]) == (8, 15)
     assert held_out.accuracy.iloc[0] > 0.85
     assert read(tmp_path / "features.tsv").feature.nunique() == 360
+
+
+def test_zeros_beyond_a_field_of_view_are_missing(tmp_path):
+    rng, ages = np.random.default_rng(0), [25] * 10 + [60] * 10
+    rows = [(person, age, task, f"{person}{task}.nii") for person, age in enumerate(ages) for task in "ab"]
+    for person, _, _, name in rows:
+        volume = rng.normal(size=(6, 6, 6))
+        volume[:, :, {0: 5, 19: 4}.get(person, 6) :] = 0
+        nib.Nifti1Image(volume, np.eye(4)).to_filename(tmp_path / name)
+    pd.DataFrame(rows, columns=["participant_id", "age", "task", "image"]).to_csv(
+        tmp_path / "t.csv", index=False
+    )
+    source = CohortSource(table=tmp_path / "t.csv")
+    maps = read_task_maps(source, MapChoice(), seed=0)
+    assert np.isnan(maps.values).sum(axis=1).tolist() == [0] * 38 + [36, 36]
+    assert maps.mask.n_voxels == 180
+    assert read_task_maps(source, MapChoice(zeros="values"), seed=0).mask.n_voxels == 216

@@ -284,3 +284,23 @@ def test_grey_matter_explains_age_in_the_other_half_of_real_people(shared):
     )
     assert (study.tables["transfer"].query("not optimistic").adjusted_r2 > 0.65).all()
     assert all((one.level < 0).sum() > 3 * (one.level > 0).sum() for one in study.signatures.values())
+
+
+def test_a_field_of_view_that_goes_with_the_outcome_makes_no_signature(tmp_path):
+    table, maps = make("a", 0)
+    maps += 5
+    maps[table["memory"] < 0, :, :, 6:] = 0
+    path = save(tmp_path, "a", table, maps)
+    assert cohorts(path).cohorts[0].brain().inside.sum(axis=(0, 1)).tolist() == [64] * 6 + [0, 0]
+    assert cohorts(path, zeros="values").cohorts[0].brain().inside.all()
+
+
+def test_scanners_coded_as_numbers_are_categories_and_years_of_education_are_not(tmp_path):
+    table, maps = make("a", 0)
+    table = table.assign(magnet=np.arange(40) % 4, PTEDUCAT=12 + np.arange(40) % 5)
+    path, both = save(tmp_path, "a", table, maps), ("magnet", "PTEDUCAT")
+    assert list(cohorts(path, covariates=both).cohorts[0].covariates.select_dtypes("number")) == ["PTEDUCAT"]
+    slopes = cohorts(path, covariates=both, numeric=("magnet",)).cohorts[0].covariates
+    assert tuple(slopes.select_dtypes("number")) == both
+    with pytest.raises(InputError, match="magnet is not one"):
+        cohorts(path, categorical=("magnet",))

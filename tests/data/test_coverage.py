@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from hippoage.data.cache import cache_volumes
 from hippoage.data.cohort import read_cohort
-from hippoage.data.coverage import find_coverage, warn_if_coverage_tells
+from hippoage.data.coverage import find_coverage
 
 N, SHAPE = 12, (10, 10, 12)
 NOISE = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(N, *SHAPE)), (0, 0.5, 0.5, 0.5)) * 2
@@ -22,7 +22,7 @@ def coverage_of(maps, folder):
 
 
 @pytest.mark.parametrize("maps", [NOISE, np.exp(NOISE), TISSUE], ids=["signed", "positive", "fading"])
-def test_a_short_field_of_view_is_a_gap(maps, tmp_path, caplog):
+def test_a_short_field_of_view_is_a_gap(maps, tmp_path):
     maps = maps.copy()
     maps[:8, :, :, 10:] = 0
     found = coverage_of(maps, tmp_path)
@@ -30,10 +30,6 @@ def test_a_short_field_of_view_is_a_gap(maps, tmp_path, caplog):
     assert not (found.complete.inside & maps.any(axis=0))[:, :, 10:].any()
     assert found.share[5, 5, 11] == pytest.approx(4 / 12)
     assert (found.lacking > 0).tolist() == [True] * 8 + [False] * 4
-    warn_if_coverage_tells(found.volumes, np.arange(N) % 4)
-    assert "field of view" not in caplog.text
-    warn_if_coverage_tells(found.volumes, np.arange(N) // 8)
-    assert "8 of 12 scans are zero or NaN" in caplog.text
 
 
 @pytest.mark.parametrize(

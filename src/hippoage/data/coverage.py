@@ -1,6 +1,5 @@
 """Where each scan has a measurement. Many tools write zero, and not NaN, beyond a person's field of view."""
 
-import logging
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -10,8 +9,6 @@ import numpy as np
 
 from hippoage.data.cache import Volumes
 from hippoage.io.mask import Mask
-
-log = logging.getLogger(__name__)
 
 Zeros = Literal["auto", "missing", "values"]
 
@@ -108,21 +105,6 @@ def find_coverage(volumes: Volumes, zeros: Zeros = "auto") -> Coverage:
             if bright[suspect[channel]].mean() < 0.5:
                 suspect[channel], fades[channel] = suspect[channel] & bright, True
     return Coverage(volumes, seen, suspect, fades, 1 + _CHANCE_VOXELS * (zeros == "auto"))
-
-
-def warn_if_coverage_tells(volumes: Volumes, target: np.ndarray, name: str = "age") -> None:
-    """Warn if how much a scan lacks goes with `target`, (scans,), since a model can then learn the field of view."""
-    from scipy import stats
-
-    lacking = find_coverage(volumes).lacking
-    if np.ptp(lacking) and np.ptp(target):
-        rho, p = stats.spearmanr(lacking, target)
-        if abs(rho) > 0.2 and p < 0.01:
-            log.warning(
-                f"{np.count_nonzero(lacking)} of {len(lacking)} scans are zero or NaN where others have values, and how "
-                f"much they lack goes with {name} (Spearman's ρ = {rho:.2f}). A model can learn the field of view in "
-                "place of the brain. Give a data.mask that every scan covers."
-            )
 
 
 def _large_holes(holes: np.ndarray, empty: np.ndarray, voxel_mm: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ _NAMES = re.compile(
     r"diagnosis|dx|race|ethnicity|id|code|serial"
 )
 _MEASURES = re.compile(
-    r"age|(year|yr|month|week|day|hour|time|score|count)s?|n|edu\w*|dose|duration|total|mean|size|volume|rating|"
+    r"age|(year|yr|month|week|day|hour|time|score|count)s?|n|(pt)?edu\w*|dose|duration|total|mean|size|volume|rating|"
     r"severity|\w?iq|mmse|moca|bmi"
 )
 _MOST_CODES = 40

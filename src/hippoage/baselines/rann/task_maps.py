@@ -14,6 +14,7 @@ from hippoage.baselines.rann.gram import Floats
 from hippoage.baselines.rann.screening import DERIVATION, Split, assign_samples, screen
 from hippoage.data.cache import Volumes, cache_volumes
 from hippoage.data.cohort import Cohort, read_cohort
+from hippoage.data.coverage import Zeros, find_coverage
 from hippoage.data.ids import related_groups
 from hippoage.data.side_tables import matching_rows
 from hippoage.data.source import CohortSource
@@ -39,6 +40,7 @@ class MapChoice:
     min_timed_accuracy: Share = 0.75
     split: Split = "auto"
     max_age: float = 30.0
+    zeros: Zeros = "auto"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +75,8 @@ def read_task_maps(source: CohortSource, selection: MapChoice, seed: int) -> Tas
             "data.mask and data.resample do not apply to arrays, and data.where needs a data.table that "
             "describes them. Leave the key out."
         )
+    if selection.zeros != "auto":
+        raise InputError("zeros applies to images. In an array, write NaN for a missing value.")
     cohort = source.table and read_cohort(source, need_age=False, need_images=False, distinct_by=distinct_by)
     return _from_arrays(selection.arrays, cohort, selection, seed)
 
@@ -80,18 +84,19 @@ def read_task_maps(source: CohortSource, selection: MapChoice, seed: int) -> Tas
 def _from_images(cohort: Cohort, source: CohortSource, selection: MapChoice, seed: int) -> TaskMaps:
     volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache, onto=source.resample)
     table, dropped, rule = _select(_image_maps(cohort, volumes.channels), cohort, selection, seed)
-    mask = _derivation_mask(volumes, table["row"][table["sample"] == DERIVATION].unique())
+    mask = _derivation_mask(volumes, table["row"][table["sample"] == DERIVATION].unique(), selection.zeros)
+    coverage = find_coverage(volumes, selection.zeros)
     values = np.empty((len(table), mask.n_voxels), dtype=np.float32)
     for row, maps in table.groupby("row"):
         values[maps.index] = volumes.matrix([row], mask)[0, maps["channel"].to_numpy()]
-        values[np.ix_(maps.index, ~mask.apply(volumes.finite([row]).inside))] = np.nan
+        values[np.ix_(maps.index, mask.apply(coverage.gaps(row)))] = np.nan
     files = (*cohort.files, source.mask, selection.domains)
     return TaskMaps(values=values, table=table, excluded=dropped, rule=rule, files=files, mask=mask)
 
 
-def _derivation_mask(volumes: Volumes, rows: np.ndarray) -> Mask:
+def _derivation_mask(volumes: Volumes, rows: np.ndarray, zeros: Zeros) -> Mask:
     brain = volumes.brain(rows)
-    mask = Mask(volumes.grid, brain.inside & volumes.finite(rows).inside)
+    mask = Mask(volumes.grid, brain.inside & find_coverage(volumes.subset(rows), zeros).complete.inside)
     if not mask.n_voxels:
         raise InputError(
             "No voxel has a value in every derivation map. Check that the maps are in one space."

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -21,6 +22,7 @@ from hippoage.baselines.signature.longitudinal import (
 from hippoage.baselines.signature.regions import Floats
 from hippoage.data.cache import Volumes, cache_volumes
 from hippoage.data.cohort import Cohort, is_simulated, read_cohort
+from hippoage.data.coverage import Zeros, find_coverage
 from hippoage.data.ids import related_groups
 from hippoage.data.source import CohortSource
 from hippoage.data.splits import split
@@ -29,6 +31,7 @@ from hippoage.errors import InputError, Problems
 from hippoage.io.mask import Mask
 from hippoage.io.tables import Table, read_table
 from hippoage.phrasing import counted
+from hippoage.stats.columns import typed_columns
 
 _USUAL_OUTCOMES = ("memory", "outcome")
 _USUAL_COVARIATES = (("age",), ("sex", "gender"), ("education", "education_years", "educ", "pteducat"))
@@ -46,6 +49,9 @@ class Selection:
     contrast: str | None = None
     outcome: str | None = None
     covariates: tuple[str, ...] | None = None
+    categorical: tuple[str, ...] = ()
+    numeric: tuple[str, ...] = ()
+    zeros: Zeros = "auto"
     analysis: Literal["baseline", "longitudinal"] = "baseline"
     visits: Path | None = None
     jacobian: Literal["log", "determinant"] = "log"
@@ -63,6 +69,7 @@ class OutcomeMaps:
         longitudinal: Whether the maps are of change.
         determinants: Whether they are Jacobian determinants, and not yet their logarithms.
         parent: The name of the cohort that this is a half of.
+        zeros: Whether an exact zero is missing, as in `find_coverage`.
     """
 
     name: str
@@ -72,6 +79,7 @@ class OutcomeMaps:
     longitudinal: bool = False
     determinants: bool = False
     parent: str | None = None
+    zeros: Zeros = "auto"
 
     def __len__(self) -> int:
         return len(self.people)
@@ -81,12 +89,15 @@ class OutcomeMaps:
 
     def measured(self) -> Mask:
         """The voxels where everyone has a value. A determinant of 0 in everyone is background."""
-        return self.brain() if self.determinants else self.volumes.finite(range(len(self)))
+        return self.brain() if self.determinants else self._covered
 
     def brain(self) -> Mask:
         """The measured voxels that are not background."""
-        rows = range(len(self))
-        return Mask(self.volumes.grid, self.volumes.brain(rows).inside & self.volumes.finite(rows).inside)
+        return Mask(self.volumes.grid, self.volumes.brain(range(len(self))).inside & self._covered.inside)
+
+    @cached_property
+    def _covered(self) -> Mask:
+        return find_coverage(self.volumes, self.zeros).complete
 
     def maps(self, mask: Mask) -> Floats:
         """(people, voxels); longitudinal maps come as log-Jacobians over two years."""
@@ -128,6 +139,10 @@ def read_inputs(source: CohortSource, selection: Selection, seed: int) -> Signat
     visits = read_table(selection.visits) if selection.visits else None
     outcome = selection.outcome or _usual_outcome(visits or tables[0].raw)
     covariates = _choose_covariates(tables, selection.covariates, outcome)
+    if stray := [name for name in (*selection.categorical, *selection.numeric) if name not in covariates]:
+        raise InputError(
+            f"categorical and numeric describe covariates, and {stray[0]} is not one. Add it to covariates."
+        )
     scores = None if visits is None else read_visits(visits, outcome, tables)
     cohorts: list[OutcomeMaps] = []
     excluded = [table.excluded.assign(table=str(table.path)) for table in tables]
@@ -156,10 +171,11 @@ def read_inputs(source: CohortSource, selection: Selection, seed: int) -> Signat
         maps = OutcomeMaps(
             name=name,
             people=people.iloc[kept].reset_index(drop=True),
-            covariates=_covariate_table(table, covariates),
+            covariates=_covariate_table(table, covariates, selection),
             volumes=volumes,
             longitudinal=longitudinal,
             determinants=longitudinal and selection.jacobian == "determinant",
+            zeros=selection.zeros,
         )
         cohorts.append(maps)
     overlaps = _check_together(cohorts, shared_visits=visits is not None)
@@ -402,13 +418,14 @@ def _column_numbers(cohort: Cohort, name: str) -> np.ndarray:
     return cohort.numbers(cohort.headers.get(column, column))
 
 
-def _covariate_table(cohort: Cohort, covariates: tuple[str, ...]) -> pd.DataFrame:
+def _covariate_table(cohort: Cohort, covariates: tuple[str, ...], selection: Selection) -> pd.DataFrame:
     frame = pd.DataFrame(
         {name: cohort.table[_find_column(cohort, name) or name] for name in covariates},
         index=cohort.table.index,
     )
     for name in frame.select_dtypes(exclude="number"):
         # One stray word must not turn years of education into twenty categories.
-        if name not in cohort.headers and pd.to_numeric(frame[name], errors="coerce").nunique() > 4:
+        is_number = pd.to_numeric(frame[name], errors="coerce").nunique() > 4
+        if is_number and name not in (*cohort.headers, *selection.categorical):
             frame[name] = _column_numbers(cohort, name)
-    return frame
+    return typed_columns(frame, covariates, selection.categorical, cohort.where, numeric=selection.numeric)
