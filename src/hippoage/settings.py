@@ -86,8 +86,8 @@ def _sorted_out(
     fields, kept, options = field_types(schema), {}, {}
     for name, value in tree.items():
         if name in fields:
-            nested = [kind for kind in alternatives(fields[name]) if dataclasses.is_dataclass(kind)]
-            is_group = isinstance(value, dict) and len(nested) == 1
+            nested = alternatives(fields[name])
+            is_group = isinstance(value, dict) and len(nested) == 1 and dataclasses.is_dataclass(nested[0])
             kept[name] = (
                 _sorted_out(nested[0], value, f"{prefix}{name}.", known, problems) if is_group else value
             )
