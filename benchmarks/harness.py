@@ -9,9 +9,17 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import psutil
+
+Size = TypeVar("Size")
+TINY = bool(os.environ.get("HIPPOAGE_BENCH_TINY"))
+
+
+def sized(full: Size, tiny: Size) -> Size:
+    """`tiny` when the tests run a benchmark, which shows in seconds that it still works, and measures nothing."""
+    return tiny if TINY else full
 
 
 @dataclass(frozen=True)
