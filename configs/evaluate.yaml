@@ -3,10 +3,11 @@
 #   hippoage evaluate run=runs/whole atlas=atlas.nii.gz covariates=[education,memory]
 #
 # Without data.table it evaluates the run's own people, each by the model that held them out.
-# With it, new scans get the mean of the folds' models.
+# With it, new scans get the mean of the folds' models, adapted to their controls if controls.* names any.
 defaults:
   - output
   - data: table
+  - controls: default
   - saliency: default
   - _self_
 
@@ -16,7 +17,7 @@ same_study: false  # ids and families in data.table mean the same as in training
 atlas: null  # a label image in the images' space: it names peaks and is outlined, and its regions get shares and fits
 atlas_names: null  # its list of names; null looks beside the image
 regions: null  # unions of its regions to fit in place of them all: '{precuneus:[L_PCV,R_PCV],hippocampus:[120,1120]}'
-covariates: null  # columns to test the corrected gap against; null takes every one that can be tested
+covariates: null  # columns to test the gap against, in the controls and in each group of patients; null takes every one that can be tested
 adjust_for: []  # columns to adjust those tests and the sex test of saliency for, such as [sex,mean_fd]; age, site and fold always are
 categorical: []  # columns whose numbers are categories; text, sex, site, scanner, fold and the ids always are
 tests: safe  # safe allows for skew, unequal variances, sites and folds; published gives the textbook tests, which find too much

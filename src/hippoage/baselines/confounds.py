@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from hippoage.baselines.estimator import Estimate, fit_scores
 from hippoage.data.scans import Sample
+from hippoage.data.target import Target
 from hippoage.errors import InputError
 from hippoage.io.cell_values import is_number, name_key, read_numbers
 from hippoage.phrasing import listing
@@ -20,6 +21,7 @@ from hippoage.stats.columns import is_factor
 
 log = logging.getLogger(__name__)
 
+_AGE = "age at the scan"
 _FACTORS = ("site", "scanner", "sex")
 _MOTION = re.compile(
     r"(mean|median|avg|func)*(fd|(framewise)?displacement|(head)?motion)(mean|median|avg|mm|power|jenkinson)*"
@@ -101,6 +103,42 @@ def predict_from_confounds(
             )
     error = np.abs(predicted - table["age"].to_numpy(dtype=np.float64)).mean()
     return ConfoundAges(predicted, tuple(dict.fromkeys(used)), float(error))
+
+
+def predict_other_target(
+    table: pd.DataFrame,
+    target: Target,
+    values: np.ndarray,
+    folds: ArrayLike,
+    columns: Sequence[str] | None = None,
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """As `predict_from_confounds`, for any target, whose `values` are numbers or the positions of labels.
+
+    Age is then a confound like the others.
+
+    Returns:
+        The columns that were used, and the held-out predictions: (scans,), or (scans, labels) of scores that are
+        higher where a label is more likely, and are equal for a person of whom nothing is known.
+    """
+    if target.is_age:
+        found = predict_from_confounds(table, folds, columns)
+        return found.columns, found.predicted_age
+    numbers, table = np.asarray(folds), table.drop(columns=str(target.column), errors="ignore")
+    named = [*table.filter(["age"]), *find_confounds(table)] if columns is None else columns
+    table, named = table.rename(columns={"age": _AGE}), [_AGE if name == "age" else name for name in named]
+    wanted = (
+        (values[:, None] == np.arange(len(target.labels))).astype(float) if target.labels else values[:, None]
+    )
+    fits = [predict_from_confounds(table.assign(age=each), numbers, named) for each in wanted.T]
+    used = tuple("age" if name == _AGE else name for name in fits[0].columns)
+    if not target.labels:
+        return used, fits[0].predicted_age
+    # A fold that is rich in a label leaves its training part poor in it, which would pass for an AUC under 0.5.
+    shares = {number: wanted[numbers != number].mean(axis=0) for number in np.unique(numbers)}
+    scores = np.column_stack([fit.predicted_age for fit in fits]) - np.array(
+        [shares[each] for each in numbers]
+    )
+    return used, scores.round(9) + 1 / len(target.labels)
 
 
 def _predict(train: pd.DataFrame, test: pd.DataFrame, columns: Sequence[str]) -> NDArray[np.float64]:

@@ -36,7 +36,7 @@ def compare_with_baselines(
         A row a predictor. `gain` is its MAE less the model's, in years, by the corrected resampled t test; `p`
         is two-sided, and `p_better` is for a gain above zero.
     """
-    age, folds = people.numbers("age"), _folds(people)
+    age, folds = people.numbers("age"), held_out_folds(people)
     guesses = {"model": ("images", people.numbers("predicted_age")), "mean": ("nothing", training_mean)}
     if training_median is not None and np.isfinite(training_median).all():
         guesses["median"] = ("nothing", training_median)
@@ -59,7 +59,8 @@ def compare_with_baselines(
     return pd.DataFrame(rows, columns=["predictor", "uses", *columns])
 
 
-def _folds(people: People) -> np.ndarray | None:
+def held_out_folds(people: People) -> np.ndarray | None:
+    """The run's folds; for a new cohort, five that are drawn here; None if it is too small for that."""
     folds = people.table["fold"]
     if folds.notna().all() and folds.nunique() > 1:
         return folds.astype(str).to_numpy()

@@ -11,13 +11,22 @@ import numpy as np
 import pandas as pd
 
 from hippoage.data.coverage import Coverage, find_coverage
+from hippoage.data.target import Target
 from hippoage.group.accuracy import age_bias, compare_errors_by_sex, compare_with_baselines, errors_by
 from hippoage.group.gap import check_covariates, gap_associations
 from hippoage.group.inputs import InputAnalyses, analyse_input, pair_channels
-from hippoage.group.patients import NORM_COLUMNS, Groups, PatientAnalyses, compare_with_controls
+from hippoage.group.patients import (
+    NORM_COLUMNS,
+    Groups,
+    PatientAnalyses,
+    compare_errors_with_controls,
+    compare_with_controls,
+)
 from hippoage.group.people import People, attempt
 from hippoage.group.saliency import Overlap, SaliencyAnalyses, analyse_saliency, overlaps
+from hippoage.group.target import analyse_target
 from hippoage.group.visits import analyse_visits
+from hippoage.group.voxelwise import VoxelTest, compare_groups
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask
 from hippoage.phrasing import counted
@@ -65,6 +74,7 @@ def analyse_group(
     categorical: Sequence[str] = (),
     safe: bool = True,
     controls: tuple[str, np.ndarray] | None = None,
+    target: Target | None = None,
 ) -> GroupAnalyses:
     """Analyse held-out `predictions`, the `volumes` they came from and each saliency method's `maps`.
 
@@ -74,12 +84,14 @@ def analyse_group(
     atlas's regions to use in place of them all. The numbers in `categorical` columns name groups.
     Inputs are stacked in a temporary file in `scratch`. Without `safe`, the tests are the published ones.
     `controls` is the column of groups and whether each row is a control's; the other groups are then compared with
-    the controls, and all else is of the controls alone. An ``adapted_age`` then stands for the predicted age.
+    the controls, and all else is of the controls alone.
+    With a `target` other than age, the analyses of the gap and of the inputs against age are left out.
     """
     check_covariates(predictions, "categorical", categorical)
     predictions = predictions.assign(**{name: as_text(predictions[name]) for name in categorical})
-    if controls and "adapted_age" in predictions:
-        predictions = predictions.assign(predicted_age=predictions["adapted_age"])
+    target = target or Target()
+    if target.column == "age":
+        predictions = predictions.drop(columns=["observed", "predicted"])
     people, rows = (
         People(predictions.reset_index(drop=True), np.asarray(groups), safe),
         np.arange(len(predictions)),
@@ -92,10 +104,16 @@ def analyse_group(
         warn_of_codes(predictions[name])
     skipped: dict[str, str] = {}
     everybody = replace(people, safe=True)
-    split = Groups(everybody, *controls, adjust_for) if controls else None
-    patients = compare_with_controls(split, covariates, skipped) if split else None
-    tables = analyse_visits(everybody, split, skipped) | (patients.tables if patients else {})
+    split = Groups(everybody, *controls, adjust_for, target.column or "age") if controls else None
+    tables, patients = analyse_visits(everybody, split, skipped) if target.is_age else {}, None
     if split:
+        patients = (
+            compare_with_controls(split, covariates, skipped)
+            if target.is_age
+            else compare_errors_with_controls(split, skipped)
+        )
+        patients = replace(patients, maps=_compare_maps(patients.groups, maps, atlas, regions, skipped))
+        tables |= patients.tables
         rows = np.flatnonzero(split.is_control)
         people = replace(people, table=people.table.drop(columns=list(NORM_COLUMNS), errors="ignore"))
         people, volumes = people.subset(split.is_control), volumes.subset(rows)
@@ -104,15 +122,19 @@ def analyse_group(
             each if each is None else each[rows] for each in (training_mean, training_median)
         )
         rows = np.arange(len(rows))
-    tables |= prediction_tables(people, covariates, adjust_for, skipped)
-    if training_mean is not None:
-        tables["baselines"] = compare_with_baselines(people, training_mean, training_median)
+    if target.is_age:
+        tables |= prediction_tables(people, covariates, adjust_for, skipped)
+        if training_mean is not None:
+            tables["baselines"] = compare_with_baselines(people, training_mean, training_median)
+    else:
+        with attempt("accuracy", skipped):
+            tables |= analyse_target(people, target, training_median)
 
     mask = volumes.brain(rows) if mask is None else mask
     # A missing input is 0 to the network, but must not count as a measurement.
     coverage = find_coverage(volumes)
     measured = Mask(mask.grid, mask.inside & coverage.complete.inside)
-    if lost := mask.n_voxels - measured.n_voxels:
+    if target.is_age and (lost := mask.n_voxels - measured.n_voxels):
         skipped[f"age regression at {counted(lost, 'voxel', 'voxels')}"] = (
             "Some scans do not cover them; see coverage.nii.gz."
         )
@@ -129,6 +151,7 @@ def analyse_group(
             unions=regions,
             scratch=scratch,
             skipped=skipped,
+            on_age=target.is_age,
         )
         for name, pair in pair_channels(volumes.channels).items()
     )
@@ -180,6 +203,23 @@ def prediction_tables(
     with attempt("gap against covariates", skipped):
         tables["gap_associations"] = gap_associations(people, covariates, adjust_for, skipped)
     return tables
+
+
+def _compare_maps(
+    groups: Groups,
+    maps: Mapping[str, Stack],
+    atlas: Atlas | None,
+    unions: RegionUnions | None,
+    skipped: dict[str, str],
+) -> dict[tuple[str, str], VoxelTest]:
+    tests = {}
+    for method, stack in maps.items():
+        for name in groups.patients:
+            with attempt(f"saliency of {name} ({method})", skipped):
+                rows, design = groups.contrast(name)
+                values = stack.subset(np.flatnonzero(rows)).values
+                tests[method, name] = compare_groups(values, design, stack.mask, atlas, unions)
+    return tests
 
 
 def _regions(

@@ -48,6 +48,9 @@ def write_group(analyses: GroupAnalyses, folder: Path) -> None:
         write_table(here / "peaks.tsv", with_verdict(method.peaks, failed))
         for direction, test in method.sex_tests.items():
             write_test(test, here / f"sex_{direction}", grid, failed)
+        for (name, group), test in (analyses.patients.maps if analyses.patients else {}).items():
+            if name == method.method:
+                write_test(test, here / f"{safe_name(group)}_less_controls", grid, failed)
 
 
 def write_test(test: VoxelTest, folder: Path, grid: Grid, failed: Sequence[str] = ()) -> None:

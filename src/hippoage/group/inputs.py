@@ -58,8 +58,9 @@ def analyse_input(
     unions: RegionUnions | None,
     scratch: Path,
     skipped: dict[str, str],
+    on_age: bool = True,
 ) -> InputAnalyses:
-    """The mean of `channels`, and its regression on age by voxel and by region, within `mask`."""
+    """The mean of `channels`, and if `on_age` its regression on age by voxel and by region, within `mask`."""
     means = Means(people, {"all": np.ones(len(people), dtype=bool)}, mask.grid.shape)
     by_region = []
 
@@ -72,6 +73,10 @@ def analyse_input(
         return values
 
     age_test = region_means = polynomials = None
+    if not on_age:
+        for row in range(len(people)):
+            read(row)
+        return InputAnalyses(name, means.result()["all"], None, None, None)
     scans = map(read, track(range(len(people)), f"Regressing {name} on age"))
     with (
         spooled(scans, len(people) * mask.n_voxels, scratch) as values,

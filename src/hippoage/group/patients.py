@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from hippoage.stats.corrections import holm
 from hippoage.stats.design import encode
 from hippoage.stats.linear import Effect, estimate
 
-NORM_COLUMNS = ("adapted_age", "z", "centile")
+NORM_COLUMNS = ("adapted_age", "adapted", "z", "centile")
 EFFECT_COLUMNS = ("group", "measure", "effect", "lower", "upper", "d", "p", "n_group", "n_controls")
 _AGEING_COLUMNS = ("slope", "ageing_years", "ageing_lower", "ageing_upper")
 _FACTORS = ("sex", "site", "scanner", "fold")
@@ -37,12 +37,14 @@ class Groups:
         column: The column that names each scan's group.
         is_control: Whether each scan is a control's.
         adjust_for: The columns that comparisons allow for, beside age, sex, site and fold.
+        target: What the column ``age`` of `people` holds.
     """
 
     people: People
     column: str
     is_control: np.ndarray
     adjust_for: Sequence[str] = ()
+    target: str = "age"
 
     @property
     def control(self) -> str:
@@ -70,7 +72,7 @@ class Groups:
         table = self.people.table
         return listed(
             [
-                "age",
+                self.target,
                 *(name for name in _FACTORS if name in table and table[name].nunique() > 1),
                 *self.further,
             ]
@@ -151,6 +153,22 @@ def compare_with_controls(
     if clinical:
         tables["clinical_scores"] = pd.DataFrame(clinical).assign(p_holm=lambda found: holm(found["p"]))
     return PatientAnalyses(groups, tables)
+
+
+def compare_errors_with_controls(groups: Groups, skipped: dict[str, str]) -> PatientAnalyses:
+    """For a number other than age: the table ``group_effects`` of ``error`` and ``z``, at equal ``observed`` value."""
+    table, further = groups.people.table, list(groups.adjust_for)
+    if table["age"].notna().all():
+        table, further = table.assign(**{"true age": table["age"]}), ["true age", *further]
+    groups = replace(
+        groups, people=replace(groups.people, table=table.assign(age=table["observed"])), adjust_for=further
+    )
+    effects = []
+    for name, measure in ((name, measure) for name in groups.patients for measure in ("error", "z")):
+        with attempt(f"comparison of {name} ({measure})", skipped):
+            found = _effect(groups, name, measure, groups.people.numbers(measure))
+            effects.append({"group": name, "measure": measure, **found})
+    return PatientAnalyses(groups, {"group_effects": pd.DataFrame(effects, columns=list(EFFECT_COLUMNS))})
 
 
 def adjustments(people: People, further: Sequence[str] = ()) -> pd.DataFrame:

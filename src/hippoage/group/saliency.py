@@ -128,6 +128,8 @@ def _strata(people: People) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     kinds = {"all": {"all": np.ones(len(people), dtype=bool)}}
     if "age" in people.table and people.table["age"].notna().all():
         kinds["age"] = people.age_bands(10)
+    if people.table.columns.str.startswith("probability_").any() and "observed" in people.table:
+        kinds["label"] = people.levels("observed")
     with suppress(Skipped):
         kinds["sex"] = people.levels("sex")
     strata, table = {}, []

@@ -56,6 +56,35 @@ def score(
     )
 
 
+def auc_by_scan(truth: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """A value a scan, whose mean is the AUC and whose spread gives its standard error (DeLong and others, 1988).
+
+    With several labels, the AUC is the mean over those that occur, each against the rest.
+
+    Args:
+        truth: (scans,) the position of each scan's label.
+        scores: (scans, labels), higher where the label is more likely.
+
+    Returns:
+        (scans,), all NaN unless two labels occur.
+    """
+    if len(present := np.unique(truth).astype(int)) < 2:
+        return np.full(len(truth), np.nan)
+    values = np.zeros(len(truth))
+    for label in present:
+        has, ranked = truth == label, pd.Series(scores[:, label])
+        below = ranked.rank() - ranked.groupby(has).rank()
+        placed = np.where(has, below / (~has).sum(), 1 - below / has.sum())
+        auc = placed[has].mean()
+        values += auc + (placed - auc) / np.where(has, has.mean(), 1 - has.mean())
+    return values / len(present)
+
+
+def balanced_accuracy(truth: np.ndarray, scores: np.ndarray) -> float:
+    """The mean over labels of the share of their scans that score highest for it. Arguments as for `auc_by_scan`."""
+    return float(pd.Series(scores.argmax(axis=1) == truth, dtype=float).groupby(truth).mean().mean())
+
+
 def held_out_median(values: np.ndarray, folds: np.ndarray) -> np.ndarray:
     """For each row, the median of the rows in the other folds."""
     codes, names = pd.factorize(folds)

@@ -28,7 +28,7 @@ def read_channels(
 def with_channels(cohort: Cohort, channels: tuple[str, ...]) -> Cohort:
     """`cohort` with these channels in this order, if it has them all, in any case; else as it is."""
     names = [name.casefold() for name in cohort.channels]
-    if not all(name.casefold() in names for name in channels):
+    if not channels or not all(name.casefold() in names for name in channels):
         return cohort
     order = [names.index(name.casefold()) for name in channels]
     images = tuple(tuple(paths[index] for index in order) for paths in cohort.images)

@@ -14,11 +14,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hippoage.data.people import unused_name
+from hippoage.data.target import Target
 from hippoage.errors import InputError
 from hippoage.models.calibration import fit_bias
 from hippoage.phrasing import counted, listing
 from hippoage.stats.metrics import RESULT_COLUMNS, pearson
 from hippoage.stats.normative import Block, Expectation, expect
+from hippoage.training.scoring import as_ages
 
 FEWEST_CONTROLS = 5
 _FEWEST_AT_SITE = 3
@@ -48,7 +50,9 @@ class Adaptation:
     guess: np.ndarray
 
 
-def add_norms(predictions: pd.DataFrame, groups: ArrayLike, is_control: ArrayLike) -> pd.DataFrame:
+def add_norms(
+    predictions: pd.DataFrame, groups: ArrayLike, is_control: ArrayLike, target: Target | None = None
+) -> pd.DataFrame:
     """Place each predicted age among those of controls of the same age.
 
     The controls' mean and spread may change with age, sex, site and the fold's model, and their errors may be
@@ -60,6 +64,7 @@ def add_norms(predictions: pd.DataFrame, groups: ArrayLike, is_control: ArrayLik
             ``site`` and ``fold``. An unknown sex or site is a category of its own.
         groups: A number for each row, shared by a person's scans and their family (`Cohort.groups`).
         is_control: Whether each row is a control's.
+        target: Another number that was predicted; ``observed`` and ``predicted`` then stand for the ages.
 
     Returns:
         A copy with ``z`` (positive for a brain that looks older) and ``centile`` (0 to 100). They are NaN without
@@ -73,12 +78,14 @@ def add_norms(predictions: pd.DataFrame, groups: ArrayLike, is_control: ArrayLik
         >>> round(add_norms(table, np.arange(600), ~ill)["z"][ill].mean())
         1
     """
-    controls = _Controls(predictions, groups, is_control)
+    controls = _Controls(predictions, groups, is_control, target or Target())
     controls.warn("z and centile")
     return _with_columns(predictions, _norms(controls))
 
 
-def adapt(predictions: pd.DataFrame, groups: ArrayLike, is_control: ArrayLike) -> Adaptation:
+def adapt(
+    predictions: pd.DataFrame, groups: ArrayLike, is_control: ArrayLike, target: Target | None = None
+) -> Adaptation:
     """Recalibrate a model on a new cohort's controls, and place everybody among them.
 
     At each site, the controls' true age is regressed on their predicted age; a small site's line leans on the
@@ -89,6 +96,7 @@ def adapt(predictions: pd.DataFrame, groups: ArrayLike, is_control: ArrayLike) -
         predictions: As for `add_norms`.
         groups: As for `add_norms`.
         is_control: As for `add_norms`.
+        target: As for `add_norms`. The new column is then ``adapted``, and ``error`` follows it.
 
     Returns:
         The predictions with ``adapted_age`` in years, ``z`` and ``centile``, and each site's line with its uncertainty.
@@ -96,26 +104,31 @@ def adapt(predictions: pd.DataFrame, groups: ArrayLike, is_control: ArrayLike) -
     Raises:
         InputError: If fewer than 5 unrelated controls have a known age.
     """
-    controls = _Controls(predictions, groups, is_control)
+    controls = _Controls(predictions, groups, is_control, target or Target())
     if controls.count < FEWEST_CONTROLS:
         raise InputError(
-            f"Too few controls to adapt to this cohort: it takes {FEWEST_CONTROLS} unrelated controls of known age, and "
-            f"better {_AMPLE_CONTROLS}, but there are {controls.count}. Add controls, or drop the controls keys."
+            f"Too few controls to adapt to this cohort: it takes {FEWEST_CONTROLS} unrelated controls of known "
+            f"{controls.name}, and better {_AMPLE_CONTROLS}, but there are {controls.count}. Add controls, or drop the "
+            "controls keys."
         )
-    controls.warn("adapted_age, z and centile")
+    column = "adapted_age" if controls.is_age else "adapted"
+    controls.warn(f"{column}, z and centile")
     adapted, corrected, margin = controls.cross_fit(lambda weights: _adapted(controls, weights), 3)
     guess, age = _guesses(controls), controls.age
     sites = _site_table(controls, adapted, guess)
     _warn_of_weak_lines(controls, sites)
     results = {"corrected_age": corrected, "gap": adapted - age, "corrected_gap": corrected - age}
+    results = results if controls.is_age else {"error": adapted - age}
     table = predictions.assign(**results, lower=adapted - margin, upper=adapted + margin)
-    return Adaptation(_with_columns(table, {"adapted_age": adapted, **_norms(controls)}), sites, guess)
+    return Adaptation(_with_columns(table, {column: adapted, **_norms(controls)}), sites, guess)
 
 
 class _Controls:
     """Who can serve as a control, and who can be judged by them."""
 
-    def __init__(self, table: pd.DataFrame, groups: ArrayLike, is_control: ArrayLike) -> None:
+    def __init__(self, table: pd.DataFrame, groups: ArrayLike, is_control: ArrayLike, target: Target) -> None:
+        self.is_age, self.name = target.is_age, target.column or "age"
+        table = table if target.is_age else as_ages(table)
         self.age, self.predicted = (
             table[name].to_numpy(dtype=float, na_value=np.nan) for name in ("age", "predicted_age")
         )
@@ -149,7 +162,7 @@ class _Controls:
     def warn(self, columns: str) -> None:
         if self.count < FEWEST_CONTROLS:
             log.warning(
-                f"Too few controls for {columns}, which are n/a: {self.count} unrelated controls have a known age, "
+                f"Too few controls for {columns}, which are n/a: {self.count} unrelated controls have a known {self.name}, "
                 f"and it takes {FEWEST_CONTROLS}."
             )
             return
@@ -170,10 +183,11 @@ class _Controls:
             if sites.any():
                 log.warning(f"{fault}, at {listing(list(counts.index[sites]), 8)}.")
         youngest, oldest = self.age[self.usable].min(), self.age[self.usable].max()
-        if outside := int(((self.age < youngest - 1) | (self.age > oldest + 1)).sum()):
+        slack, unit = (1, " years") if self.is_age else (0.05 * (oldest - youngest), "")
+        if outside := int(((self.age < youngest - slack) | (self.age > oldest + slack)).sum()):
             log.warning(
-                f"{counted(outside, 'scan is', 'scans are')} over a year outside the controls' ages, {youngest:.1f} to "
-                f"{oldest:.1f} years, where the norm is extrapolated."
+                f"{counted(outside, 'scan lies', 'scans lie')} outside the controls' range of {self.name}, {youngest:.3g} "
+                f"to {oldest:.3g}{unit}, where the norm is extrapolated."
             )
 
 
@@ -306,8 +320,8 @@ def _warn_of_weak_lines(controls: _Controls, sites: pd.DataFrame) -> None:
     if weak:
         where = f" at {listing(weak, 8)}" * (len(sites) > 1)
         log.warning(
-            f"Even adapted, the model tells little or nothing of the controls' ages{where}: guessing their median age "
-            "does about as well, or its predictions fall with age. Do not read adapted_age or z as brain age there."
+            f"Even adapted, the model tells little or nothing of the controls' {controls.name}{where}: guessing their "
+            "median does about as well, or its predictions run the wrong way. Do not interpret them or z there."
         )
 
 

@@ -1,7 +1,8 @@
-"""Ages for a new cohort, from the ensemble of folds."""
+"""A run applied to a cohort: who gets which model, how the scans differ from training, and the controls' norms."""
 
 import logging
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from hippoage.data.cache import Volumes, cache_volumes
 from hippoage.data.cohort import Cohort
+from hippoage.data.controls import Controls
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems, RunError
 from hippoage.io.progress import track
@@ -19,10 +21,13 @@ from hippoage.models.drift import unlike
 from hippoage.phrasing import counted, listing
 from hippoage.records import optional_record
 from hippoage.training.channels import read_channels, require_same_input
+from hippoage.training.norms import Adaptation, adapt, add_norms
 from hippoage.training.overlap import example_ids, related_rows, shared_people, shared_scans
 from hippoage.training.run import Run, open_run, read_people
-from hippoage.training.scoring import OPTIMISTIC, assess, prediction_table
+from hippoage.training.scoring import OPTIMISTIC, as_ages, assess, prediction_table
 
+_FEWEST_TO_JUDGE = 10
+_ADAPT = "To adapt the model to this cohort's controls, give controls.column and controls.value"
 log = logging.getLogger(__name__)
 
 
@@ -32,12 +37,14 @@ class Prediction:
 
     Attributes:
         table: A row a scan, with the columns of ``predictions.tsv``. `predictions` is the same table.
-        metrics: Of the scans whose target is known.
+        metrics: Of the scans whose target is known; with controls, of theirs alone, and after any adaptation.
         fold: Each row's model, or -1 for the mean of all.
         cohort: The table as it was understood.
         volumes: Its scans.
         bundle: The models.
         optimistic: Whether any row chose its own model's epoch; a bare ``model/`` cannot tell, and gives None.
+        controls: Who the controls are. It is false if there are none.
+        adaptation: Each site's line, if the predictions were adapted to this cohort.
     """
 
     table: pd.DataFrame
@@ -47,10 +54,25 @@ class Prediction:
     volumes: Volumes
     bundle: Bundle
     optimistic: bool | None = False
+    controls: Controls = field(default_factory=Controls)
+    adaptation: Adaptation | None = None
 
     @property
     def predictions(self) -> pd.DataFrame:
         return self.table
+
+    @property
+    def is_control(self) -> np.ndarray:
+        """Whether each row is a control's; without controls, all are."""
+        return self.controls.rows(self.cohort)
+
+    @property
+    def final(self) -> pd.DataFrame:
+        """`table`, in which any adapted value stands in place of the predicted one."""
+        if self.adaptation is None:
+            return self.table
+        end = "_age" * self.bundle.target.is_age
+        return self.table.assign(**{f"predicted{end}": self.table[f"adapted{end}"]})
 
 
 def predict(
@@ -59,32 +81,44 @@ def predict(
     *,
     same_study: bool = False,
     accelerator: str = "auto",
+    controls: Controls | None = None,
 ) -> Prediction:
     """Predict every scan of a cohort table, whose ages are optional.
 
     A scan from the training cohort, known by its voxels, gets only the model that held it out, and so do that
     person's other scans and relatives in the table. With `same_study`, an id or a family id is enough for that.
 
+    With `controls`, everybody gets ``z`` and ``centile``. If some controls' scans are new to the model, it is also
+    adapted to them; see `hippoage.training.norms.adapt`. If some are of the training cohort, each new family gets
+    one fold's model too, since the mean of all would be less noisy than what the controls get.
+
     Args:
         run: A run or its bundle, in memory or as a folder.
         source: A table's path, or a `CohortSource`.
         same_study: Ids and families mean the same as in training.
         accelerator: ``auto``, ``cpu`` or ``gpu``.
+        controls: The cohort's controls. By default, the training cohort's own people keep those of the run.
 
     Returns:
         The predictions, in the target's units.
 
     Raises:
         InputError: If the model or the cohort cannot be read, or they differ in grid or channels, or the model
-            harmonises sites and does not know one of them.
+            harmonises sites and does not know one of them, or the controls are too few to adapt to.
         RunError: If the model gives no number for a scan.
     """
     source = CohortSource.of(source)
-    bundle, cohort, volumes = load_inputs(run, source)
+    bundle, cohort, volumes = load_inputs(run, source, controls)
     trained, pretrained = _people_of(run)
     fold = _assign(bundle, cohort, volumes, trained, same_study)
     _warn_of_pretraining(bundle, cohort, volumes, pretrained)
-    _warn_if_unlike(bundle, cohort, volumes)
+    new = ~shared_scans(volumes, bundle.cross_validated)
+    adapting = bool(controls and new[controls.rows(cohort)].any())
+    controls = _controls_of(run, controls, cohort, new, same_study)
+    is_control = controls.rows(cohort)
+    if controls and (fold[is_control] != ENSEMBLE).any():
+        fold = _one_model_each(fold, cohort, is_control, len(bundle.folds))
+    _warn_if_unlike(bundle, cohort, volumes, new, adapting)
     labels, device = len(bundle.target.labels), choose_device(accelerator)
     predicted = np.zeros((len(cohort), labels) if labels else len(cohort))
     for index, member in enumerate(track(bundle.folds, "Predicting")):
@@ -98,20 +132,37 @@ def predict(
             f"{cohort.where(row)}: the model gives no number. Look for extreme values in its images."
         )
     table = prediction_table(cohort, fold, predicted, bundle)
-    metrics, cautions = assess(table, cohort.groups, bundle)
-    optimistic = bool((fold != ENSEMBLE).any()) and _stopped_on_held_out(run)
+    optimistic = bool((fold != ENSEMBLE).any()) and _recorded(run).get("optimistic")
+    adaptation = adapt(table, cohort.groups, is_control, bundle.target) if adapting else None
+    if controls:
+        table = (
+            adaptation.predictions
+            if adaptation
+            else add_norms(table, cohort.groups, is_control, bundle.target)
+        )
+    result = Prediction(table, {}, fold, cohort, volumes, bundle, optimistic, controls, adaptation)
+    metrics, cautions = _assess(result, new)
     for caution in [OPTIMISTIC] * bool(optimistic) + cautions:
         log.warning(caution)
-    return Prediction(table, metrics, fold, cohort, volumes, bundle, optimistic)
+    return replace(result, metrics=metrics)
 
 
-def load_inputs(run: Run | Bundle | Path | str, source: CohortSource) -> tuple[Bundle, Cohort, Volumes]:
+def load_inputs(
+    run: Run | Bundle | Path | str, source: CohortSource, controls: Controls | None = None
+) -> tuple[Bundle, Cohort, Volumes]:
     """The model and a cohort that it can take; else all the reasons why not."""
     problems, bundle = Problems(), None
     with problems.collect():
         bundle = _bundle_of(run)
     with problems.collect():
         cohort = read_channels(source, bundle.channels if bundle else (), need_age=False, problems=problems)
+        if controls and bundle and bundle.target.labels:
+            problems.add(
+                "controls.* compares a predicted number with the controls', and this run predicts labels."
+            )
+        elif controls:
+            with problems.collect():
+                controls.rows(cohort)
         brain = (
             bundle.folds[0].model.preparation.mask
             if bundle and (source.resample or bundle.resamples)
@@ -159,11 +210,62 @@ def _people_of(run: Run | Bundle | Path | str) -> tuple[pd.DataFrame | None, pd.
     return read_people(Path(run), "predictions.tsv"), read_people(Path(run), "pretraining.tsv")
 
 
-def _stopped_on_held_out(run: Run | Bundle | Path | str) -> bool | None:
+def _recorded(run: Run | Bundle | Path | str) -> dict[str, Any]:
+    """The run's ``metrics.json``, which a bare model lacks."""
     if isinstance(run, Bundle):
-        return None
-    metrics = run.metrics if isinstance(run, Run) else optional_record(Path(run) / "metrics.json")
-    return metrics.get("optimistic")
+        return {}
+    return run.metrics if isinstance(run, Run) else optional_record(Path(run) / "metrics.json")
+
+
+def _controls_of(
+    run: Run | Bundle | Path | str, given: Controls | None, cohort: Cohort, new: np.ndarray, same_study: bool
+) -> Controls:
+    """Those that were given; else the run's, for the run's own people. A new cohort is adapted only on request."""
+    stored = Controls(**_recorded(run).get("controls") or {})
+    if given:
+        if _recorded(run) and not stored:
+            fault = "are no controls, yet the models learnt from them, which shrinks a difference. Train with controls.*"
+            _warn(cohort, ~new & ~given.rows(cohort), fault)
+        return given
+    with suppress(InputError):
+        if stored and not stored.rows(cohort).all() and new.any() and not same_study:
+            log.warning(
+                f"{cohort.path.name}: patients are scored together with controls here. To compare them, give "
+                f"controls.column={stored.column} controls.value={stored.value}."
+            )
+        elif same_study or not new.any():
+            return stored
+    return Controls()
+
+
+def _one_model_each(fold: np.ndarray, cohort: Cohort, is_control: np.ndarray, count: int) -> np.ndarray:
+    """Deal the families that have no fold, so that each fold gets an even share of every group, site and age."""
+    table = cohort.table.filter(["site", "age", "participant_id"]).assign(
+        control=is_control, family=cohort.groups
+    )
+    order = [name for name in ("control", "site", "age", "participant_id") if name in table]
+    families = pd.Index(table[fold == ENSEMBLE].sort_values(order)["family"].unique())
+    return np.where(fold == ENSEMBLE, families.get_indexer(pd.Index(cohort.groups)) % count, fold)
+
+
+def _assess(result: Prediction, new: np.ndarray) -> tuple[dict[str, Any], list[str]]:
+    target, table, adaptation = result.bundle.target, result.final, result.adaptation
+    rows = result.is_control & table["predicted_age" if target.is_age else "predicted"].notna().to_numpy()
+    groups, guess = result.cohort.groups[rows], adaptation and adaptation.guess[rows]
+    metrics, cautions = assess(table[rows], groups, result.bundle, guess)
+    if target.labels:
+        return metrics, cautions
+    raw = result.table if target.is_age else as_ages(result.table)
+    if adaptation:
+        metrics["unadapted_mae"] = float((raw["predicted_age"] - raw["age"])[rows].abs().mean())
+    elif len(judged := raw[rows & new].dropna(subset=["age", "lower"])) >= _FEWEST_TO_JUDGE:
+        inside = judged["age"].between(judged["lower"], judged["upper"]).mean()
+        if inside < min(0.7, 0.9 - 4 * np.sqrt(0.09 / len(judged))):
+            cautions.append(
+                f"These scans are predicted worse than the training cohort's: the 90% intervals hold {inside:.0%} of "
+                f"them, and the mean error is {judged['gap'].mean():+.3g}{' years' * target.is_age}. {_ADAPT}."
+            )
+    return metrics | ({"controls": vars(result.controls)} if result.controls else {}), cautions
 
 
 def _assign(
@@ -228,13 +330,21 @@ def _warn_of_pretraining(
         )
 
 
-def _warn_if_unlike(bundle: Bundle, cohort: Cohort, volumes: Volumes) -> None:
+def _warn_if_unlike(
+    bundle: Bundle, cohort: Cohort, volumes: Volumes, new: np.ndarray, adapting: bool
+) -> None:
     summaries, preparation = [member.summary for member in bundle.folds], bundle.folds[0].model.preparation
-    new = np.flatnonzero(~shared_scans(volumes, bundle.cross_validated))
-    if len(new):
-        for fault, rows in unlike(volumes.subset(new), summaries, preparation).items():
-            odd = np.isin(np.arange(len(cohort)), new[rows])
-            _warn(cohort, odd, f"look unlike the training data: they {fault}. Do not trust their predictions")
+    remedy = "Do not trust their predictions" + f". {_ADAPT}" * (not bundle.target.labels)
+    if adapting:
+        remedy = "Adaptation corrects only what they share with their site's controls"
+    if len(numbers := np.flatnonzero(new)):
+        for fault, rows in unlike(volumes.subset(numbers), summaries, preparation).items():
+            odd = np.isin(np.arange(len(cohort)), numbers[rows])
+            _warn(cohort, odd, f"look unlike the training data: they {fault}. {remedy}")
+    if bundle.target.labels and cohort.has(str(bundle.target.column)):
+        given = cohort.table[cohort.column(str(bundle.target.column))].notna().to_numpy()
+        fault = f"have a label other than {listing(list(bundle.target.labels))}, and so are not scored"
+        _warn(cohort, given & np.isnan(bundle.target.values(cohort)), fault)
     if not bundle.target.is_age:
         return
     ranges = np.array([member.age_range for member in bundle.folds])
@@ -242,7 +352,7 @@ def _warn_if_unlike(bundle: Bundle, cohort: Cohort, volumes: Volumes) -> None:
     outside = ((cohort.table["age"] < youngest) | (cohort.table["age"] > oldest)).to_numpy()
     _warn(
         cohort,
-        outside & np.isin(np.arange(len(cohort)), new),
+        outside & new,
         f"have an age outside the trained range, {youngest:.1f} to {oldest:.1f} years, where gaps and intervals mislead",
     )
 

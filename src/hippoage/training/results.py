@@ -13,7 +13,7 @@ from hippoage.models.bundle import Bundle
 from hippoage.training.norms import add_norms
 from hippoage.training.plan import Plan
 from hippoage.training.run import Run
-from hippoage.training.scoring import OPTIMISTIC, as_ages, assess, prediction_table
+from hippoage.training.scoring import OPTIMISTIC, assess, prediction_table
 from hippoage.training.stage import PRETRAIN, Stage, Trained
 
 _SHORTCUTS = ("fast_dev_run", "limit_train_batches", "limit_val_batches", "overfit_batches", "detect_anomaly")
@@ -37,12 +37,8 @@ def assemble(plan: Plan, trained: dict[str, Trained]) -> Run:
     predicted = np.concatenate([trained[stage.name].predicted for stage in folds])[order]
     predictions = prediction_table(cohort, fold_numbers(plan.folds), predicted, bundle)
     learnt = recipe.controls.rows(cohort)
-    if recipe.controls and scans.target.is_age:
-        predictions = add_norms(predictions, cohort.groups, learnt)
-    elif recipe.controls:
-        predictions[["z", "centile"]] = add_norms(as_ages(predictions), cohort.groups, learnt)[
-            ["z", "centile"]
-        ]
+    if recipe.controls:
+        predictions = add_norms(predictions, cohort.groups, learnt, scans.target)
     metrics, cautions = assess(predictions[learnt], cohort.groups[learnt], bundle)
     flags = count_flags([trained[stage.name].details.get("flags", ()) for stage in folds])
     cautions = [*_design_cautions(plan, bundle), *(f"The model: {flag}." for flag in flags), *cautions]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hippoage.data.cohort import Cohort, carry_covariates
 from hippoage.models.bundle import ENSEMBLE, Bundle
-from hippoage.stats.metrics import Metrics, score
+from hippoage.stats.metrics import Metrics, auc_by_scan, balanced_accuracy, score
 
 OPTIMISTIC = (
     "Early stopping and bias correction used the folds that are reported, as published, so the error is "
@@ -74,32 +74,33 @@ def as_ages(predictions: pd.DataFrame) -> pd.DataFrame:
     return predictions.assign(**renamed, corrected_age=np.nan, corrected_gap=np.nan)
 
 
-def assess(predictions: pd.DataFrame, groups: np.ndarray, bundle: Bundle) -> tuple[dict[str, Any], list[str]]:
-    """The metrics of the rows whose target is known, and the cautions that go with them."""
+def assess(
+    predictions: pd.DataFrame, groups: np.ndarray, bundle: Bundle, guess: np.ndarray | None = None
+) -> tuple[dict[str, Any], list[str]]:
+    """The metrics of the rows whose target is known, and the cautions that go with them.
+
+    For adapted predictions, the yardstick is `guess`, each row's median of the other controls.
+    """
     target, fold = bundle.target, predictions["fold"].fillna(ENSEMBLE).to_numpy(dtype=int)
     if target.labels:
-        known = predictions["observed"].notna().to_numpy()
-        metrics, lead = _label_metrics(predictions[known], target.labels)
-        beaten = _is_below_zero(lead, predictions, groups, known)
-        doubt = f"is not shown to tell the labels apart: AUC {metrics['auc']:.2f}, where chance gives 0.5"
-        return metrics, [] if beaten or np.isnan(metrics["auc"]) else [
-            f"The model {doubt}. Do not interpret its saliency."
-        ]
+        return _assess_labels(predictions, groups, target.labels)
     table = predictions if target.is_age else as_ages(predictions)
     mean, median = (
-        by_row(fold, [getattr(one, name) for one in bundle.folds]) for name in ("mean_age", "median_age")
+        by_row(fold, [getattr(one, name) for one in bundle.folds]) if guess is None else guess
+        for name in ("mean_age", "median_age")
     )
     scored, known = score(table, mean, median), table["age"].notna().to_numpy()
     # The first release's models kept only the mean.
-    name, guess = ("mean", mean) if np.isnan(median).any() else ("median", median)
-    cautions, blind = [], (table["age"] - guess).abs()[known]
+    name, constant = ("mean", mean) if np.isnan(median[known]).any() else ("median", median)
+    name = f"training {name}" if guess is None else "controls' median"
+    cautions, blind = [], (table["age"] - constant).abs()[known]
     if 0 < (people := len(set(groups[known]))) < 50:
         cautions.append(f"With only {people} unrelated people, the error itself is uncertain.")
     if people > 2 and not _is_below_zero(
         (table["gap"].abs()[known] - blind).to_numpy(), table, groups, known
     ):
         cautions.append(
-            f"The model is not shown to be better than predicting the training {name}: MAE {scored.mae:.3g} against "
+            f"The model is not shown to be better than predicting the {name}: MAE {scored.mae:.3g} against "
             f"{blind.mean():.3g}{' years' * target.is_age}. Do not interpret its gaps or its saliency."
         )
     return asdict(scored), cautions + _gaps_in(table, scored, is_age=target.is_age)
@@ -138,24 +139,23 @@ def _is_below_zero(change: np.ndarray, table: pd.DataFrame, groups: np.ndarray, 
     return bool(cross_validated_difference(change, groups[known], folds, rows.get("site")).p_below <= 0.05)
 
 
-def _label_metrics(rows: pd.DataFrame, labels: Sequence[str]) -> tuple[dict[str, Any], np.ndarray]:
-    """The mean over labels of AUC against the rest and of recall; and each scan's part in ``0.5 - auc``.
-
-    Those parts are DeLong's: a scan's share of wrongly ordered pairs, scaled so that their mean has the AUC's variance.
-    """
-    areas, recalls, lead = [], [], np.zeros(len(rows))
-    for label in labels:
-        has, ranked = (rows["observed"] == label).to_numpy(), rows[f"probability_{label}"]
-        if 0 < has.mean() < 1 if len(rows) else False:
-            others_below = (ranked.rank() - ranked.groupby(has).rank()).to_numpy() / np.where(
-                has, (~has).sum(), has.sum()
-            )
-            placed = np.where(has, others_below, 1 - others_below)
-            areas.append(placed[has].mean())
-            recalls.append((rows["predicted"][has] == label).mean())
-            lead += 0.5 - areas[-1] - (placed - areas[-1]) / np.where(has, has.mean(), 1 - has.mean())
-    auc, balanced = (float(np.mean(each)) if each else np.nan for each in (areas, recalls))
-    accuracy = float((rows["predicted"] == rows["observed"]).mean())
-    return {"n": len(rows), "auc": auc, "balanced_accuracy": balanced, "accuracy": accuracy}, lead / max(
-        1, len(areas)
-    )
+def _assess_labels(
+    predictions: pd.DataFrame, groups: np.ndarray, labels: Sequence[str]
+) -> tuple[dict[str, Any], list[str]]:
+    known = predictions["observed"].notna().to_numpy()
+    rows = predictions[known]
+    truth = rows["observed"].map(labels.index).to_numpy(dtype=int)
+    chances = rows[[f"probability_{label}" for label in labels]].to_numpy()
+    parts = auc_by_scan(truth, chances)
+    metrics = {
+        "n": len(rows),
+        "auc": float(pd.Series(parts).mean()),
+        "balanced_accuracy": balanced_accuracy(truth, chances),
+        "accuracy": float((rows["predicted"] == rows["observed"]).mean()),
+    }
+    if np.isnan(metrics["auc"]) or _is_below_zero(0.5 - parts, predictions, groups, known):
+        return metrics, []
+    return metrics, [
+        f"The model is not shown to tell the labels apart: AUC {metrics['auc']:.2f}, where chance gives 0.5. "
+        "Do not interpret its saliency."
+    ]

@@ -4,14 +4,16 @@ import logging
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
+import pandas as pd
 from pydantic import Field
 
 from hippoage.data import ranks
 from hippoage.data.cache import Volumes
 from hippoage.data.cohort import Cohort
+from hippoage.data.controls import Controls
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems
 from hippoage.group.analyses import GroupAnalyses, analyse_group
@@ -34,7 +36,6 @@ from hippoage.saliency.export import Exported
 from hippoage.saliency.methods import choose_methods
 from hippoage.saliency.stack import workspace
 from hippoage.saliency.verdicts import Check
-from hippoage.stats.metrics import Metrics
 from hippoage.stats.regions import Regions, joined
 from hippoage.training.explanation import explain
 from hippoage.training.prediction import Prediction, load_inputs, predict
@@ -57,6 +58,7 @@ class Settings(OutputSettings, AtlasSettings):
     run: Path
     output: Path | None = None  # type: ignore[assignment]
     data: CohortSource = field(default_factory=CohortSource)
+    controls: Controls = field(default_factory=Controls)
     same_study: bool = False
     saliency: SaliencySettings = field(default_factory=SaliencySettings)
     export: ExportSettings = field(default_factory=ExportSettings)
@@ -74,6 +76,27 @@ class Settings(OutputSettings, AtlasSettings):
     @property
     def folder(self) -> Path:
         return self.output or self.run / "evaluation"
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What `evaluate` wrote.
+
+    Attributes:
+        output: The folder, which holds ``report.html``.
+        predictions: A row a scan, as in ``predictions.tsv``.
+        metrics: As in ``metrics.json``.
+        tables: Those in ``group/``, by name, such as ``group_effects``.
+        checks: The checks of the saliency.
+        findings: The sentences at the top of the page.
+    """
+
+    output: Path
+    predictions: pd.DataFrame
+    metrics: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+    checks: list[Check]
+    findings: list[str]
 
 
 @dataclass(frozen=True)
@@ -103,11 +126,20 @@ def preflight(settings: Settings) -> _Inputs:
             raise InputError(
                 f"{settings.run}: a model folder lists no people. Give data.table=, or the whole run."
             )
-        bundle, cohort, volumes = load_inputs(trained or settings.run, source)
+        bundle, cohort, volumes = load_inputs(trained or settings.run, source, settings.controls)
         grid, n_scans = bundle.grid, len(cohort)
-        if cohort.table["age"].isna().all():
+        target = bundle.target
+        if np.isnan(target.values(cohort)[settings.controls.rows(cohort)]).all():
             problems.add(
-                f"{cohort.path}: has no ages to evaluate against. Add them, or use `hippoage predict`."
+                f"{cohort.path}: has no {'ages' if target.is_age else target.column} to evaluate against. "
+                "Add them, or use `hippoage predict`."
+            )
+        if not target.is_age and (
+            settings.covariates or (settings.regions and not settings.saliency.methods)
+        ):
+            key = "covariates" if settings.covariates else "regions"
+            problems.add(
+                f"{key} is for the analyses of age, and this run predicts {target.column}. Drop the key."
             )
         covariates = _columns(cohort, "covariates", settings.covariates or [], problems)
         adjust_for = _columns(cohort, "adjust_for", settings.adjust_for, problems)
@@ -124,7 +156,7 @@ def preflight(settings: Settings) -> _Inputs:
     return _Inputs(source, trained, atlas, named, adjust_for, categorical, cautions, surfaces)
 
 
-def run(settings: Settings) -> None:
+def run(settings: Settings) -> Result | None:
     """Every process predicts and explains its share; the first also writes the statistics and the page."""
     with recording_warnings() as warnings, ExitStack() as stack:
         inputs = ranks.first_then_all(lambda: preflight(settings))
@@ -134,7 +166,11 @@ def run(settings: Settings) -> None:
         # Ids in the run's own table are the training ids, even if an image was remade since.
         same_study = settings.same_study or _on_own_table(settings)
         result = predict(
-            settings.run, inputs.source, same_study=same_study, accelerator=settings.trainer.accelerator
+            settings.run,
+            inputs.source,
+            same_study=same_study,
+            accelerator=settings.trainer.accelerator,
+            controls=settings.controls,
         )
         _repeat_training_warnings(inputs.trained, result, warnings)
 
@@ -151,14 +187,14 @@ def run(settings: Settings) -> None:
         work = stack.enter_context(workspace(settings.folder / ".saliency-work"))
         exported, checks = _explain(settings, inputs, result, work)
         if ranks.rank() > 0:
-            return
+            return None
         group = _analyse(settings, inputs, result, exported)
-        _write_results(settings.folder, result, group)
+        metrics = _write_results(settings.folder, result, group)
         write_for_toolkits(
             settings.folder / "saliency", group, settings.export.fsl, inputs.surfaces, inputs.adjust_for
         )
         evaluation = Evaluation(
-            metrics=Metrics(**result.metrics),
+            metrics=metrics,
             group=group,
             bundle=result.bundle,
             run=inputs.trained,
@@ -174,7 +210,9 @@ def run(settings: Settings) -> None:
         page = write_evaluation(evaluation, settings.folder, warnings=warnings)
     for finding in page.findings:
         log.info(finding)
-    show_metrics(f"Held-out results; open {settings.folder / 'report.html'}", result.metrics)
+    whose = " of the controls" * bool(result.controls)
+    show_metrics(f"Held-out results{whose}; open {settings.folder / 'report.html'}", result.metrics)
+    return Result(settings.folder, result.table, metrics, group.tables, checks, page.findings)
 
 
 def _is_bare_model(folder: Path) -> bool:
@@ -203,12 +241,12 @@ def _changed_scans(bundle: Bundle, cohort: Cohort, volumes: Volumes) -> list[str
 def _source(settings: Settings) -> CohortSource:
     if settings.data.table is not None:
         return settings.data
-    own = CohortSource(mask=settings.data.mask, cache=settings.data.cache)
+    own = CohortSource(**{key: getattr(settings.data, key) for key in ("where", "mask", "resample", "cache")})
     if settings.data != own:
         raise InputError(
-            "The data.* keys other than mask and cache describe a new table. Give data.table= too."
+            "The data.* keys other than where, mask, resample and cache describe a new table. Give data.table= too."
         )
-    return replace(own, table=settings.run / "cohort.tsv", resample=True)
+    return replace(own, table=settings.run / "cohort.tsv", resample=own.resample or True)
 
 
 def _columns(cohort: Cohort, key: str, names: list[str], problems: Problems) -> list[str]:
@@ -233,9 +271,10 @@ def _repeat_training_warnings(trained: Run | None, result: Prediction, heard: li
     for warning in trained.warnings if trained else ():
         if warning not in heard:
             log.warning(f"From training: {warning}")
-    if unknown := int(result.table["age"].isna().sum()):
+    target = result.bundle.target
+    if unknown := int(np.isnan(target.values(result.cohort)).sum()):
         log.warning(
-            f"{counted(unknown, 'scan has', 'scans have')} no age. "
+            f"{counted(unknown, 'scan has', 'scans have')} no {target.column or 'age'}. "
             "Such scans get predictions and maps, but are in no statistic."
         )
 
@@ -260,14 +299,26 @@ def _explain(
 def _analyse(
     settings: Settings, inputs: _Inputs, result: Prediction, exported: dict[str, Exported]
 ) -> GroupAnalyses:
-    rows, members = np.flatnonzero(result.table["age"].notna()), result.bundle.folds
-    return analyse_group(
-        result.table.iloc[rows],
+    table, target, adaptation = result.final, result.bundle.target, result.adaptation
+    known = (
+        table[["age", "predicted_age"] if target.is_age else ["observed", "predicted"]].notna().all(axis=1)
+    )
+    rows = np.flatnonzero(known)
+    mean, median = (
+        adaptation.guess
+        if adaptation
+        else by_row(result.fold, [getattr(one, name) for one in result.bundle.folds])
+        for name in ("mean_age", "median_age")
+    )
+    column = result.controls.column and result.cohort.column(result.controls.column)
+    group = analyse_group(
+        table.iloc[rows],
         result.cohort.groups[rows],
         result.volumes.subset(rows),
         {method: maps.stack.subset(rows) for method, maps in exported.items() if maps.stack},
         scratch=settings.folder,
-        training_mean=by_row(result.fold, [member.mean_age for member in members])[rows],
+        training_mean=mean[rows],
+        training_median=median[rows],
         mask=brain_of(result.bundle, result.volumes, settings.saliency),
         atlas=inputs.atlas,
         regions=settings.regions,
@@ -275,18 +326,21 @@ def _analyse(
         adjust_for=inputs.adjust_for,
         categorical=inputs.categorical,
         safe=settings.tests == "safe",
+        controls=(column, result.is_control[rows]) if column else None,
+        target=target,
     )
+    return replace(group, tables=group.tables | {"adaptation": adaptation.sites}) if adaptation else group
 
 
-def _write_results(folder: Path, result: Prediction, group: GroupAnalyses) -> None:
+def _write_results(folder: Path, result: Prediction, group: GroupAnalyses) -> dict[str, Any]:
     write_table(folder / "predictions.tsv", result.table)
     write_table(folder / "excluded.tsv", result.cohort.excluded)
-    errors = group.tables["baselines"].set_index("predictor")["mae"]
-    write_json(
-        folder / "metrics.json",
-        result.metrics | {"confounds_mae": errors.get("confounds"), "optimistic": result.optimistic},
-    )
+    score, baselines = "auc" if result.bundle.target.labels else "mae", group.tables.get("baselines")
+    confounds = None if baselines is None else baselines.set_index("predictor")[score].get("confounds")
+    metrics = result.metrics | {f"confounds_{score}": confounds, "optimistic": result.optimistic}
+    write_json(folder / "metrics.json", metrics)
     write_group(group, folder / "group")
+    return metrics
 
 
 def _subtitle(settings: Settings) -> str:

@@ -46,13 +46,13 @@ def add_accuracy(page: Page, evaluation: Evaluation) -> None:
         "age, and the corrected gap undoes that pull with a line fitted on the training people.",
     )
     scores = {
-        "MAE (y)": metrics.mae,
-        "RMSE (y)": metrics.rmse,
-        "R²": metrics.r2,
-        "Pearson r": metrics.pearson,
-        "Spearman ρ": metrics.spearman,
-        "MAE after correction (y)": metrics.corrected_mae,
-        "interval width (y)": metrics.interval_width,
+        "MAE (y)": metrics["mae"],
+        "RMSE (y)": metrics["rmse"],
+        "R²": metrics["r2"],
+        "Pearson r": metrics["pearson"],
+        "Spearman ρ": metrics["spearman"],
+        "MAE after correction (y)": metrics["corrected_mae"],
+        "interval width (y)": metrics["interval_width"],
     }
     page.table(pd.DataFrame([scores]), decimals=2)
     compared = interval_column(interval_column(tables["baselines"], "mae"), "gain").drop(columns="p_better")
@@ -68,9 +68,9 @@ def _summarise(page: Page, evaluation: Evaluation, baselines: dict[str, Any]) ->
     metrics, people, model = evaluation.metrics, evaluation.group.people, baselines["model"]
     age, yardstick = people.numbers("age"), _yardstick(baselines)
     guess = f"{fixed(yardstick.mae, 2, ' y')} guessing the {yardstick.predictor}"
-    page.headline(fixed(metrics.mae, 2, " y"), "mean absolute error", guess)
-    page.headline(fixed(metrics.pearson), "correlation with age", f"R² {fixed(metrics.r2)}")
-    page.headline(fixed(100 * metrics.coverage, 0, "%"), "inside their interval", "90% intended")
+    page.headline(fixed(metrics["mae"], 2, " y"), "mean absolute error", guess)
+    page.headline(fixed(metrics["pearson"]), "correlation with age", f"R² {fixed(metrics['r2'])}")
+    page.headline(fixed(100 * metrics["coverage"], 0, "%"), "inside their interval", "90% intended")
     scans = f"{len(people)} scans, " if len(people) != people.n_people else ""
     who = "person" if people.n_people == 1 else "people"
     page.headline(str(people.n_people), who, f"{scans}aged {age.min():.1f} to {age.max():.1f}")
@@ -114,7 +114,7 @@ def _uses(baseline: Any) -> str:
 
 def _warn_of_coverage(page: Page, evaluation: Evaluation) -> None:
     """Coverage varies with the people who set the intervals as well as with those who test them."""
-    coverage, n = evaluation.metrics.coverage, evaluation.group.people.n_unrelated
+    coverage, n = evaluation.metrics["coverage"], evaluation.group.people.n_unrelated
     if coverage < min(0.8, 0.9 - 3 * np.sqrt(0.09 / n)):
         page.warning(
             f"The 90% intervals hold the true age of only {coverage:.0%} of these scans. They are too narrow here."

@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 def claims(evaluation: Evaluation) -> Iterator[Claim]:
     """The claims that the cohort allows. A saliency map that failed a check supports none."""
     group = evaluation.group
-    for row in group.tables["baselines"].query("predictor == 'median'").itertuples():
+    medians = (
+        group.tables["baselines"].query("predictor == 'median'") if evaluation.bundle.target.is_age else None
+    )
+    for row in () if medians is None else medians.itertuples():
         gain = f"{fixed(row.gain)} years (95% CI {fixed(row.gain_lower)} to {fixed(row.gain_upper)})"
         found, otherwise = (
             f"The model beats the median by {gain}.",

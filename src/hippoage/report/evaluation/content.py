@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from hippoage.report.page import Page
     from hippoage.saliency import SaliencySettings
     from hippoage.saliency.verdicts import Check
-    from hippoage.stats.metrics import Metrics
     from hippoage.training.run import Run
 
 
@@ -33,7 +32,7 @@ class Evaluation:
     `cautions` bear on everything else, so they head the warnings. `outlines` are drawn on the cortex.
     """
 
-    metrics: Metrics
+    metrics: Mapping[str, Any]
     group: GroupAnalyses
     bundle: Bundle
     run: Run | None = None
@@ -48,11 +47,12 @@ class Evaluation:
 
     @property
     def target(self) -> str:
-        return "age"
+        return self.bundle.target.column or "age"
 
     @property
     def unit(self) -> str:
-        return "years"
+        target = self.bundle.target
+        return "years" if target.is_age else "log odds" if target.labels else f"units of {target.column}"
 
     @property
     def n_new(self) -> int:

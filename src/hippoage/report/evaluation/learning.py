@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from hippoage.models.bundle import network_of
 from hippoage.phrasing import listed
 from hippoage.report.evaluation.content import Evaluation
 from hippoage.report.figures import COLOURS, new_figure
@@ -37,22 +38,30 @@ _STAGE_HEADERS = {
 
 
 def add_learning(page: Page, evaluation: Evaluation) -> None:
-    page.section("Learning curves")
+    page.section("Learning curves" if network_of(evaluation.bundle.folds[0].model) else "Folds")
     if evaluation.run is None:
         page.note("A model folder holds no history. Give the whole run folder to see it.")
         return
-    page.figure(
-        _draw_curves(evaluation.run.history),
-        "learning_curves",
-        "Error by epoch: solid for the people who chose the epoch, dashed for those being fitted (with dropout and "
-        "any augmentation). A dot marks the weights that were kept.",
-    )
+    unit = "1 less the true label's probability" if evaluation.bundle.target.labels else evaluation.unit
+    if len(evaluation.run.history):
+        page.figure(
+            _draw_curves(evaluation.run.history, unit),
+            "learning_curves",
+            "Error by epoch: solid for the people who chose the epoch, dashed for those being fitted (with dropout and "
+            "any augmentation). A dot marks the weights that were kept.",
+        )
     stages = pd.DataFrame.from_dict(evaluation.run.metrics["stages"], orient="index").filter(_STAGE_HEADERS)
-    table = stages.astype(float).rename(columns=_STAGE_HEADERS).reset_index(names="stage")
-    page.table(table, "The stages of training; errors in years.")
+    stages = stages if len(evaluation.run.history) else stages.filter(["n_calibration", "n_test", "mae"])
+    table = (
+        stages.astype(float)
+        .dropna(axis=1, how="all")
+        .rename(columns=_STAGE_HEADERS)
+        .reset_index(names="stage")
+    )
+    page.table(table, f"The stages of training; errors in {unit}.")
 
 
-def _draw_curves(history: pd.DataFrame) -> Figure:
+def _draw_curves(history: pd.DataFrame, unit: str) -> Figure:
     from matplotlib.ticker import MaxNLocator
 
     is_fold = history["stage"] != "pretrain"
@@ -70,7 +79,7 @@ def _draw_curves(history: pd.DataFrame) -> Figure:
         top = 1.08 * min(
             errors.max(axis=None), 2 * max(rows["train_mae"].max(), rows["validation_mae"].median())
         )
-        ax.set(title=title, xlabel="epoch", ylabel="mean absolute error (years)", ylim=(0, top or 1))
+        ax.set(title=title, xlabel="epoch", ylabel=f"mean absolute error\n({unit[:40]})", ylim=(0, top or 1))
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         if 1 < rows["stage"].nunique() <= len(COLOURS):
             ax.legend(frameon=False, fontsize=7.5, loc="upper left", bbox_to_anchor=(1, 1))
@@ -79,7 +88,26 @@ def _draw_curves(history: pd.DataFrame) -> Figure:
 
 def describe_model(evaluation: Evaluation) -> Iterator[str]:
     """Sentences for the methods section, on the model, its training and its predictions."""
-    model = evaluation.bundle.folds[0].model
+    model, run = evaluation.bundle.folds[0].model, evaluation.run
+    parts = [
+        _network(part) if network_of(part) else part.name.rpartition(".")[2] + " on the brain's voxels"
+        for part in getattr(model, "parts", {"": model}).values()
+    ]
+    subject = "Age" if evaluation.bundle.target.is_age else f"The column {evaluation.target}"
+    yield f"{subject} was predicted by {'a weighted mean of ' * (len(parts) > 1)}{listed(parts)}."
+    if run is not None:
+        yield from _pretraining(run)
+        if controls := run.metrics.get("controls"):
+            yield f"Only controls ({controls['column']} {controls['value']}) were learnt from; everybody was given a fold."
+    if run is None or "optimizer" not in run.config:
+        yield "The settings of its training were not stored with it."
+    else:
+        yield from _training(run, run.config) if len(run.history) else ()
+        yield from _validation(run, run.config)
+    yield from _prediction(evaluation)
+
+
+def _network(model: Any) -> str:
     design, count = model.architecture, sum(weights.numel() for weights in model.parameters())
     detail = ""
     if design.name == "cnn":
@@ -90,16 +118,7 @@ def describe_model(evaluation: Evaluation) -> Iterator[str]:
         )
         detail += ", the input padded evenly to a multiple of 32" * design.symmetric
     name = design.target or design.name
-    yield f"Age was predicted by a 3D network ({name}; {count:,} parameters in the first fold{detail})."
-    run = evaluation.run
-    if run is not None:
-        yield from _pretraining(run)
-    if run is None or "optimizer" not in run.config:
-        yield "The settings of its training were not stored with it."
-    else:
-        yield from _training(run, run.config)
-        yield from _validation(run, run.config)
-    yield from _prediction(evaluation)
+    return f"a 3D network ({name}; {count:,} parameters in the first fold{detail})"
 
 
 def _pretraining(run: Run) -> Iterator[str]:
@@ -122,14 +141,16 @@ def _training(run: Run, config: dict[str, Any]) -> Iterator[str]:
     )
     patience = f", with a patience of {trainer['patience']}" if trainer["patience"] else ""
     precision = listed(dict.fromkeys(stage["precision"] for stage in run.fold_summaries))
+    usual = "balanced cross-entropy" if run.bundle.target.labels else "the mean absolute error"
+    loss = config["loss"]["_target_"].rpartition(".")[2] if config.get("loss") else usual
     yield (
-        f"Training minimised the mean absolute error with {name} ({rate} {optimizer['lr']:g}, weight decay "
+        f"Training minimised {loss} with {name} ({rate} {optimizer['lr']:g}, weight decay "
         f"{optimizer['weight_decay']:g}, batches of {trainer['batch_size']}, precision {precision}, seed "
         f"{config['seed']}) for at most {trainer['max_epochs']} epochs{patience}."
     )
     steps = {
         "images were cropped to the brain": config["crop"],
-        "age and channels were scaled": config["standardise"],
+        "channels and the target were scaled": config["standardise"],
     }
     if done := [step for step, used in steps.items() if used]:
         yield f"Using the training scans alone, {', and '.join(done)}."
@@ -140,8 +161,12 @@ def _training(run: Run, config: dict[str, Any]) -> Iterator[str]:
 
 
 def _validation(run: Run, config: dict[str, Any]) -> Iterator[str]:
-    folds = run.fold_summaries
-    how = "that held out whole sites" if config["split_by"] == "site" else "stratified by age"
+    folds, target = run.fold_summaries, run.bundle.target
+    how = (
+        "that held out whole sites"
+        if config["split_by"] == "site"
+        else f"stratified by {target.column or 'age'}"
+    )
     together = " and their family" if "family_id" in run.cohort else ""
     yield (
         f"The {len(run.predictions)} scans of the training cohort were split into {len(folds)} folds {how}, "
@@ -151,10 +176,13 @@ def _validation(run: Run, config: dict[str, Any]) -> Iterator[str]:
         yield "The held-out fold itself chose the epoch and fitted the bias correction, so its error is optimistic."
         return
     choosing = _span(fold["n_validation"] for fold in folds)
-    yield f"Within each training part, {choosing} scans were set aside to choose the epoch."
+    purpose = (
+        " to choose the epoch" if len(run.history) else "; the model was then fitted again on the whole part"
+    )
+    yield f"Within each training part, {choosing} scans were set aside{purpose}."
     if any(member.calibration.half_width is not None for member in run.bundle.folds):
         yield f"Another {_span(fold['n_calibration'] for fold in folds)} set a 90% split-conformal interval."
-    if any(member.calibration.slope is not None for member in run.bundle.folds):
+    if target.is_age and any(member.calibration.slope is not None for member in run.bundle.folds):
         yield (
             "The line predicted = a × age + b was fitted on the scans set aside; corrected age is (predicted − b) / a, "
             "and the corrected gap is that less the true age."

@@ -11,6 +11,7 @@ from hippoage.phrasing import counted, listed
 from hippoage.report.evaluation.content import Evaluation
 from hippoage.report.evaluation.learning import describe_model
 from hippoage.report.evaluation.patients import describe_patients
+from hippoage.report.evaluation.target import describe_target
 from hippoage.report.formatting import CORRECTED_TOGETHER, SAFE_TEST
 
 
@@ -20,6 +21,7 @@ def describe_methods(evaluation: Evaluation) -> list[str]:
         [*_cohort(evaluation), *describe_model(evaluation)],
         _saliency(evaluation),
         describe_patients(evaluation),
+        () if evaluation.bundle.target.is_age else describe_target(evaluation),
         _statistics(evaluation),
     )
     return [text for sentences in paragraphs if (text := " ".join(sentences))]
@@ -28,8 +30,15 @@ def describe_methods(evaluation: Evaluation) -> list[str]:
 def _cohort(evaluation: Evaluation) -> Iterator[str]:
     patients, grid = evaluation.group.patients, evaluation.bundle.grid
     people = patients.groups.people if patients else evaluation.group.people
-    age, table = people.numbers("age"), people.table
-    facts = [f"ages {age.min():.1f} to {age.max():.1f} years, mean {age.mean():.1f}"]
+    age, table, facts = people.numbers("age"), people.table, []
+    if evaluation.bundle.target.is_age:
+        facts.append(f"ages {age.min():.1f} to {age.max():.1f} years, mean {age.mean():.1f}")
+    elif evaluation.bundle.target.labels:
+        facts += [
+            f"{people.subset(rows).n_people} {label}" for label, rows in people.levels("observed").items()
+        ]
+    else:
+        facts.append(f"{evaluation.target} {table['observed'].min():.3g} to {table['observed'].max():.3g}")
     if "sex" in table:
         counts = {sex: people.subset(table["sex"].isin([sex]).to_numpy()).n_people for sex in "FM"}
         facts.append(f"{counts['F']} female, {counts['M']} male")
@@ -80,7 +89,7 @@ def _statistics(evaluation: Evaluation) -> Iterator[str]:
         yield "The published tests were used, which assume normal errors of equal variance and take the models as fixed."
         yield "As a covariate, age entered with its square."
     else:
-        if people.table["fold"].nunique() > 1:
+        if people.table["fold"].nunique() > 1 and evaluation.bundle.target.is_age:
             yield (
                 "Errors were compared with those of the training median by the corrected resampled t test (Nadeau and "
                 f"Bengio, 2003), with {'sites' if people.sites_held_out else 'people or families'} as the unit."

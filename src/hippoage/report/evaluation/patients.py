@@ -39,6 +39,9 @@ def add_patients(page: Page, evaluation: Evaluation) -> None:
     page.text(
         f"The controls are those whose {groups.column} is {groups.control}. The other sections describe them alone."
     )
+    if not evaluation.bundle.target.is_age:
+        _add_errors(page, evaluation, patients)
+        return
     page.table(
         _headed(tables["group_sizes"]), "Of controls, 5% are expected above the 95th centile.", decimals=2
     )
@@ -108,18 +111,18 @@ def add_visits(page: Page, evaluation: Evaluation) -> None:
 
 def describe_patients(evaluation: Evaluation) -> Iterator[str]:
     """Sentences for the methods section."""
-    tables = evaluation.group.tables
+    tables, target = evaluation.group.tables, evaluation.target
     if patients := evaluation.group.patients:
         if "adaptation" in tables:
             yield (
-                "Predictions were adapted to this cohort by regressing the controls' age on their predicted age at each "
+                f"Predictions were adapted to this cohort by regressing the controls' {target} on its prediction at each "
                 "site, cross-fitted by family."
             )
         yield (
-            "Each scan's z and centile came from a normative model of the controls' predicted age, whose mean and spread "
-            "could vary with age, sex, site and fold, fitted without that person's family. Each group was compared with "
-            f"the controls by linear regression, adjusted for {patients.groups.adjusted_for}; age entered as a natural "
-            "cubic spline, with a further slope for each site of 20 people or more."
+            f"Each scan's z and centile came from a normative model of the controls' predicted {target}, whose mean and "
+            f"spread could vary with {target}, sex, site and fold, fitted without that person's family. Each group was "
+            f"compared with the controls by linear regression, adjusted for {patients.groups.adjusted_for}; {target} "
+            "entered as a natural cubic spline, with a further slope for each site of 20 people or more."
         )
     if "reliability" in tables:
         yield "Reliability over visits was ICC(1,1) (Shrout and Fleiss, 1979), and change was estimated within people."
@@ -170,13 +173,30 @@ def _explain_slope(row: Any, effects: pd.DataFrame) -> str:
     )
 
 
+def _add_errors(page: Page, evaluation: Evaluation, patients: PatientAnalyses) -> None:
+    """The groups' difference for a number other than age."""
+    effects, target = patients.tables["group_effects"], evaluation.target
+    _add_adaptation(page, evaluation.group.tables)
+    page.table(
+        _headed(interval_column(effects, "effect", "lower", "upper")),
+        f"Each group less the controls, at equal observed {target}. The error is predicted less observed.",
+    )
+    for row in effects[effects["measure"] == "error"].itertuples():
+        end = f"in {row.group} than in controls with the same observed {target}: {_estimate(row, 'effect')}."
+        found = f"The predicted {target} is {'higher' if row.effect > 0 else 'lower'} {end}"
+        otherwise = f"The predicted {target} is not shown to be higher or lower {end}"
+        page.claim(Claim(f"{row.group} differs from the controls", row.p, found, otherwise))
+    note_skipped(page, evaluation, "comparison of")
+    _add_maps(page, evaluation, patients)
+
+
 def _add_adaptation(page: Page, tables: dict[str, pd.DataFrame]) -> None:
     if (sites := tables.get("adaptation")) is not None:
         page.table(
             _headed(sites),
-            "Every predicted age and gap on this page was adapted to this cohort, as intercept + slope × the model's "
-            "own prediction. The uncertainty is half the line's 95% interval. The controls' errors are before it, after "
-            "it, and from guessing their median age. All are in years.",
+            "Every prediction on this page was adapted to this cohort, as intercept + slope × the model's own. The "
+            "uncertainty is half the line's 95% interval. The controls' errors are before it, after it, and from "
+            "guessing their median.",
             decimals=2,
         )
 

@@ -33,6 +33,10 @@ _AGAINST = {
 
 def add_statistics(page: Page, evaluation: Evaluation) -> None:
     page.section("Group statistics")
+    if not evaluation.bundle.target.is_age:
+        if evaluation.group.saliency:
+            _add_sex_differences(page, evaluation)
+        return
     inputs = evaluation.group.inputs
     page.heading("The inputs against age")
     for measure in inputs[:MAX_INPUTS_SHOWN]:

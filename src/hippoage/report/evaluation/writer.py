@@ -15,6 +15,7 @@ from hippoage.report.evaluation.methods import describe_methods
 from hippoage.report.evaluation.patients import add_patients, add_visits
 from hippoage.report.evaluation.saliency import add_checks, add_saliency
 from hippoage.report.evaluation.statistics import add_statistics
+from hippoage.report.evaluation.target import add_target_accuracy
 from hippoage.report.page import Page
 
 log = logging.getLogger(__name__)
@@ -24,7 +25,7 @@ def write_evaluation(evaluation: Evaluation, folder: Path, *, warnings: Sequence
     """Write `report.html` and `figures/` in `folder`, and log the warnings that the page adds to `warnings`."""
     simulated = is_simulated(evaluation.group.people.table)
     page = Page(
-        "Brain age evaluation",
+        "Brain age evaluation" if evaluation.bundle.target.is_age else f"Prediction of {evaluation.target}",
         folder,
         warnings=warnings,
         subtitle=evaluation.subtitle,
@@ -37,7 +38,7 @@ def write_evaluation(evaluation: Evaluation, folder: Path, *, warnings: Sequence
     elif evaluation.run is not None and is_simulated(evaluation.run.cohort):
         page.warning("The model was trained on simulated people.")
     add_patients(page, evaluation)
-    add_accuracy(page, evaluation)
+    (add_accuracy if evaluation.bundle.target.is_age else add_target_accuracy)(page, evaluation)
     page.state(claims(evaluation))
     add_visits(page, evaluation)
     add_learning(page, evaluation)

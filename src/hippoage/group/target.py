@@ -1,0 +1,84 @@
+"""How well a number or a label other than age was predicted, and against what."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from hippoage.baselines.confounds import predict_other_target
+from hippoage.data.target import Target
+from hippoage.group.accuracy import held_out_folds
+from hippoage.group.people import MIN_PER_GROUP, People, Skipped
+from hippoage.stats.metrics import auc_by_scan
+from hippoage.stats.repeated import Difference, cross_validated_difference, paired_difference
+
+
+def analyse_target(
+    people: People, target: Target, training_median: np.ndarray | None
+) -> dict[str, pd.DataFrame]:
+    """Compare the predictions with a blind guess, and with what age, sex, site and motion alone tell.
+
+    Args:
+        people: Held-out predictions, with ``observed``, ``predicted`` and, for labels, ``probability_LABEL``.
+        target: What was predicted.
+        training_median: For a number, the median of what each row's model was trained on.
+
+    Returns:
+        The table ``baselines``, with each predictor's MAE or AUC. ``gain`` is by how much the model does better, by
+        the corrected resampled t test, and ``p_better`` is for a gain above zero. For labels there are also
+        ``confusion``, which counts scans, and ``roc``, with a row for each threshold of each label.
+
+    Raises:
+        Skipped: If these people all have one label.
+    """
+    labels, table = target.labels, people.table
+    if labels:
+        values = table["observed"].map(labels.index).to_numpy(dtype=float)
+        predicted = table[[f"probability_{label}" for label in labels]].to_numpy()
+        guesses = {"model": ("images", predicted), "chance": ("nothing", np.zeros(predicted.shape))}
+        if np.ptp(values) == 0:
+            raise Skipped("It needs people with each of two labels.")
+    else:
+        values, predicted = people.numbers("observed"), people.numbers("predicted")
+        guesses = {"model": ("images", predicted), "median": ("nothing", np.asarray(training_median))}
+    if (folds := held_out_folds(replace(people, table=table.assign(age=values)))) is not None:
+        used, guess = predict_other_target(table, target, values, folds)
+        guesses |= {"confounds": (", ".join(used), guess)} if used else {}
+    scores = {
+        name: (uses, auc_by_scan(values, guess) if labels else np.abs(guess - values))
+        for name, (uses, guess) in guesses.items()
+    }
+    tables = {"baselines": _compared(people, "auc" if labels else "mae", scores)}
+    if labels:
+        counts = pd.crosstab(table["observed"], table["predicted"]).reindex(columns=labels, fill_value=0)
+        tables["confusion"] = (
+            counts.stack().rename_axis(["observed", "predicted"]).reset_index(name="n_scans")
+        )
+        curves = [_roc(labels[k], values == k, predicted[:, k]) for k in np.unique(values).astype(int)]
+        tables["roc"] = pd.concat(curves, ignore_index=True)
+    return tables
+
+
+def _compared(people: People, name: str, scores: dict[str, tuple[str, np.ndarray]]) -> pd.DataFrame:
+    rows, folds = [], people.table["fold"] if people.safe else None
+    for predictor, (uses, values) in scores.items():
+        own, change = paired_difference(values, 0, people.groups), values - scores["model"][1]
+        loss = cross_validated_difference(
+            change if name == "auc" else -change, people.groups, folds, people.table.get("site")
+        )
+        if predictor == "model" or people.n_unrelated < MIN_PER_GROUP:
+            loss = Difference(loss.mean, np.nan, np.nan)
+        bounds = np.clip(own.interval, 0, 1 if name == "auc" else None)
+        gain = 0 - np.array([loss.mean, *loss.interval[::-1]])
+        rows.append((predictor, uses, own.mean, *bounds, *gain, loss.p, loss.p_below))
+    columns = [name, f"{name}_lower", f"{name}_upper", "gain", "gain_lower", "gain_upper", "p", "p_better"]
+    return pd.DataFrame(rows, columns=["predictor", "uses", *columns])
+
+
+def _roc(label: str, has: np.ndarray, chance: np.ndarray) -> pd.DataFrame:
+    from sklearn.metrics import roc_curve
+
+    false, true, _ = roc_curve(has, chance)
+    return pd.DataFrame({"label": label, "false_positive_rate": false, "true_positive_rate": true})
