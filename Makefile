@@ -3,7 +3,7 @@ BIN := .venv/bin
 # One thread a test process: two processes finish sooner than one with two threads.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: install demo test test-slow test-lowest lint bench
+.PHONY: install demo test test-slow test-install test-lowest lint docs bench
 
 install: .venv/installed
 
@@ -23,6 +23,9 @@ test: install
 test-slow: install
 	$(PYTEST) -m slow
 
+test-install: install
+	.ci/check-install
+
 # The quick tests with the oldest release of each dependency that pyproject.toml allows. That torch brings 5 GB of CUDA.
 test-lowest: install
 	$(BIN)/pip install --quiet uv
@@ -37,6 +40,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/mkdocs build --strict
 
 bench: install
 	$(BIN)/python benchmarks/run.py $(ONLY)

@@ -4,7 +4,7 @@ import tempfile
 import tracemalloc
 from pathlib import Path
 
-from harness import record
+from harness import record, sized
 
 from hippoage.baselines.crossvalidation import fold_samples
 from hippoage.baselines.fade.age import FadeAge
@@ -16,13 +16,13 @@ from hippoage.data.cohort import read_cohort
 from hippoage.data.splits import split
 from hippoage.simulate import simulate_fc
 
-PEOPLE = 700
+PEOPLE = sized(700, 60)
 METHODS = {"ridge": Ridge(), "fade": FadeAge(), "rann": RannAge(), "signature": SignatureAge()}
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        cohort = read_cohort(simulate_fc(folder, n=PEOPLE, voxel_mm=4))
+        cohort = read_cohort(simulate_fc(folder, n=PEOPLE, voxel_mm=sized(4, 12)))
         volumes = cache_volumes(cohort, folder=Path(folder, "cache"))
         fold = split(cohort.table, cohort.groups)[0]
         train, test = fold_samples(volumes, cohort.table, cohort.groups, fold, combat=True)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from harness import Cost, measure, measure_process, record
+from harness import Cost, measure, measure_process, record, sized
 
 from hippoage.simulate import simulate_bold
 
@@ -35,7 +35,7 @@ masker.inverse_transform(seeds.T @ series).to_filename(output)
 
 
 def connectivity(folder: Path, frames: int, tr_s: float) -> Cost:
-    simulate_bold(folder / "hcp", n=1, voxel_mm=2, layout="hcp", frames=frames, tr=tr_s)
+    simulate_bold(folder / "hcp", n=1, voxel_mm=sized(2, 8), layout="hcp", frames=sized(frames, 100), tr=tr_s)
     words = ["connectivity", f"data.root={folder / 'hcp'}", f"output={folder / 'fc'}"]
     return measure_process([sys.executable, "-m", "hippoage", *words])
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from harness import measure, measure_process, record
+from harness import measure, measure_process, record, sized
 from scipy import signal
 
 from hippoage.firstlevel.comparisons import ComparisonTask, write_comparison
@@ -22,8 +22,8 @@ from hippoage.io.grid import Grid
 from hippoage.io.images import write_volume
 from hippoage.simulate.encoding import N_VOLUMES, TR_S, invent_trials
 
-GRID = Grid.from_affine((53, 63, 52), np.diag([3.0, 3, 3, 1]))
-N_VOXELS, N_PEOPLE = 65_000, 259
+GRID = Grid.from_affine(sized((53, 63, 52), (8, 8, 8)), np.diag([3.0, 3, 3, 1]))
+N_VOXELS, N_PEOPLE = sized((65_000, 259), (200, 6))
 SPACE = read_models("fade")
 
 

@@ -5,19 +5,19 @@ import sys
 import tempfile
 from pathlib import Path
 
-from harness import Cost, measure_process, record
+from harness import Cost, measure_process, record, sized
 
 from hippoage.simulate import simulate_fc
 
-SIZES = (700, 7000)
+SIZES = sized((700, 7000), (40,))
 
 
 def costs(folder: Path, people: int) -> dict[str, Cost]:
-    table = f"data.table={simulate_fc(folder / 'cohort', n=people)}"
+    table = f"data.table={simulate_fc(folder / 'cohort', n=people, voxel_mm=sized(4, 12))}"
     commands = {
         "check": [table],
         "train": [table, "folds=2", "trainer.max_epochs=1"],
-        "evaluate": [f"run={folder / 'train'}", "saliency.layers=false"],
+        "evaluate": [f"run={folder / 'train'}", "saliency.layers=false", *sized([], ["saliency.methods=[]"])],
         "stats": [table, "test=regression", "variable=age"],
         "compare": [table, "folds=2", "methods=[mean,confounds,ridge,fade,rann,signature]"],
     }
@@ -32,14 +32,14 @@ def costs(folder: Path, people: int) -> dict[str, Cost]:
     return found
 
 
-if shutil.disk_usage(tempfile.gettempdir()).free < 15e9:
+if shutil.disk_usage(tempfile.gettempdir()).free < sized(15e9, 0):
     raise SystemExit("The temporary folder has under 15 GB free. Set TMPDIR to one that has.")
 results = []
 for size in SIZES:
     with tempfile.TemporaryDirectory() as name:
         results.append(costs(Path(name), size))
 for command, small in results[0].items():
-    large = results[1][command]
+    large = results[-1][command]
     method = f"{small.cpu_seconds:.0f} to {large.cpu_seconds:.0f} s of CPU; "
     method += f"private memory {small.private_gb:.2f} to {large.private_gb:.2f} GB"
     record(

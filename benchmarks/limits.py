@@ -6,10 +6,11 @@ import sys
 import tempfile
 import zipfile
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import nibabel as nib
-from harness import measure_process, record
+from harness import measure_process, record, sized
 
 REFUSED = "import sys; from hippoage.cli import main; sys.exit(main(sys.argv[1:]) != 2)"
 
@@ -63,7 +64,7 @@ def main() -> None:
             case: measure_process(
                 [sys.executable, "-c", REFUSED, *words, f"output={name}/out"], HIPPOAGE_CACHE=name
             )
-            for case, words in inputs(Path(name))
+            for case, words in islice(inputs(Path(name)), sized(None, 2))
         }
     for case, cost in costs.items():
         if "limit" not in cost.value:

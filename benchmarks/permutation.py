@@ -8,7 +8,7 @@ import warnings
 from functools import partial
 
 import numpy as np
-from harness import measure, record
+from harness import measure, record, sized
 from nibabel import Nifti1Image
 from nilearn.maskers import NiftiMasker
 from nilearn.mass_univariate import permuted_ols
@@ -17,8 +17,8 @@ from threadpoolctl import threadpool_limits
 
 from hippoage.stats import Design, infer
 
-PEOPLE, VOXELS, SHAPE, PERMUTATIONS = 255, 235_000, (91, 109, 91), 5000
-FEW, MORE = 2, 42
+PEOPLE, VOXELS, SHAPE, PERMUTATIONS = sized((255, 235_000, (91, 109, 91), 5000), (20, 300, (9, 9, 9), 50))
+FEW, MORE = 2, sized(42, 4)
 
 
 def brain_sized_mask() -> np.ndarray:

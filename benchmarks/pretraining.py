@@ -5,19 +5,21 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from harness import record
+from harness import record, sized
 
 from hippoage.models.devices import tune_for_training
 from hippoage.simulate import simulate_fc
-from hippoage.training import Pretraining, Recipe, cross_validate
+from hippoage.training import Pretraining, Recipe, Trainer, cross_validate
 
 tune_for_training()
 errors = []
-for seed in range(3):
+for seed in range(sized(3, 1)):
     with tempfile.TemporaryDirectory() as name:
-        young = simulate_fc(Path(name, "young"), n=200, cohort="young", voxel_mm=6, seed=seed)
-        ageing = simulate_fc(Path(name, "ageing"), n=120, voxel_mm=6, seed=seed)
-        scratch = Recipe(seed=seed, folds=3)
+        young = simulate_fc(
+            Path(name, "young"), n=sized(200, 20), cohort="young", voxel_mm=sized(6, 12), seed=seed
+        )
+        ageing = simulate_fc(Path(name, "ageing"), n=sized(120, 24), voxel_mm=sized(6, 12), seed=seed)
+        scratch = Recipe(seed=seed, folds=sized(3, 2), trainer=sized(Trainer(), Trainer(max_epochs=1)))
         runs = [
             cross_validate(ageing, recipe)
             for recipe in (scratch, replace(scratch, pretrain=Pretraining(table=young)))

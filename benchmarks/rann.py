@@ -3,13 +3,13 @@
 import tracemalloc
 
 import numpy as np
-from harness import measure, record
+from harness import measure, record, sized
 from sklearn.decomposition import PCA
 from sklearn.linear_model import LinearRegression
 
 from hippoage.baselines.rann import bootstrap_networks, derive_networks
 
-MAPS, VOXELS, DOMAINS, K, DRAWS = 593, 60_000, 4, 91, 500
+MAPS, VOXELS, DOMAINS, K, DRAWS = sized((593, 60_000, 4, 91, 500), (200, 5000, 4, 20, 20))
 PEER_DRAWS = 2
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import torch
-from harness import measure, record
+from harness import measure, record, sized
 from torch.nn import functional
 from torchcam.methods import LayerCAM
 
@@ -20,7 +20,7 @@ from hippoage.models.devices import tune_for_training
 from hippoage.saliency import Explainer, SaliencySettings, export_saliency
 from hippoage.simulate import simulate_fc
 
-SCANS, PEER_SCANS = 12, 3
+SCANS, PEER_SCANS = sized((12, 3), (2, 1))
 
 
 def peer(model, cohort, folder, layers):
@@ -61,9 +61,8 @@ def ours(model, cohort, volumes, folder, layers):
 
 def main(folder):
     torch.manual_seed(0)
-    cohort = read_cohort(simulate_fc(folder / "data", n=SCANS, voxel_mm=2))
+    cohort = read_cohort(simulate_fc(folder / "data", n=SCANS, voxel_mm=sized(2, 4)))
     volumes = cache_volumes(cohort, folder=folder / "cache")
-    assert volumes.grid.shape == (91, 109, 91)
     prepare = partial(fit_preparation, volumes, range(SCANS), scale=False)
     paper = AgeModel(Architecture(ceil_mode=False), prepare(crop=False)).eval()
     default = AgeModel(Architecture(), prepare(crop=True)).eval()
@@ -82,7 +81,8 @@ def main(folder):
             rival_ms / ms,
             "x torchcam + nibabel",
             target=">= 3",
-            method=f"2x91x109x91, float32; {ms:.0f} against {rival_ms:.0f} CPU ms a scan ({SCANS} and {PEER_SCANS} scans)",
+            method=f"2 x {volumes.grid.shape}, float32; "
+            f"{ms:.0f} against {rival_ms:.0f} CPU ms a scan ({SCANS} and {PEER_SCANS} scans)",
         )
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from harness import record
+from harness import record, sized
 
 from hippoage.models.devices import tune_for_training
 from hippoage.saliency import Explainer, SaliencySettings, export_saliency
@@ -23,6 +23,9 @@ EXTREMES = {
 }
 
 
+VOXEL_MM, PEOPLE, EPOCHS = sized((4, 64, 12), (12, 16, 1))
+
+
 def extreme_mm(voxel_mm, axis, sign):
     """The brain voxel nearest to the middle of the outermost slice but one."""
     points = load_anatomy(voxel_mm).points_mm
@@ -31,7 +34,7 @@ def extreme_mm(voxel_mm, axis, sign):
     return tuple(rim[np.linalg.norm(rim - rim.mean(axis=0), axis=1).argmin()])
 
 
-def misses(folder, centre_mm, *, voxel_mm=4, people=64, epochs=12):
+def misses(folder, centre_mm, *, voxel_mm=VOXEL_MM, people=PEOPLE, epochs=EPOCHS):
     """For a model trained on RAS files: voxels from the centre to the peak, for RAS and for LAS copies."""
     region = Region("planted", "rises", centre_mm, radius_mm=10)
     tables = {
@@ -57,8 +60,8 @@ def misses(folder, centre_mm, *, voxel_mm=4, people=64, epochs=12):
 def main(folder):
     tune_for_training()
     worst = 0.0
-    for name, direction in EXTREMES.items():
-        centre_mm = extreme_mm(4, *direction)
+    for name, direction in list(EXTREMES.items())[: sized(None, 1)]:
+        centre_mm = extreme_mm(VOXEL_MM, *direction)
         ras, las = misses(folder / name, centre_mm)
         print(
             f"{name} at {np.array(centre_mm)} mm: {ras:.1f} voxels off for RAS, {las:.1f} for LAS", flush=True

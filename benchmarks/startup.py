@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from harness import measure_process, record
+from harness import measure_process, record, sized
 
 from hippoage.simulate import simulate_fc
 from hippoage.training import Recipe, Trainer, cross_validate
@@ -13,14 +13,14 @@ HIPPOAGE = [sys.executable, "-m", "hippoage"]
 
 
 def quickest(*command: object) -> float:
-    return min(measure_process(command).seconds for _ in range(3))
+    return min(measure_process(command).seconds for _ in range(sized(3, 1)))
 
 
 with tempfile.TemporaryDirectory() as name:
     folder = Path(name)
-    table = simulate_fc(folder / "cohort", n=10, voxel_mm=2, twins=0)
+    table = simulate_fc(folder / "cohort", n=10, voxel_mm=sized(2, 12), twins=0)
     cross_validate(table, Recipe(trainer=Trainer(max_epochs=1))).save(folder / "run")
-    one = simulate_fc(folder / "one", n=1, voxel_mm=2, seed=1)
+    one = simulate_fc(folder / "one", n=1, voxel_mm=sized(2, 12), seed=1)
     ours = quickest(
         *HIPPOAGE,
         "predict",

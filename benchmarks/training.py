@@ -9,7 +9,7 @@ from unittest import mock
 
 import numpy as np
 import torch
-from harness import measure, record
+from harness import measure, record, sized
 from torch import nn
 
 from hippoage.cli import main
@@ -20,7 +20,7 @@ from hippoage.models.precision import fast_dtype
 from hippoage.simulate import simulate_fc
 from hippoage.training.tracking import Tracker
 
-PEOPLE, FITTED, BATCH = 178, 80, 8
+PEOPLE, FITTED, BATCH = sized((178, 80, 8), (18, 8, 1))
 LAYERS = list(zip((2, 16, 16, 32, 32), (16, 16, 32, 32, 64), (3, 5, 3, 5, 3), strict=True))
 
 
@@ -47,7 +47,7 @@ def plain_seconds_a_volume() -> float:
         (network(x) - age).abs().mean().backward()
         optimizer.step()
 
-    return measure(step, repeats=3).seconds / BATCH
+    return measure(step, repeats=sized(3, 1)).seconds / BATCH
 
 
 def our_seconds_a_volume(table: Path, output: Path, *keys: str) -> float:
@@ -79,7 +79,7 @@ def limit_gflops(dtype: torch.dtype) -> float:
         torch.randn(*shape).to(dtype, memory_format=torch.channels_last_3d)
         for shape in ((8, 64, 12, 12, 48), (64, 64, 3, 3, 3))
     )
-    cost = measure(lambda: nn.functional.conv3d(x, weight), repeats=10)
+    cost = measure(lambda: nn.functional.conv3d(x, weight), repeats=sized(10, 1))
     return 2 * cost.value.numel() * weight[0].numel() / cost.seconds / 1e9
 
 
@@ -100,7 +100,7 @@ def monai_seconds_a_volume(images: tuple, folder: Path) -> float:
 
 with tempfile.TemporaryDirectory() as name:
     folder = Path(name)
-    table = simulate_fc(folder / "cohort", n=PEOPLE, voxel_mm=2, twins=0)
+    table = simulate_fc(folder / "cohort", n=PEOPLE, voxel_mm=sized(2, 12), twins=0)
     # Before our command changes the allocator's settings.
     plain = plain_seconds_a_volume()
     cohort = read_cohort(table)

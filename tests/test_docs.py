@@ -12,7 +12,7 @@ from hippoage.commands.config import compose_settings
 from hippoage.commands.multirun import expand
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -48,6 +48,10 @@ def test_the_commands_of_a_page_have_real_keys(page):
 def test_the_examples_in_help_have_real_keys(config):
     for words in commands("\n".join(re.findall(r"^#   (.*)", config.read_text(), flags=re.M))):
         check_keys(words)
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) < 24_000
 
 
 @each_page
