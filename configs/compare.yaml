@@ -12,7 +12,7 @@ defaults:
   - training
   - _self_
 
-methods: null  # any of median, mean, confounds, ridge, fade, rann, signature, cnn and stack; null is all but stack
+methods: null  # any of median, mean (for labels, chance), confounds, ridge, fade, rann, signature, cnn and stack; null is all but stack
 runs: []  # outputs of `train`, each of which stands in for its method; with no data.table and no methods, they are compared with one another
 bootstrap: 2000  # draws of families for the intervals
 arms: null  # runs alone: a name for each run, the same for repeated trainings; null tells them by their settings

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         sweep,
         train,
         trust,
+        validate,
     )
 
 __all__ = [
@@ -49,6 +50,7 @@ __all__ = [
     "sweep",
     "train",
     "trust",
+    "validate",
 ]
 __version__ = "0.2.0"
 __getattr__ = on_demand(__name__, __all__, "api")

@@ -153,6 +153,21 @@ def compare(
     return run_command("compare", table, output=output, **keys, **({"methods": methods} if methods else {}))
 
 
+def validate(table: Table, analysis: str, output: Folder = None, **keys: Any) -> Any:
+    """Repeat a cross-validation and draw the outcome, as ``hippoage validate`` does.
+
+    Args:
+        table: The cohort.
+        analysis: ``learning_curve``, ``permutation`` or ``seeds``.
+        output: The folder to write.
+        **keys: Those of `train`, and ``repeats`` and ``sizes``.
+
+    Returns:
+        The result, whose ``repeats`` has a row for each cross-validation, and ``summary`` the curve, p or spread.
+    """
+    return run_command("validate", table, analysis=analysis, output=output, **keys)
+
+
 def _as_function(command: str, name: str = "") -> Any:
     def function(table: Table | None = None, output: Folder = None, **keys: Any) -> Any:
         return run_command(command, table, output=output, **keys)

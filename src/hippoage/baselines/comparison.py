@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from hippoage.baselines.crossvalidation import HeldOut
 from hippoage.stats import dice
-from hippoage.stats.metrics import held_out_median, pearson
+from hippoage.stats.metrics import auc_by_scan, balanced_accuracy, held_out_median, pearson
 from hippoage.stats.overlap import TOP_SHARE, chance_dice, top_share
 from hippoage.stats.repeated import cross_validated_difference
 
 Array = NDArray[np.float64]
 
-YARDSTICKS = ("cnn", "median", "mean", "confounds")
+YARDSTICKS = ("cnn", "median", "mean", "chance", "confounds")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,18 +43,24 @@ def compare_methods(
     draws: int = 2000,
     seed: int = 0,
 ) -> Comparison:
-    """Compare held-out results with one another, and with the training median, which is added if it is missing.
+    """Compare held-out results with one another, and with the training median or chance, which is added if missing.
 
     ``inside`` is the brain, and the other arguments are those of `compare_errors`. A map that uses less than a
     fifth of the brain keeps only the voxels that it uses.
     """
-    results = {"median": HeldOut(held_out_median(age, folds)), **results}
+    shape = next(iter(results.values())).predicted_age.shape
+    blind = (
+        {"median": held_out_median(age, folds)}
+        if len(shape) == 1
+        else {"chance": np.full(shape, 1 / shape[1])}
+    )
+    results = {name: HeldOut(guess) for name, guess in blind.items()} | dict(results)
     maps = {name: np.abs(r.map).mean(axis=0) for name, r in results.items() if r.map is not None}
     top = {name: top_share(values, TOP_SHARE, inside) & (values > 0) for name, values in maps.items()}
     return Comparison(
         results,
         compare_errors(results, age, groups, folds=folds, sites=sites, draws=draws, seed=seed),
-        correlate_measures(results, age, folds),
+        correlate_measures(results if len(shape) == 1 else {}, age, folds),
         _overlaps(maps, top, inside),
         {name: values * top[name] for name, values in maps.items()},
     )
@@ -81,11 +87,11 @@ def compare_errors(
     draws: int = 2000,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Each method's error, and its paired difference from those of cnn, median, mean and confounds that are there.
+    """Each method's error, and its paired difference from those of `YARDSTICKS` that are there.
 
     Args:
-        results: Each method's held-out predictions.
-        age: True ages in years, (scans,).
+        results: Each method's held-out predictions; for labels, scores of shape (scans, labels).
+        age: (scans,) true ages in years, or another target's numbers, or the positions of its labels.
         groups: (scans,) labels shared by related scans.
         folds: (scans,) the fold that held out each scan. With it, differences get the corrected resampled t test.
             Without it they take the fitted models as fixed, and equally good methods differ too often.
@@ -95,16 +101,23 @@ def compare_errors(
 
     Returns:
         A row a method, in years: `mae`, `minus_NAME`, their 95% intervals (`_lower`, `_upper`), and the
-        uncorrected two-sided `minus_NAME_p`.
+        uncorrected two-sided `minus_NAME_p`. For labels, `auc` takes the place of `mae`, so higher is better.
     """
-    gaps = np.column_stack([result.predicted_age - age for result in results.values()])
-    names, errors = list(results), np.abs(gaps)
+    names, predicted = list(results), [result.predicted_age for result in results.values()]
+    score = "mae" if predicted[0].ndim == 1 else "auc"
+    errors = np.column_stack(
+        [np.abs(one - age) if score == "mae" else auc_by_scan(age, one) for one in predicted]
+    )
     drawn = bootstrap_means(errors, groups, draws=draws, seed=seed)
-    table = pd.DataFrame({"method": names, "n": len(age), "mae": errors.mean(axis=0)})
-    table["mae_lower"], table["mae_upper"] = np.percentile(drawn, [2.5, 97.5], axis=0)
-    table["rmse"] = np.sqrt((gaps**2).mean(axis=0))
-    table["r2"] = 1 - table["rmse"] ** 2 / age.var() if np.ptp(age) else np.nan
-    table["pearson"] = [pearson(result.predicted_age, age) for result in results.values()]
+    table = pd.DataFrame({"method": names, "n": len(age), score: errors.mean(axis=0)})
+    bounds = np.clip(np.percentile(drawn, [2.5, 97.5], axis=0), 0, 1 if score == "auc" else None)
+    table[f"{score}_lower"], table[f"{score}_upper"] = bounds
+    if score == "auc":
+        table["balanced_accuracy"] = [balanced_accuracy(age, one) for one in predicted]
+    else:
+        table["rmse"] = np.sqrt((errors**2).mean(axis=0))
+        table["r2"] = 1 - table["rmse"] ** 2 / age.var() if np.ptp(age) else np.nan
+        table["pearson"] = [pearson(one, age) for one in predicted]
     for other in (name for name in YARDSTICKS if name in results):
         column, at = f"minus_{other}", [names.index(other)]
         tests = [

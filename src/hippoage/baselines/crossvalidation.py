@@ -34,7 +34,7 @@ class HeldOut:
     """One method's held-out results, row for row with the cohort.
 
     Attributes:
-        predicted_age: In years.
+        predicted_age: In years, or the target's units; for labels, probabilities of shape (scans, labels).
         scores: The method's own scores, a column each.
         map: (channels, x, y, z), the mean of the folds' maps, or None for a method without one.
         flags: Sentences that the user must see.

@@ -20,6 +20,7 @@ COMMANDS = (
         "stats",
         "compare",
         "sweep",
+        "validate",
     ),
     *("fade", "rann", "signature", "glm", "bms", "cache"),
 )

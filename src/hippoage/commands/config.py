@@ -20,7 +20,7 @@ from hippoage.commands.literals import literal_value
 from hippoage.components import TARGET, escaped
 from hippoage.errors import InputError, Problems
 from hippoage.records import flatten, read_record
-from hippoage.settings import from_config
+from hippoage.settings import field_types, from_config
 from hippoage.workflows.execution import workflow
 
 _FLAGS = {"--config-dir": "dir", "-cd": "dir", "--cfg": "show", "-c": "show"}
@@ -86,7 +86,9 @@ def compose_config(command: str, words: Sequence[str], keys: Mapping[str, Any] |
             key += ".presets" if key in groups and text.startswith("[") else ""
             is_literal, value = _value(schema, key, text)
             (typed if is_literal else overrides)[key] = value if is_literal else text
-    layers = [_read_config(file, presets) for file in files]
+    # Where and how a training ran is nothing to a command that only takes its recipe.
+    unused = {"fold", "logger", "launcher"} - set(field_types(schema))
+    layers = [_read_config(file, {*presets, *unused}) for file in files]
     before = [_stored(None, f"file-{index}", layer) for index, layer in enumerate(layers)]
     last = [
         _stored(None, f"keys-{index}", _nested(escaped(each)))
@@ -157,9 +159,9 @@ def _value(schema: type, key: str, text: str) -> tuple[bool, Any]:
     return True, text
 
 
-def _read_config(file: Path, presets: Mapping[str, str]) -> Any:
-    """A file's keys, as written, less the groups that a preset replaces."""
-    tree = {key: value for key, value in read_record(file).items() if key not in presets}
+def _read_config(file: Path, dropped: set[str]) -> Any:
+    """A file's keys, as written, less those `dropped`, such as the groups that a preset replaces."""
+    tree = {key: value for key, value in read_record(file).items() if key not in dropped}
     if (file.parent / "run.json").exists() and file.name in ("config.yaml", "best.yaml"):
         components.require_trusted(tree, file)
     if (

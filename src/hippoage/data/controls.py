@@ -41,6 +41,10 @@ class Controls:
         with problems.collect("controls.column"):
             cells = cohort.table[cohort.column(self.column)]
         problems.raise_if_any()
+        return self.among(cells, cohort.path.name)
+
+    def among(self, cells: pd.Series, table: str) -> np.ndarray:
+        """As `rows`, given the column's cells and the table's name."""
         labels = as_text(cells)
         present = sorted(labels.dropna().unique())
         if self.value is None:
@@ -51,12 +55,12 @@ class Controls:
         alike = [label for label in present if _loosely(label) == _loosely(wanted)]
         if not alike:
             raise InputError(
-                f'controls.value: no usable row of {cohort.path.name} has {self.column} "{wanted}", so there are no '
+                f'controls.value: no usable row of {table} has {self.column} "{wanted}", so there are no '
                 f"controls. Its values are {listing(present)}."
             )
         if len(alike) > 1:
             raise InputError(
-                f"{cohort.path.name}: {self.column} spells the controls as {listing(alike)}. Spell them alike."
+                f"{table}: {self.column} spells the controls as {listing(alike)}. Spell them alike."
             )
         return (labels == alike[0]).to_numpy(dtype=bool, na_value=False)
 

@@ -30,12 +30,7 @@ def prediction_table(cohort: Cohort, fold: np.ndarray, predicted: np.ndarray, bu
     target, values = bundle.target, bundle.target.values(cohort)
     columns: dict[str, Any]
     if target.labels:
-        names = dict(enumerate(target.labels))
-        columns = {
-            "observed": pd.Series(values).map(names),
-            "predicted": pd.Series(predicted.argmax(1)).map(names),
-        }
-        columns |= {f"probability_{label}": predicted[:, position] for position, label in names.items()}
+        columns = label_columns(values, predicted, target.labels)
     else:
         slope, intercept, half_width = (
             by_row(fold, [getattr(member.calibration, name) for member in bundle.folds])
@@ -60,6 +55,16 @@ def prediction_table(cohort: Cohort, fold: np.ndarray, predicted: np.ndarray, bu
         "fold": pd.Series(fold, dtype="Int64").mask(fold == ENSEMBLE),
     }
     return carry_covariates(pd.DataFrame(who | columns), cohort.with_images())
+
+
+def label_columns(values: np.ndarray, chances: np.ndarray, labels: Sequence[str]) -> dict[str, Any]:
+    """The columns of ``predictions.tsv`` for labels, from their positions and the (scans, labels) probabilities."""
+    names = dict(enumerate(labels))
+    return {
+        "observed": pd.Series(values).map(names),
+        "predicted": pd.Series(chances.argmax(axis=1)).map(names),
+        **{f"probability_{label}": chances[:, position] for position, label in names.items()},
+    }
 
 
 def by_row(fold: np.ndarray, values: Sequence[float | None]) -> np.ndarray:

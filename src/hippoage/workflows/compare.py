@@ -13,11 +13,12 @@ from pydantic import Field
 
 from hippoage.baselines import Confounds, FadeAge, HeldOut, Mean, RannAge, Ridge, SignatureAge
 from hippoage.baselines.comparison import Comparison, compare_methods
-from hippoage.baselines.confounds import predict_from_confounds
+from hippoage.baselines.confounds import predict_other_target
 from hippoage.components import is_spec
 from hippoage.data import ranks
 from hippoage.data.cohort import carry_covariates
 from hippoage.data.controls import Controls
+from hippoage.data.scans import Scans
 from hippoage.data.source import CohortSource
 from hippoage.data.splits import fold_numbers
 from hippoage.errors import InputError, Problems
@@ -26,7 +27,7 @@ from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
 from hippoage.models.classical import VoxelModel
 from hippoage.models.devices import tune_for_training
-from hippoage.report.compare import Setup, findings, write_compare_report
+from hippoage.report.compare import BLIND, Setup, findings, write_compare_report
 from hippoage.report.page import PAGE_FILES
 from hippoage.training import Recipe, Run, Stack, open_run
 from hippoage.training.crossval import train_stages
@@ -34,12 +35,12 @@ from hippoage.training.methods import from_estimator, from_run, match_run
 from hippoage.training.plan import Plan, make_plan, read_scans
 from hippoage.training.recipe import read_model
 from hippoage.training.results import assemble
+from hippoage.training.scoring import label_columns
 from hippoage.training.workspace import check_workspace, continued, discard_other_plan, remove_workspace
 from hippoage.workflows.atlas import AtlasSettings
 from hippoage.workflows.output import OutputSettings, check_output, open_output
 
 SHARED_AMONG_RANKS = True
-_BLIND = ("median", "mean", "confounds")
 _TABLES = ("comparison", "predictions", "scores", "correlations", "overlap", "excluded")
 _WRITES = (*(f"{name}.tsv" for name in _TABLES), "maps", *PAGE_FILES)
 log = logging.getLogger(__name__)
@@ -65,7 +66,7 @@ class Baselines:
     @staticmethod
     def takes_option(name: str, node: Mapping[str, Any]) -> bool:
         return (
-            is_spec(node[name]) and name.isidentifier() and name not in (*_BLIND, "cnn", "cnn_ridge", "stack")
+            is_spec(node[name]) and name.isidentifier() and name not in (*BLIND, "cnn", "cnn_ridge", "stack")
         )
 
 
@@ -96,11 +97,15 @@ class _Inputs:
     plan: Plan
     plans: dict[str, Plan]
     runs: dict[str, tuple[Path, Run, pd.DataFrame]]
+    methods: list[str]
     confounds: tuple[str, ...]
+    from_confounds: np.ndarray
 
 
 def run(settings: Settings) -> Any:
-    if settings.runs and not (settings.data.table or settings.methods or settings.harmonise != "none"):
+    if settings.runs and not (
+        settings.data.table or settings.methods or settings.target or settings.harmonise != "none"
+    ):
         from hippoage.workflows.compare_runs import compare_runs
 
         keys: dict[str, Any] = {
@@ -109,11 +114,11 @@ def run(settings: Settings) -> Any:
             "alpha": settings.alpha,
         }
         return None if ranks.rank() else compare_runs(settings.runs, settings, **keys)
-    known = [*_BLIND, *settings.baseline.estimators, "cnn", "stack"]
+    known = [*BLIND, *settings.baseline.estimators, "cnn", "stack"]
     if unknown := [name for name in settings.methods or () if name not in known]:
         raise InputError(f"methods: there is no {unknown[0]}. Choose from {', '.join(map(repr, known))}.")
-    methods = list(dict.fromkeys(settings.methods or known[:-1]))
-    given = ranks.first_then_all(lambda: _read(settings, methods))
+    given = ranks.first_then_all(lambda: _read(settings, settings.methods or known[:-1]))
+    methods = given.methods
     plan, trained = given.plan, _train(settings, given.plans.get("cnn"))
     results = {name: from_estimator(name, its) for name, its in given.plans.items() if name != "cnn"}
     if ranks.rank():
@@ -126,13 +131,13 @@ def run(settings: Settings) -> Any:
             earlier["cnn"] = from_run(trained, trained.predictions, plan)
         for name, flag in ((name, flag) for name, one in earlier.items() for flag in one.flags):
             log.warning(f"{name}: {flag}.")
-        results = _blind(settings, given) | results | earlier
+        results = _blind(given) | results | earlier
         if {"cnn", "ridge"} <= results.keys():
             average = (results["cnn"].predicted_age + results["ridge"].predicted_age) / 2
             results["cnn_ridge"] = HeldOut(average, flags=("see cnn",) if results["cnn"].flags else ())
         design = Setup(
             shown=[
-                name for name in dict.fromkeys([*methods, *results]) if name in methods or name not in _BLIND
+                name for name in dict.fromkeys([*methods, *results]) if name in methods or name not in BLIND
             ],
             folds=len(plan.folds),
             by_site=settings.split_by == "site",
@@ -140,19 +145,20 @@ def run(settings: Settings) -> Any:
             confounds=given.confounds,
             draws=settings.bootstrap,
             runs={name: str(folder) for name, (folder, _, _) in given.runs.items()},
+            target=plan.scans.target,
         )
         result = _report(settings, plan, results, design, output.warnings)
     if trained:
         remove_workspace(_checkpoints(settings))
-    columns = [
-        "method",
-        "mae",
-        "mae_lower",
-        "mae_upper",
-        "minus_cnn" if "cnn" in results else "minus_median",
-        "r2",
-    ]
-    show_table(f"Held-out errors, in {settings.output}", result.errors[columns].round(2))
+    against, last = (
+        "cnn" if "cnn" in results else design.yardstick,
+        "r2" if design.score == "mae" else "balanced_accuracy",
+    )
+    columns = ["method", *(design.score + end for end in ("", "_lower", "_upper")), f"minus_{against}", last]
+    show_table(
+        f"Held-out {'errors' if design.score == 'mae' else 'AUCs'}, in {settings.output}",
+        result.errors[columns].round(2),
+    )
     return result
 
 
@@ -199,17 +205,31 @@ def _read(settings: Settings, methods: Sequence[str]) -> _Inputs:
     problems.raise_if_any()
     assert scans is not None
     scans = scans.subset(np.flatnonzero(settings.controls.rows(scans.cohort)))
+    methods = _for_target(methods, scans, chosen=bool(settings.methods))
     plans = {name: make_plan(scans, one, source) for name, one in _recipes(settings, methods, runs).items()}
     plan, matched = plans.pop("mean"), {}
     for name, (folder, earlier) in runs.items():
         with problems.collect():
             matched[name] = folder, earlier, match_run(earlier, str(folder), scans, plan.folds)
     with problems.collect():
-        blind = predict_from_confounds(
-            _covariates(plan), fold_numbers(plan.folds), settings.baseline.confounds.columns
-        )
+        table, columns = scans.cohort.table, settings.baseline.confounds.columns
+        blind = predict_other_target(table, scans.target, scans.values, fold_numbers(plan.folds), columns)
     problems.raise_if_any()
-    return _Inputs(plan, plans, matched, blind.columns)
+    return _Inputs(plan, plans, matched, methods, *blind)
+
+
+def _for_target(methods: Sequence[str], scans: Scans, *, chosen: bool) -> list[str]:
+    """For labels, chance stands for the median and the mean. FADE and RANN need ages, whatever they predict."""
+    if scans.target.labels:
+        methods = ["chance" if name in ("median", "mean") else name for name in methods]
+    elif chosen and "chance" in methods:
+        raise InputError("methods: chance is the yardstick of labels. For a number, give median.")
+    else:
+        methods = [name for name in methods if name != "chance"]
+    if not chosen and scans.cohort.table["age"].isna().any():
+        log.info("FADE and RANN are left out: they compare with the youngest people, and some have no age.")
+        methods = [name for name in methods if name not in ("fade", "rann")]
+    return list(dict.fromkeys(methods))
 
 
 def _recipes(settings: Settings, methods: Sequence[str], runs: Mapping[str, Any]) -> dict[str, Recipe]:
@@ -250,24 +270,18 @@ def _train(settings: Settings, plan: Plan | None) -> Run | None:
     return assemble(plan, train_stages(plan, folder))
 
 
-def _covariates(plan: Plan) -> pd.DataFrame:
-    """The table with the target in place of age, and not among the confounds."""
-    target = plan.scans.target
-    return target.strata(plan.scans.cohort).drop(columns=[] if target.is_age else [target.column])
-
-
-def _blind(settings: Settings, given: _Inputs) -> dict[str, HeldOut]:
+def _blind(given: _Inputs) -> dict[str, HeldOut]:
     """The methods that see no image, which every error is set against."""
     plan, values = given.plan, given.plan.scans.values
-    fold = fold_numbers(plan.folds)
-    median, mean = (
-        np.array([of(values[one.train]) for one in plan.folds])[fold] for of in (np.median, np.mean)
-    )
-    confounds = predict_from_confounds(
-        _covariates(plan), fold, settings.baseline.confounds.columns
-    ).predicted_age
     flags = () if given.confounds else ("no site, sex or motion to use: predicts the mean",)
-    return {"median": HeldOut(median), "mean": HeldOut(mean), "confounds": HeldOut(confounds, flags=flags)}
+    confounds = {"confounds": HeldOut(given.from_confounds, flags=flags)}
+    if labels := plan.scans.target.labels:
+        return {"chance": HeldOut(np.full((len(values), len(labels)), 1 / len(labels)))} | confounds
+    median, mean = (
+        np.array([of(values[one.train]) for one in plan.folds])[fold_numbers(plan.folds)]
+        for of in (np.median, np.mean)
+    )
+    return {"median": HeldOut(median), "mean": HeldOut(mean)} | confounds
 
 
 def _report(
@@ -287,7 +301,9 @@ def _report(
     for caution in findings(comparison.errors, design)[1]:
         log.warning(caution)
     result = _save(settings.output, comparison, design, plan)
-    write_compare_report(settings.output, comparison, cohort.table, volumes.grid, design, warnings=warnings)
+    write_compare_report(
+        settings.output, comparison, plan.scans.target.strata(cohort), volumes.grid, design, warnings=warnings
+    )
     return result
 
 
@@ -297,14 +313,16 @@ def _save(folder: Path, comparison: Comparison, design: Setup, plan: Plan) -> Re
     errors = comparison.errors.set_index("method").loc[list(results)].reset_index()
     if design.runs:
         errors["run"] = errors["method"].map(design.runs)
-    people = table.filter(["participant_id", "session_id"]).assign(
-        fold=fold_numbers(plan.folds), age=table["age"]
+    target, values = plan.scans.target, plan.scans.values
+    observed = (
+        {"age": values} if target.is_age else {"observed": table[target.column] if target.labels else values}
     )
+    people = table.filter(["participant_id", "session_id"]).assign(fold=fold_numbers(plan.folds), **observed)
     scores = [result.scores.add_prefix(f"{name}_") for name, result in results.items()]
     pairs = comparison.correlations[["first", "second"]].map(lambda measure: measure.partition(":")[0])
     tables = (
         errors,
-        _predictions(results, people, table),
+        _predictions(results, people, plan.scans),
         pd.concat([people, *scores], axis=1),
         comparison.correlations[pairs.isin(list(results)).all(axis=1)],
         comparison.overlaps,
@@ -319,15 +337,15 @@ def _save(folder: Path, comparison: Comparison, design: Setup, plan: Plan) -> Re
     return Result(folder, errors, tables[1])
 
 
-def _predictions(results: Mapping[str, HeldOut], people: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
-    frames: Sequence[pd.DataFrame] = [
-        people[["participant_id"]].assign(
-            method=name,
-            fold=people["fold"],
-            age=people["age"],
-            predicted_age=result.predicted_age,
-            gap=result.predicted_age - people["age"],
-        )
-        for name, result in results.items()
-    ]
-    return pd.concat([carry_covariates(frame, table) for frame in frames], ignore_index=True)
+def _predictions(results: Mapping[str, HeldOut], people: pd.DataFrame, scans: Scans) -> pd.DataFrame:
+    target, values, frames = scans.target, scans.values, []
+    for name, result in results.items():
+        predicted = result.predicted_age
+        if target.labels:
+            columns = label_columns(values, predicted, target.labels)
+        else:
+            names = ("age", "predicted_age", "gap") if target.is_age else ("observed", "predicted", "error")
+            columns = dict(zip(names, (values, predicted, predicted - values), strict=True))
+        frame = people[["participant_id"]].assign(method=name, fold=people["fold"], **columns)
+        frames.append(carry_covariates(frame, scans.cohort.table))
+    return pd.concat(frames, ignore_index=True)

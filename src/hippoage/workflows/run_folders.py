@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hippoage.data.controls import Controls
 from hippoage.errors import InputError, Problems
 from hippoage.io.tables import Table, read_table
 from hippoage.phrasing import counted
@@ -110,9 +111,20 @@ def _read_run(folder: Path) -> RunFolder:
 
 
 def _read_predictions(path: Path) -> pd.DataFrame:
-    table = read_table(path)
-    ages = {column: table.numbers(table.require(column)) for column in ("age", "predicted_age")}
+    """With controls, their rows alone: a patient's gap is no error. An adapted age stands for the predicted one."""
+    table, metrics = read_table(path), optional_record(path.with_name("metrics.json"))
+    if "observed" in table.frame and "corrected_gap" not in table.frame:
+        raise InputError(
+            f"{path.parent}: predicts another column than age. To compare such runs, give that column as target= too."
+        )
+    predicted = "adapted_age" if "unadapted_mae" in metrics else "predicted_age"
+    ages = {
+        "age": table.numbers(table.require("age")),
+        "predicted_age": table.numbers(table.require(predicted)),
+    }
     frame = table.frame.assign(**ages).set_axis(_scans(table))
+    if controls := Controls(**metrics.get("controls") or {}):
+        frame = frame[controls.among(table.typed()[table.require(str(controls.column))], str(path))]
     return frame.dropna(subset=list(ages))
 
 
