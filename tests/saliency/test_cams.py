@@ -1,8 +1,10 @@
 import copy
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import map_coordinates
 from torch import nn
 from torch.nn import functional
 from torchcam.methods import GradCAM, LayerCAM
@@ -40,7 +42,17 @@ def assert_same(ours, theirs, tolerance=1e-4):
     torch.testing.assert_close(ours, theirs, rtol=0, atol=tolerance * float(theirs.abs().max()))
 
 
-def enlarge(cam, level, shape=SHAPE):
+def enlarge(cam, level, shape=SHAPE, centred=True):
+    if centred:
+        # Centred pooling leaves the middle of the cells on the middle of the input.
+        places = [
+            (np.arange(size) - (size - 1) / 2) / 2**level + (cells - 1) / 2
+            for size, cells in zip(shape, cam.shape[1:], strict=True)
+        ]
+        grid = np.meshgrid(*places, indexing="ij")
+        return torch.tensor(
+            np.array([map_coordinates(each, grid, order=1, mode="nearest") for each in cam.numpy()])
+        )
     large = functional.interpolate(cam[:, None], scale_factor=2**level, mode="trilinear")[:, 0]
     padding = [
         side for want, have in zip(shape[::-1], large.shape[:0:-1], strict=True) for side in (0, want - have)
@@ -55,17 +67,18 @@ def by_torchcam(method, model, inputs, layers):
 
 
 @pytest.mark.parametrize("fast", [True, False])
-@pytest.mark.parametrize("ceil_mode", [True, False])
-def test_each_layer_and_their_fusion_equal_torchcam(make_model, ceil_mode, fast):
-    model, inputs = make_model(SHAPE, ceil_mode=ceil_mode).set_fast(fast), scans(2)
+@pytest.mark.parametrize(("ceil_mode", "centred"), [(True, True), (True, False), (False, False)])
+def test_each_layer_and_their_fusion_equal_torchcam(make_model, ceil_mode, centred, fast):
+    model, inputs = make_model(SHAPE, ceil_mode=ceil_mode, centred_pooling=centred).set_fast(fast), scans(2)
+    enlarged = partial(enlarge, centred=centred)
     theirs = by_torchcam(LayerCAM, model, inputs, model.saliency_layers)
     assert all((each.where is not None) == fast for each in batch(model, inputs).readings)
     ours = cams.layercam(batch(model, inputs))
-    fused = enlarge(theirs[-1], 4)
+    fused = enlarged(theirs[-1], 4)
     for level, cam in enumerate(theirs):
-        assert_same(ours[f"layer-{level + 1}"], enlarge(cam, level))
+        assert_same(ours[f"layer-{level + 1}"], enlarged(cam, level))
         if level < 4:
-            fused = fused + enlarge(torch.tanh(2 * cam / cam.amax((1, 2, 3), keepdim=True)), level)
+            fused = fused + enlarged(torch.tanh(2 * cam / cam.amax((1, 2, 3), keepdim=True)), level)
     assert_same(ours[MAIN], fused / fused.amax((1, 2, 3), keepdim=True))
 
 

@@ -40,7 +40,9 @@ def failed(explainer):
 
 
 def test_a_good_network_shows_both_regions_and_not_the_decoy_and_passes(good, table, benchmark):
-    scores = benchmark("saliency_truth").against_truth(mean_saliency(explain(good)), table.parent / "truth")
+    scores = benchmark("saliency_truth").against_simulated(
+        mean_saliency(explain(good)), table.parent / "truth"
+    )
     assert min(scores["rises"], scores["falls"]) >= 0.95 and scores["decoy"] <= 0.4
     assert not failed(explain(good))
 

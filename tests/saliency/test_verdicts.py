@@ -31,7 +31,7 @@ def test_deletion_is_a_paired_t_test_and_needs_a_model_with_skill():
     assert check.passed and f"p = {p:.3f}" in check.sentence
     assert check.value == pytest.approx((found.top["method"] - found.intact).mean())
     unskilled = JUDGE.deletion(errors(np.random.default_rng(1), effect=3, guess=4), 0.1)
-    assert unskilled.passed is False and "no better than guessing" in unskilled.sentence
+    assert unskilled.passed is False and "no better than a constant guess" in unskilled.sentence
 
 
 def test_a_copy_of_the_mean_input_fails_and_so_do_folds_that_disagree():

@@ -101,6 +101,30 @@ def test_arms_that_were_each_trained_again_are_tested_with_trainings_as_the_unit
     assert str(tmp_path) not in (tmp_path / "out/report.html").read_text()
 
 
+def test_signed_maps_are_compared_by_their_slope_on_age_within_folds(tmp_path, compare, read, no_page):
+    fold, slopes = np.arange(N) // (N // 2), []
+    for name, slope in (("a", 0.5), ("b", 0.1)):
+        maps = make_run(tmp_path / name, name, 0, int(10 * slope), tmp_path / name / "evaluation")[1]
+        maps[:, 1, 1, 1] += slope * (PEOPLE.age - PEOPLE.age.groupby(fold).transform("mean"))
+        here, table = tmp_path / name / "evaluation/saliency/layercam", tmp_path / name / "predictions.tsv"
+        for file, volume in [*zip(PEOPLE.participant_id, maps, strict=True), ("age_share", maps[0])]:
+            nib.Nifti1Image(volume, np.eye(4)).to_filename(here / f"{file}.nii.gz")
+        write_table(
+            table,
+            (rows := pd.read_csv(table, sep="\t", dtype=str)).assign(
+                fold=fold[rows.participant_id.astype(int)]
+            ),
+        )
+        slopes.append(np.linalg.lstsq(np.c_[PEOPLE.age, fold, 1 - fold], maps[:, 1, 1, 1])[0][0])
+    compare("ab")
+    a, b, z = (
+        nib.load(tmp_path / f"out/saliency/layercam/a_vs_b/{name}.nii.gz").get_fdata()
+        for name in ("mean_a", "mean_b", "z_thresholded")
+    )
+    assert [a[1, 1, 1], b[1, 1, 1]] == pytest.approx(slopes, rel=1e-4)
+    assert np.argwhere(z).tolist() == [[1, 1, 1]]
+
+
 def test_without_repeats_the_floor_is_unknown_unless_arms_are_named(tmp_path, compare, read, no_page):
     for seed, name in enumerate("abc"):
         make_run(tmp_path / name, name, seed, 4)

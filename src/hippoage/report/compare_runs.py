@@ -7,15 +7,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from hippoage.group.arms import ArmErrors
+from hippoage.io.atlas import Atlas
 from hippoage.io.images import read_volume
+from hippoage.io.mask import Mask
 from hippoage.io.tables import read_table
+from hippoage.io.template import fits_template
 from hippoage.phrasing import listed
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.formatting import CORRECTED_TOGETHER
 from hippoage.report.page import Page
+from hippoage.report.surface import draw_surfaces
 from hippoage.stats.checked import verdict
 from hippoage.stats.findings import Claim
 
@@ -34,7 +39,7 @@ class SaliencyTest:
     """a - b. `floor_of` names the arm when both are trainings of it. `folder` is within the output.
 
     `failed` has the checks that each run's maps failed, or None for a run whose maps were not checked.
-    `failed_checks` has them all.
+    `failed_checks` has them all. Of `signed` maps, the age shares were compared.
     """
 
     method: str
@@ -46,16 +51,18 @@ class SaliencyTest:
     figures: dict[str, float]
     failed: dict[str, list[str] | None]
     failed_checks: list[str]
+    signed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class RunComparison:
-    """What the page shows. `keys` has the settings on which the runs differ."""
+    """What the page shows. `keys` has the settings on which the runs differ. `outlines` are drawn on the cortex."""
 
     errors: ArmErrors
     saliency: tuple[SaliencyTest, ...]
     keys: pd.DataFrame
     alpha: float
+    outlines: Atlas | None = None
 
     @property
     def saliency_table(self) -> pd.DataFrame:
@@ -196,19 +203,53 @@ def _add_saliency(page: Page, comparison: RunComparison) -> None:
         page.heading(method)
         tests = [test for test in comparison.saliency if test.method == method]
         arms, floor = [test for test in tests if not test.floor_of], [test for test in tests if test.floor_of]
-        for test in [*arms[:_MAPS_SHOWN], *floor[:1]]:
-            _add_map(page, test)
+        shown = [*arms[:_MAPS_SHOWN], *floor[:1]]
+        if tests[0].signed:
+            page.text("These maps are signed, so what is compared is their slope on age, the age share.")
+        marked = {title: z for test in shown for title, z in _add_map(page, test).items()}
+        _add_surfaces(page, arms[:_MAPS_SHOWN] or shown, marked, shown, comparison.outlines)
         if len(arms) > _MAPS_SHOWN or len(floor) > 1:
             page.note(f"The other maps are in saliency/{method}.")
 
 
-def _add_map(page: Page, test: SaliencyTest) -> None:
+def _add_surfaces(
+    page: Page,
+    pairs: Sequence[SaliencyTest],
+    marked: dict[str, np.ndarray],
+    tests: Sequence[SaliencyTest],
+    outlines: Atlas | None,
+) -> None:
+    """The maps of both sides of `pairs` on one colour bar, and on another the `marked` z maps of `tests`."""
+    volumes = {
+        name: read_volume(page.folder / test.folder / f"mean_{side}.nii.gz")
+        for test in pairs
+        for side, name in zip("ab", (test.a, test.b), strict=True)
+    }
+    method, signed, first = tests[0].method, tests[0].signed, volumes[pairs[0].a]
+    if not first.data.any() or not fits_template(Mask(first.grid, first.data != 0)):
+        return
+    stamp = verdict(method, sorted({name for test in tests for name in test.failed_checks}))
+    gain = 1e6 / np.prod(first.grid.voxel_mm) if signed else 1
+    means = {name: gain * volume.data for name, volume in volumes.items()}
+    figure = draw_surfaces(
+        means, first.grid, signed=signed, unit="share per litre" * signed, outlines=outlines
+    )
+    caption = f"{'The age share' if signed else 'The mean map'} of each side on the cortex."
+    page.figure(figure, f"{method}_surface", caption, stamp=stamp)
+    if marked:
+        figure = draw_surfaces(marked, first.grid, signed=True, unit="z", outlines=outlines)
+        caption = "The voxels marked above, on the cortex. Red is higher in the first of a pair."
+        page.figure(figure, f"{method}_surface_differences", caption, stamp=stamp)
+
+
+def _add_map(page: Page, test: SaliencyTest) -> dict[str, np.ndarray]:
+    """Returns the z map by a short title, if any voxel is marked."""
     title = f"The floor, {test.a} against {test.b}" if test.floor_of else f"{test.a} against {test.b}"
     retrained = pd.notna(test.figures["share_retrained"])
     title += ", allowing for retraining" if retrained else ", with the models held fixed"
     if not test.figures["share_retrained" if retrained else "share_significant"]:
         page.note(f"{title}: no voxel is marked.")
-        return
+        return {}
     z = read_volume(page.folder / test.folder / f"z_{'retrained' if retrained else 'thresholded'}.nii.gz")
     caption = f"{title}. Red is higher in {test.a}, blue in {test.b}.{_doubts([test])}"
     stamp = verdict(test.method, test.failed_checks)
@@ -218,6 +259,7 @@ def _add_map(page: Page, test: SaliencyTest) -> None:
     if not retrained:
         clusters = read_table(page.folder / test.folder / "clusters.tsv").typed()
         page.table(clusters.drop(columns=["size_mm3", "p_corrected"]), "The largest clusters.", max_rows=3)
+    return {f"{test.a}\n− {test.b}": z.data}
 
 
 def _draw_errors(comparison: ArmErrors) -> Figure:

@@ -48,6 +48,9 @@ def save_figure(fig: Figure, folder: Path, name: str, *, tight: bool = False) ->
 
     png, pdf = io.BytesIO(), io.BytesIO()
     style: Any = {"text.parse_math": False, "text.usetex": False, "savefig.bbox": "tight" if tight else None}
+    style["pdf.fonttype"] = (
+        42  # Text stays editable, and many journals refuse matplotlib's usual Type 3 fonts.
+    )
     with mpl.rc_context(style), warnings.catch_warnings():
         # A name in a script that the font lacks is still legible in the page's tables.
         warnings.filterwarnings("ignore", message="Glyph .* missing from")

@@ -25,6 +25,7 @@ _RANDOM_NETWORKS = 20
 _RANDOM_SCANS = 4
 # A centre from fewer scans is noisy enough to make every map look less like an untrained one.
 _RANDOM_CENTRING_SCANS = 12
+_FEWEST_A_FOLD = 4
 _RANDOM_REGIONS = 2
 _RANDOM_REGION_FWHM_MM = 24.0
 
@@ -73,7 +74,7 @@ def _check(explainer: Explainer) -> list[Check]:
         untrained = list(_untrained_maps(explainer, index, scans, networks))
         for method in methods:
             own = found[method.name]
-            own.trained.append(_summary(method, maps[method.name], explainer.observed[scans[method.name]]))
+            own.trained.append(_summary(method, maps[method.name], explainer.slope_on(scans[method.name])))
             own.untrained.append([each[method.name] for each in untrained if method.name in each])
             own.n_scans += len(scans[method.name])
         # The voxels to delete are chosen without the ages on which the deletion is then scored.
@@ -85,7 +86,7 @@ def _check(explainer: Explainer) -> list[Check]:
     mean_input, checks = explainer.brain.apply(explainer.volumes.mean(sample)), []
     for method in methods:
         own = found[method.name]
-        judge = Judge(method.name, own.n_scans, method.signed)
+        judge = Judge(method.name, own.n_scans, method.signed, explainer.bundle.target)
         checks += [
             judge.random_network(own.trained, own.untrained),
             judge.mean_input(np.mean(own.trained, axis=0), mean_input),
@@ -96,11 +97,17 @@ def _check(explainer: Explainer) -> list[Check]:
 
 
 def _deal(explainer: Explainer) -> dict[int, np.ndarray]:
-    """Each fold's own scans, from young to old. The ensemble's scans are dealt out among the folds."""
-    fold = explainer.fold.copy()
-    shared = explainer.by_age(np.flatnonzero(fold == ENSEMBLE))
+    """Each fold's own scans, from young to old. The ensemble's scans are dealt out among the folds.
+
+    Patients, and scans without an age, serve only if the others are too few."""
+    fold, known = explainer.fold.copy(), np.isfinite(explainer.observed)
+    used = known | (known.sum() < _FEWEST_A_FOLD * len(explainer.mappers))
+    shared = explainer.by_age(np.flatnonzero(used & (fold == ENSEMBLE)))
     fold[shared] = np.arange(len(shared)) % len(explainer.mappers)
-    return {index: explainer.by_age(np.flatnonzero(fold == index)) for index in np.unique(fold).tolist()}
+    return {
+        index: explainer.by_age(np.flatnonzero(used & (fold == index)))
+        for index in np.unique(fold[used]).tolist()
+    }
 
 
 def _maps(explainer: Explainer, mapper: Mapper, scans: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -144,7 +151,7 @@ def _untrained_maps(
             for name, rows in scans.items()
         }
         maps = _maps(explainer, mapper.reinitialised(seed, centre), own)
-        yield {name: _summary(methods[name], maps[name], explainer.observed[own[name]]) for name in maps}
+        yield {name: _summary(methods[name], maps[name], explainer.slope_on(own[name])) for name in maps}
 
 
 def _hand(rows: np.ndarray, k: int, hands: int, size: int) -> np.ndarray:
@@ -157,12 +164,18 @@ def delete(
     explainer: Explainer, index: int, rows: np.ndarray, rankings: Mapping[str, np.ndarray]
 ) -> Deletion:
     """The errors of fold `index`'s model, on those of `rows` that have an age, when part of the brain is replaced by
-    the training mean. Each of `rankings` has a value for each of the brain's voxels."""
+    the training mean. Each of `rankings` has a value for each of the brain's voxels.
+
+    A label's error is the probability given to the other labels, weighted so that any constant guess scores alike."""
     from scipy import ndimage
 
     mapper, brain, observed = explainer.mappers[index], explainer.brain, explainer.observed
     rows, box = rows[np.isfinite(observed[rows])], mapper.model.preparation.box
-    rng = np.random.default_rng([explainer.seed, index])
+    rng, labels = np.random.default_rng([explainer.seed, index]), len(explainer.bundle.target.labels)
+    weights, guess = np.ones(len(rows)), np.abs(explainer.bundle.folds[index].mean_age - observed[rows])
+    if labels:
+        _, label, counts = np.unique(observed[rows], return_inverse=True, return_counts=True)
+        weights, guess = len(rows) / (len(counts) * counts[label]), np.full(len(rows), 1 - 1 / labels)
     sigma = _RANDOM_REGION_FWHM_MM / np.sqrt(8 * np.log(2)) / brain.grid.voxel_mm
 
     def top(values: np.ndarray) -> np.ndarray:
@@ -180,11 +193,12 @@ def delete(
         return top(brain.apply(ndimage.gaussian_filter(noise, sigma, mode="wrap", truncate=2.5)))
 
     def errors(inputs: Tensor, batch: np.ndarray, region: np.ndarray) -> np.ndarray:
+        inputs = torch.where(torch.tensor(region, device=inputs.device), mapper.mean_input, inputs)
         with differentiating(mapper.model), torch.no_grad():
-            years = mapper.model(
-                torch.where(torch.tensor(region, device=inputs.device), mapper.mean_input, inputs)
-            )
-        return np.abs(years.cpu().numpy() - observed[batch])
+            predicted = mapper.model.read_out(mapper.model.outputs(inputs)).cpu().numpy()
+        if labels:
+            return 1 - predicted[np.arange(len(batch)), observed[batch].astype(int)]
+        return np.abs(predicted - observed[batch])
 
     tops = [top(values) for values in rankings.values()]
     found = [np.zeros((1 + len(tops) + _RANDOM_REGIONS, 0))]
@@ -194,11 +208,11 @@ def delete(
         found.append(
             np.stack([errors(inputs, batch, region) for region in (np.zeros_like(tops[0]), *tops, *draws)])
         )
-    intact, *others = np.concatenate(found, axis=1)
+    intact, *others = np.concatenate(found, axis=1) * weights
     return Deletion(
         intact,
         dict(zip(rankings, others, strict=False)),
         np.mean(others[len(tops) :], axis=0),
-        np.abs(explainer.bundle.folds[index].mean_age - observed[rows]),
+        guess * weights,
         explainer.cohort.groups[rows],
     )

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,9 +18,14 @@ from hippoage.phrasing import listing
 from hippoage.saliency.brain import brain_mask
 from hippoage.saliency.mapper import MAIN, Mapper, Maps, Method
 from hippoage.saliency.methods import choose_methods
+from hippoage.saliency.models import as_network, settings_for
 from hippoage.saliency.settings import SaliencySettings
 
 _FEWEST_TO_CENTRE = 8
+_LINEAR = (
+    "The model is linear, so a scan's map is each voxel's weight times its departure from the training mean. It is "
+    "signed, and adds up to the prediction less the training scans' mean prediction."
+)
 log = logging.getLogger(__name__)
 
 
@@ -29,22 +35,25 @@ class Explainer:
     `hippoage.training.explain` makes one from a run and its predictions.
 
     Args:
-        bundle: The trained networks.
+        bundle: The trained networks, or linear models.
         cohort: The scans to explain.
         volumes: Their images, row for row.
         fold: Each row's model, or -1 for the ensemble, whose map is the mean of every fold's.
         settings: Which maps to make; by default those of ``hippoage evaluate``.
         training: Each fold's training scans, which a scan is compared with. They are not needed when `volumes` is
             the training cohort.
+        among: A boolean for each row, such as being a control: whether it counts in the age share and the checks.
+            By default all do.
         seed: For the checks, and for methods that draw noise.
         accelerator: ``auto``, ``cpu`` or ``gpu``.
 
     Attributes:
         methods: The names of the chosen methods.
         brain: The voxels that maps and tests are held to.
+        observed: Each row's age or other target, a label by its position; NaN if unknown, or not `among` those that count.
 
     Raises:
-        InputError: If a method is unknown, or cannot be built.
+        InputError: If a method is unknown, cannot be built, or does not apply to these models.
     """
 
     def __init__(
@@ -56,13 +65,14 @@ class Explainer:
         settings: SaliencySettings | None = None,
         *,
         training: Sequence[Volumes] | None = None,
+        among: np.ndarray | None = None,
         seed: int = 0,
         accelerator: str = "auto",
     ) -> None:
         self.bundle, self.cohort, self.volumes = bundle, cohort, volumes
         self.fold, self.settings, self.seed = (
             np.asarray(fold, dtype=int),
-            settings or SaliencySettings(),
+            settings_for(bundle, settings or SaliencySettings()),
             seed,
         )
         if not len(cohort) == len(volumes) == len(self.fold):
@@ -70,13 +80,15 @@ class Explainer:
         if self.fold.min() < ENSEMBLE or self.fold.max() >= len(bundle.folds):
             raise ValueError(f"fold must be -1 or a fold's number, 0 to {len(bundle.folds) - 1}")
         self.chosen = choose_methods(self.settings.methods)
+        if not bundle.is_network and (years := self.chosen.get("layercam_years")):
+            self.chosen[years.name] = replace(years, description=_LINEAR)
         self.methods, self.device = tuple(self.chosen), choose_device(accelerator)
-        self.observed = cohort.table["age"].to_numpy(dtype=np.float64)
+        self.observed = np.where(True if among is None else among, bundle.target.values(cohort), np.nan)
         self.brain = brain_of(bundle, volumes, self.settings)
         self._training, self._warned = training, False
         self.mappers = [
             Mapper(
-                member.model,
+                as_network(member.model),
                 self.settings,
                 partial(self._centring_scans, index),
                 bundle.channels,
@@ -149,6 +161,10 @@ class Explainer:
             rows = np.arange(len(self.volumes) if len(self.volumes) >= _FEWEST_TO_CENTRE else 0)
             self._warn_of_centre("the scans being explained" if len(rows) else "the mean training input")
         return self.volumes.subset(evenly(self.by_age(rows), limit)) if len(rows) else None
+
+    def slope_on(self, rows: np.ndarray) -> np.ndarray:
+        """What the signed maps of `rows` are regressed on. Three labels or more have no order, and give NaN."""
+        return self.observed[rows] * (np.nan if len(self.bundle.target.labels) > 2 else 1)
 
     def by_age(self, rows: np.ndarray) -> np.ndarray:
         """`rows` from young to old, in an order that does not depend on the table's."""

@@ -65,7 +65,6 @@ def export_saliency(
     *,
     checks: Sequence[Check] = (),
     regions: Regions | None = None,
-    among: np.ndarray | None = None,
     work: Path | None = None,
 ) -> dict[str, Exported]:
     """Explain every scan, and write each method's maps, tables, means and age share under ``folder/METHOD``.
@@ -78,7 +77,6 @@ def export_saliency(
         folder: Where to write.
         checks: What `check_saliency` found. It is written as ``checks.tsv``, and a failure is noted in every file.
         regions: An atlas's regions among the voxels of ``explainer.brain``, to sum the age share over.
-        among: A boolean for each row: whether it counts in the age share. By default all with an age do.
         work: A folder for partial maps, which the caller then removes; by default a hidden one in `folder`.
 
     Returns:
@@ -119,7 +117,7 @@ def export_saliency(
                 )
                 _warn(explainer, name, stack, totals)
                 if method.signed:
-                    stack = replace(stack, share=_age_share(explainer, name, stack, regions, among))
+                    stack = replace(stack, share=_age_share(explainer, name, stack, regions))
                 _write(stacker, name, stack, totals, folder)
                 stacks[name] = stack
 
@@ -157,7 +155,7 @@ def mean_saliency(explainer: Explainer, method: str = "layercam_centred") -> np.
     """
     weights = person_weights(explainer)
     if explainer.method(method).signed:
-        rows, design = _share_rows(explainer, None)
+        rows, design = _share_rows(explainer)
         weights = np.zeros(len(weights))
         weights[rows] = design.residual / (design.residual @ design.residual)
     total = np.zeros(explainer.volumes.grid.shape)
@@ -170,23 +168,26 @@ def mean_saliency(explainer: Explainer, method: str = "layercam_centred") -> np.
     return np.sum(ranks.gather(total), axis=0).astype(np.float32)
 
 
-def _share_rows(explainer: Explainer, among: np.ndarray | None) -> tuple[np.ndarray, Design]:
-    rows = np.flatnonzero(np.isfinite(explainer.observed) & (True if among is None else among))
+def _share_rows(explainer: Explainer) -> tuple[np.ndarray, Design]:
+    rows, target = np.flatnonzero(np.isfinite(explainer.observed)), explainer.bundle.target
     groups = explainer.cohort.groups[rows]
-    if len(set(groups)) < _FEWEST_FOR_SHARE:
+    if len(target.labels) > 2:
         raise InputError(
-            f"It needs the ages of {_FEWEST_FOR_SHARE} unrelated people, and has {len(set(groups))}."
+            f"A share is a slope, and the {len(target.labels)} labels of {target.column} have no order."
+        )
+    if len(set(groups)) < _FEWEST_FOR_SHARE:
+        known = "ages" if target.is_age else target.column
+        raise InputError(
+            f"It needs the {known} of {_FEWEST_FOR_SHARE} unrelated people, and has {len(set(groups))}."
         )
     return rows, share_design(explainer.observed[rows], explainer.fold[rows], groups)
 
 
-def _age_share(
-    explainer: Explainer, method: str, stack: Stack, regions: Regions | None, among: np.ndarray | None
-) -> AgeShare | None:
+def _age_share(explainer: Explainer, method: str, stack: Stack, regions: Regions | None) -> AgeShare | None:
     try:
-        rows, design = _share_rows(explainer, among)
+        rows, design = _share_rows(explainer)
     except InputError as reason:
-        log.warning(f"{method} has no age share. {reason}")
+        log.warning(f"{method} has no {explainer.bundle.target.column or 'age'} share. {reason}")
         return None
     return fit_share(stack.subset(rows).values, design, stack.mask, regions)
 

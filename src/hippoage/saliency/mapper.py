@@ -139,11 +139,7 @@ class Mapper:
 
     def reinitialised(self, seed: int, scans: Volumes | None) -> Mapper:
         """A rough mapper of the same network with fresh weights, centred on `scans`."""
-        trained = self.original
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            model = AgeModel(trained.architecture, trained.preparation, trained.age_offset, trained.age_scale)
-        settings = replace(self.settings, layers=False)
+        model, settings = self.original.reinitialised(seed), replace(self.settings, layers=False)
         return replace(self, original=model, settings=settings, training=lambda: scans, rough=True)
 
     def maps(self, volumes: Volumes, rows: np.ndarray, methods: Sequence[Method]) -> Maps:

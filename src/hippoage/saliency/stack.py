@@ -83,10 +83,10 @@ class _Tally:
 
 @contextmanager
 def workspace(folder: Path) -> Iterator[Path]:
-    """A folder for partial maps. It outlives a killed or interrupted job, and is removed at any other end."""
+    """A folder for partial maps. It outlives a job that is killed or interrupted, or that loses a rank."""
     try:
         yield folder
-    except Exception:
+    except (InputError, RunError, OSError):
         _clear(folder)
         raise
     _clear(folder)

@@ -1,13 +1,14 @@
 """From the checks' measurements to a pass or a fail, with a sentence that says why."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from hippoage.data.target import Target
 from hippoage.stats.metrics import pearson
 
 # A network that has learned nothing scores about 1. Real age effects lie where scans vary, so good ones score high too.
@@ -58,7 +59,7 @@ class Check:
 
 @dataclass(frozen=True, eq=False)
 class Deletion:
-    """Absolute errors in years, one a scan: as it is, without each method's `top` voxels, without `random`
+    """Errors, one a scan: as it is, without each method's `top` voxels, without `random`
     regions of that size, and of guessing the training mean. Related scans share a `family`."""
 
     intact: np.ndarray
@@ -86,10 +87,11 @@ class Judge:
     method: str
     n_scans: int
     signed: bool = False
+    target: Target = field(default_factory=Target)
 
     @property
     def _map(self) -> str:
-        return "age share" if self.signed else "mean map"
+        return f"{self.target.column or 'age'} share" if self.signed else "mean map"
 
     def random_network(self, trained: Sequence[np.ndarray], random: Sequence[Sequence[np.ndarray]]) -> Check:
         """A fold has one trained map and several random ones. Two untrained networks' maps differ by chance, which
@@ -103,7 +105,7 @@ class Judge:
         found = _resemblance(trained, random)
         if not np.isfinite(found.across):
             return self._check(name, None, _FLAT, np.nan, limit)
-        maps = "age shares, in magnitude," if self.signed else "maps"
+        maps = f"{self._map}s, in magnitude," if self.signed else "maps"
         sentence = (
             f"The folds' {maps} correlate at {found.across:.2f} with those of re-initialised networks. "
         )
@@ -157,10 +159,11 @@ class Judge:
         """Passes if the model has skill to lose, and loses more of it without the top voxels (one-sided t-test)."""
         from scipy import stats
 
-        top, judge = errors.top[self.method], Judge(self.method, len(errors.intact))
+        top, judge = errors.top[self.method], replace(self, n_scans=len(errors.intact))
+        name, unit = ("age", " years") if self.target.is_age else (self.target.column, "")
         excess = pd.Series(top - errors.random).groupby(errors.family).mean()
         if len(excess) < _FEWEST_FAMILIES:
-            sentence = f"It needs the ages of {_FEWEST_FAMILIES} unrelated people, and has {len(excess)}."
+            sentence = f"It needs the {name} of {_FEWEST_FAMILIES} unrelated people, and has {len(excess)}."
             return judge._check("deletion", None, sentence, np.nan, np.nan)
         mae, guess = errors.intact.mean(), errors.guess.mean()
         rise, rival = top.mean() - mae, errors.random.mean() - mae
@@ -169,14 +172,14 @@ class Judge:
         passed = bool(skilled and rise > 0 and p < _ALPHA)
         if not skilled:
             meaning = (
-                f"but the model is little or no better than guessing the training mean ({mae:.1f} against "
-                f"{guess:.1f} years), so its maps say nothing about age"
+                f"but the model is little or no better than a constant guess ({mae:.3g} against {guess:.3g}{unit}), "
+                f"so its maps say nothing about {name}"
             )
         else:
             meaning = f"so they {'do' if passed else 'are not shown to'} carry more of the model's accuracy"
         sentence = (
-            f"Replacing the top {share:.0%} of voxels by the training mean changes the error by {rise:+.2f} years, "
-            f"against {rival:+.2f} for random regions ({'p < 0.001' if p < 0.001 else f'p = {p:.3f}'}), {meaning}."
+            f"Replacing the top {share:.0%} of voxels by the training mean changes the error by {rise:+.3g}{unit}, "
+            f"against {rival:+.3g} for random regions ({'p < 0.001' if p < 0.001 else f'p = {p:.3f}'}), {meaning}."
         )
         return judge._check("deletion", passed, sentence, rise, rival)
 

@@ -34,14 +34,14 @@ class PairedMaps:
     Attributes:
         result: The published test over people, which takes the trained models as fixed.
         alpha: The false discovery rate.
-        correlation: Between the two mean maps.
+        means: (2, voxels), each side's mean map.
         z_retrained: (voxels,) the test that counts the variance between trainings too; all NaN unless each side
             has two trainings or more.
     """
 
     result: MapResult
     alpha: float
-    correlation: float
+    means: NDArray[np.float64]
     z_retrained: NDArray[np.float64]
 
     @property
@@ -63,13 +63,16 @@ class PairedMaps:
             "share_a_higher": float((z > 0).mean()),
             "share_b_higher": float((z < 0).mean()),
             "rms_difference": float(np.sqrt(np.mean(np.nan_to_num(effect) ** 2))),
-            "correlation": self.correlation,
+            "correlation": pearson(*self.means),
             "share_retrained": float((p <= self.alpha).mean()) if np.isfinite(p).any() else np.nan,
             "p_retrained": float(np.fmin.reduce(p)),
         }
 
     def write(self, folder: Path) -> None:
         self.result.write(folder)
+        for side, mean in zip("ab", self.means, strict=True):
+            brain = Mask(self.result.grid, self.result.inside[0])
+            self.result.write_map(folder / f"mean_{side}.nii.gz", brain.unmask(mean[None].astype(np.float32)))
         self.result.write_map(folder / "z_greater.nii.gz", self.one_sided(1))
         self.result.write_map(folder / "z_less.nii.gz", self.one_sided(-1))
         if np.isfinite(self.z_retrained).any():
@@ -87,12 +90,17 @@ def compare_maps(
     atlas: Atlas | None = None,
     scratch: Path | None = None,
     failed: Sequence[str] = (),
+    weights: ArrayLike = 1.0,
 ) -> PairedMaps:
-    """Compare two sides' maps, each averaged over its trainings. `failed` names the checks that any failed."""
+    """Compare two sides' maps, each averaged over its trainings. `failed` names the checks that any failed.
+
+    Each map is multiplied by its entry of `weights`, (trainings of a and then b, scans), which can make a mean a slope.
+    """
     n, means = len(a[0]), np.zeros((len(a) + len(b), mask.n_voxels))
+    factors = np.broadcast_to(weights, (len(means), n))
 
     def difference(row: int) -> NDArray[np.float64]:
-        maps = np.array([_read(paths[row], mask) for paths in (*a, *b)])
+        maps = np.array([_read(paths[row], mask) for paths in (*a, *b)]) * factors[:, [row]]
         np.add(means, np.nan_to_num(maps) / n, out=means)
         return np.asarray(maps[: len(a)].mean(axis=0) - maps[len(a) :].mean(axis=0))
 
@@ -100,8 +108,8 @@ def compare_maps(
         inference = infer(flat.reshape(n, -1), Design.one_sample(n, groups=groups), alpha=alpha)
     sides = means[: len(a)], means[len(a) :]
     result = MapResult(inference, mask.inside[None], mask.grid, atlas=atlas, failed=tuple(failed))
-    correlation = pearson(*(side.mean(axis=0) for side in sides))
-    return PairedMaps(result, alpha, correlation, retrained_z(inference.fit, *sides))
+    pair = np.array([side.mean(axis=0) for side in sides])
+    return PairedMaps(result, alpha, pair, retrained_z(inference.fit, *sides))
 
 
 def retrained_z(fixed: VoxelFit, a: NDArray[np.float64], b: NDArray[np.float64]) -> NDArray[np.float64]:

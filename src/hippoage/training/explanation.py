@@ -27,7 +27,7 @@ def explain(
     accelerator: str = "auto",
     cache: Path | None = None,
 ) -> Explainer:
-    """Prepare to explain a network's predictions.
+    """Prepare to explain the predictions of a network or a linear model. With controls, the age share is theirs.
 
     Args:
         run: The run's folder, whose training scans the maps are centred on.
@@ -39,12 +39,23 @@ def explain(
 
     Returns:
         What `export_saliency` and `check_saliency` take.
+
+    Raises:
+        InputError: If the model or a method cannot give maps.
     """
     settings, bundle = settings or SaliencySettings(), prediction.bundle
     training = training_scans(run, bundle, limit=settings.centring_scans, cache=cache)
     cohort, volumes, fold = prediction.cohort, prediction.volumes, prediction.fold
     return Explainer(
-        bundle, cohort, volumes, fold, settings, training=training, seed=seed, accelerator=accelerator
+        bundle,
+        cohort,
+        volumes,
+        fold,
+        settings,
+        training=training,
+        among=prediction.is_control,
+        seed=seed,
+        accelerator=accelerator,
     )
 
 

@@ -66,7 +66,7 @@ def compare_runs(
     writes = [*(f"{name}.tsv" for name in _TABLES), "saliency", *PAGE_FILES]
     with open_output(settings, writes=writes, inputs=inputs) as output:
         saliency = tuple(_saliency_tests(by_arm, errors.families, atlas, alpha, output.path))
-        comparison = RunComparison(errors, saliency, differing_keys(runs), alpha)
+        comparison = RunComparison(errors, saliency, differing_keys(runs), alpha, atlas)
         _repeat_warnings(runs)
         folders = pd.DataFrame({"method": run.name, "folder": str(run.folder)} for run in runs)
         listed = folders.merge(errors.runs)[[*errors.runs, "folder"]]
@@ -110,7 +110,7 @@ def _saliency_tests(
     methods = sorted({method for run in runs for method in run.saliency})
     if not methods:
         log.warning(
-            "Saliency was not compared, as no run has maps. Run `hippoage evaluate run=RUN` for each, then "
+            "Saliency was not compared, as no run has a map for each scan. Run `hippoage evaluate run=RUN` for each, then "
             "compare again; if it wrote elsewhere than RUN/evaluation, list those folders in runs."
         )
     for method in methods:
@@ -127,18 +127,39 @@ def _saliency_tests(
         if shared is None:
             continue
         mask, families = shared
+        signed = any(run.saliency[method].signed for its in having.values() for run in its)
         for a, b, *sides, floor_of in pairs:
             first, second = (
                 [list(run.saliency[method].paths[families.index]) for run in side] for side in sides
             )
             failed = {run.name: run.saliency[method].failed for side in sides for run in side}
             checks = sorted({name for names in failed.values() for name in names or ()})
+            weights = (
+                [_slope_weights(run, families.index) for side in sides for run in side] if signed else 1.0
+            )
             maps = compare_maps(
-                first, second, mask, families, alpha=alpha, atlas=atlas, scratch=output, failed=checks
+                first,
+                second,
+                mask,
+                families,
+                alpha=alpha,
+                atlas=atlas,
+                scratch=output,
+                failed=checks,
+                weights=weights,
             )
             folder = Path("saliency", safe_name(method), safe_name(f"{'floor_' * bool(floor_of)}{a}_vs_{b}"))
             maps.write(output / folder)
-            yield SaliencyTest(method, a, b, floor_of, len(families), folder, maps.figures(), failed, checks)
+            yield SaliencyTest(
+                method, a, b, floor_of, len(families), folder, maps.figures(), failed, checks, signed
+            )
+
+
+def _slope_weights(run: RunFolder, scans: pd.Index) -> np.ndarray:
+    """The mean of signed maps times these is their slope on age within folds: the age share."""
+    table = run.predictions.loc[scans]
+    ages = (table["age"] - table.groupby("fold", dropna=False)["age"].transform("mean")).to_numpy()
+    return np.asarray(ages / max(np.mean(ages**2), 1e-30))
 
 
 def _shared_ground(

@@ -34,6 +34,7 @@ from hippoage.saliency import SaliencySettings, check_saliency, export_saliency
 from hippoage.saliency.explainer import brain_of
 from hippoage.saliency.export import Exported
 from hippoage.saliency.methods import choose_methods
+from hippoage.saliency.models import settings_for
 from hippoage.saliency.stack import workspace
 from hippoage.saliency.verdicts import Check
 from hippoage.stats.regions import Regions, joined
@@ -115,6 +116,7 @@ class _Inputs:
 
 def preflight(settings: Settings) -> _Inputs:
     problems, trained, source, atlas, grid, n_scans = Problems(), None, _source(settings), None, None, 0
+    methods = settings.saliency.methods
     with problems.collect():
         choose_device(settings.trainer.accelerator)
     with problems.collect():
@@ -128,15 +130,15 @@ def preflight(settings: Settings) -> _Inputs:
             )
         bundle, cohort, volumes = load_inputs(trained or settings.run, source, settings.controls)
         grid, n_scans = bundle.grid, len(cohort)
+        with problems.collect():
+            methods = settings_for(bundle, settings.saliency).methods
         target = bundle.target
         if np.isnan(target.values(cohort)[settings.controls.rows(cohort)]).all():
             problems.add(
                 f"{cohort.path}: has no {'ages' if target.is_age else target.column} to evaluate against. "
                 "Add them, or use `hippoage predict`."
             )
-        if not target.is_age and (
-            settings.covariates or (settings.regions and not settings.saliency.methods)
-        ):
+        if not target.is_age and (settings.covariates or (settings.regions and not methods)):
             key = "covariates" if settings.covariates else "regions"
             problems.add(
                 f"{key} is for the analyses of age, and this run predicts {target.column}. Drop the key."
@@ -149,7 +151,7 @@ def preflight(settings: Settings) -> _Inputs:
     with problems.collect():
         choose_methods(settings.saliency.methods)
     with problems.collect():
-        surfaces = check_export(settings.export, bool(settings.saliency.methods), grid, n_scans)
+        surfaces = check_export(settings.export, bool(methods), grid, n_scans)
     problems.raise_if_any()
     cautions = _changed_scans(bundle, cohort, volumes) if _on_own_table(settings) else []
     named = None if settings.covariates is None else covariates
@@ -282,7 +284,7 @@ def _repeat_training_warnings(trained: Run | None, result: Prediction, heard: li
 def _explain(
     settings: Settings, inputs: _Inputs, result: Prediction, work: Path
 ) -> tuple[dict[str, Exported], list[Check]]:
-    if not settings.saliency.methods:
+    if not settings_for(result.bundle, settings.saliency).methods:
         return {}, []
     accelerator, cache = settings.trainer.accelerator, settings.data.cache
     explainer = explain(

@@ -57,6 +57,11 @@ class SaliencyMaps:
         mask = self.folder.parents[1] / "group" / "mask.nii.gz"
         return mask if mask.is_file() else self.folder / "mean.nii.gz"
 
+    @property
+    def signed(self) -> bool:
+        """Whether the maps are summed up by their slope on age, as their mean is near zero."""
+        return (self.folder / "age_share.nii.gz").is_file()
+
     @cached_property
     def failed(self) -> list[str] | None:
         """The checks that `evaluate` saw these maps fail, or None if it made none."""

@@ -17,6 +17,7 @@ from hippoage.report.formatting import fixed
 from hippoage.report.slices import draw_gallery
 from hippoage.report.surface import draw_surfaces
 from hippoage.report.viewer import Layer
+from hippoage.saliency.models import NO_MAPS, can_explain
 from hippoage.stats.checked import verdict
 from hippoage.stats.overlap import TOP_SHARE, top_share
 
@@ -36,11 +37,15 @@ _LOPSIDED = 1.25
 
 def add_saliency(page: Page, evaluation: Evaluation) -> None:
     page.section("Saliency")
-    note_skipped(page, evaluation, "analyses of saliency")
+    if can_explain(evaluation.bundle):
+        note_skipped(page, evaluation, "analyses of saliency")
+    else:
+        page.note(NO_MAPS)
     if evaluation.methods:
         page.text(
-            "Saliency shows what this model used. It does not show what causes ageing, and a region that the model "
-            "ignored may still change with age. Each map comes from a model that never trained on that person."
+            "Saliency shows what this model used. It does not show causes, and a region that the model "
+            f"ignored may still change with {evaluation.target}. Each map comes from a model that never trained on "
+            "that person."
         )
         page.text(_describe_mask(evaluation))
     page.viewer(
@@ -77,7 +82,7 @@ def _describe_mask(evaluation: Evaluation) -> str:
     outside = listed(f"{one.stack.outside:.0%} for {one.method}" for one in evaluation.methods)
     return (
         f"The maps and tests on this page stay inside group/mask.nii.gz, which has {mask.n_voxels:,} voxels "
-        f"({litres:.2g} litres). Of a scan's map as the network gave it, this much of the mass fell outside: {outside}."
+        f"({litres:.2g} litres). Of a scan's map as the model gave it, this much of the mass fell outside: {outside}."
     )
 
 
@@ -87,8 +92,9 @@ def _add_method(page: Page, evaluation: Evaluation, method: SaliencyAnalyses) ->
     page.text(f"{evaluation.descriptions.get(name, '')} It {_record(evaluation, name)}.")
     if stack.signed and not stack.share:
         page.note(
-            "These people give no age share, and the mean of signed maps is near zero, so nothing is shown."
+            f"There is no {evaluation.target} share, and the mean of signed maps is near zero, so it is not shown."
         )
+        _add_strata(page, evaluation, method, {"signed": True})
         return
     if (cut := _top_cut(method, evaluation)) is None:
         page.note("The mean map is flat: there is nothing to show.")
@@ -99,7 +105,6 @@ def _add_method(page: Page, evaluation: Evaluation, method: SaliencyAnalyses) ->
     else:
         page.finding(f"The {name} map {_record(evaluation, name)}. It peaks at {_places(method)}.")
     doubt, gain = verdict(name, stack.failed), _gain(method)
-    figure = partial(page.figure, stamp=doubt)
     style: dict[str, Any] = {
         "signed": stack.signed,
         "threshold": cut,
@@ -107,7 +112,7 @@ def _add_method(page: Page, evaluation: Evaluation, method: SaliencyAnalyses) ->
     }
     if stack.share:
         _add_share(page, evaluation, stack.share, doubt)
-    title, file = ("The age share", "age_share") if stack.share else (f"Mean {name}", "mean")
+    title, file = (f"The {evaluation.target} share", "age_share") if stack.share else (f"Mean {name}", "mean")
     caption = f"{title}: the top {TOP_SHARE:.0%} of the brain."
     summary = gain * method.summary
     page.brain(
@@ -117,12 +122,20 @@ def _add_method(page: Page, evaluation: Evaluation, method: SaliencyAnalyses) ->
         caption = (
             "The same on the inflated cortex. The projection is approximate, and leaves out deep structures."
         )
-        figure(
-            draw_surfaces({"": summary}, grid, **style, outlines=evaluation.outlines),
-            f"{name}_surface",
-            caption,
-        )
+        surface = draw_surfaces({"": summary}, grid, **style, outlines=evaluation.outlines)
+        page.figure(surface, f"{name}_surface", caption, stamp=doubt)
         note_asymmetry(page, evaluation, method)
+    _add_strata(page, evaluation, method, style)
+    peaks = method.peaks.assign(peak_saliency=gain * method.peaks["peak_saliency"])
+    page.table(
+        peaks.rename(columns=lambda c: c.removesuffix("_mm").removeprefix("peak_")),
+        f"The highest peaks, in mm, after smoothing with a Gaussian whose SD is one voxel. {doubt}",
+    )
+
+
+def _add_strata(page: Page, evaluation: Evaluation, method: SaliencyAnalyses, style: dict[str, Any]) -> None:
+    name, stack, grid, gain = method.method, method.stack, evaluation.group.mask.grid, _gain(method)
+    figure = partial(page.figure, stamp=verdict(name, stack.failed))
     if stack.signed:
         style |= {"threshold": None, "unit": f"{evaluation.unit} per litre"}
     reading = "red raises the prediction and blue lowers it" if stack.signed else "at the same threshold"
@@ -144,26 +157,25 @@ def _add_method(page: Page, evaluation: Evaluation, method: SaliencyAnalyses) ->
     for by, means in strata.items() if evaluation.in_mni and method is evaluation.methods[0] else ():
         surfaces = draw_surfaces(means, grid, **style, outlines=evaluation.outlines)
         figure(surfaces, f"{name}_surface_by_{by}", f"Mean {name} on the cortex by {by}, {reading}.")
-    peaks = method.peaks.assign(peak_saliency=gain * method.peaks["peak_saliency"])
-    page.table(
-        peaks.rename(columns=lambda c: c.removesuffix("_mm").removeprefix("peak_")),
-        f"The highest peaks, in mm, after smoothing with a Gaussian whose SD is one voxel. {doubt}",
-    )
 
 
 def _add_share(page: Page, evaluation: Evaluation, share: AgeShare, doubt: str) -> None:
     total, target = share.total, evaluation.target
+    if labels := evaluation.bundle.target.labels:
+        page.text(
+            f"Here the prediction is the log odds of {labels[1]}, and {target} is 1 for it and 0 for {labels[0]}."
+        )
     page.text(
-        f"The age share is the slope of each voxel's saliency on {target}: the part of the rise in the prediction with "
+        f"The {target} share is the slope of each voxel's saliency on {target}: the part of the rise in the prediction with "
         f"{target} that the voxel supplies. Over the brain it adds up to {fixed(total.effect)} (95% CI "
         f"{fixed(total.lower)} to {fixed(total.upper)}), the slope of the prediction on {target} within folds. "
-        "Intervals take the trained networks as fixed, and another training can differ by more."
+        "Intervals take the trained models as fixed, and another training can differ by more."
     )
     if share.regions is not None:
         table = interval_column(share.regions.drop(columns=["p", "p_corrected"]), "share", "lower", "upper")
         page.table(
             table.rename(columns={"n_voxels": "voxels", "share_per_litre": "per litre"}),
-            f"The age share by region. A large region has a large share, so compare them per litre. {doubt}",
+            f"The {target} share by region. A large region has a large share, so compare them per litre. {doubt}",
             max_rows=12,
         )
 
@@ -204,19 +216,20 @@ def note_asymmetry(page: Page, evaluation: Evaluation, method: SaliencyAnalyses)
     )
     if own >= lean:
         page.note(
-            f"{text} The data lean that way too, but a network can also lean on one hemisphere by chance."
+            f"{text} The data lean that way too, but a model can also lean on one hemisphere by chance."
         )
         return
-    architecture = evaluation.bundle.folds[0].model.architecture
-    remedy = (
-        "This one did so although its kernels are mirrored."
-        if architecture.mirrored_kernels
-        else f"{'' if architecture.name == 'cnn' else 'With model=cnn, '}model.centred_pooling=true "
-        "model.mirrored_kernels=true removes most of that."
-    )
+    model, remedy = evaluation.bundle.folds[0].model, ""
+    if evaluation.bundle.is_network:
+        remedy = (
+            "This one did so although its kernels are mirrored."
+            if model.architecture.mirrored_kernels
+            else f"{'' if model.architecture.name == 'cnn' else 'With model=cnn, '}model.centred_pooling=true "
+            "model.mirrored_kernels=true removes most of that."
+        )
     page.warning(
-        f"{text} Never read this, or the side of its peaks, as anatomy: a network can lean on one hemisphere when "
-        f"both would do. {remedy}"
+        f"{text} Never read this, or the side of its peaks, as anatomy: a model can lean on one hemisphere when "
+        f"both would do. {remedy}".strip()
     )
 
 
@@ -260,7 +273,7 @@ def _layers(evaluation: Evaluation) -> list[Layer]:
     inside = evaluation.group.mask.inside
     layers = [
         Layer(
-            f"{_labelled(method)}: {'age share per litre' if method.stack.share else 'mean'}",
+            f"{_labelled(method)}: {evaluation.target + ' share per litre' if method.stack.share else 'mean'}",
             _gain(method) * method.summary,
             method.stack.signed,
             _top_cut(method, evaluation),

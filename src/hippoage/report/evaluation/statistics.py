@@ -11,7 +11,7 @@ from hippoage.report.evaluation.claims import input_by_age, saliency_by_sex
 from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.formatting import fixed
-from hippoage.report.surface import draw_surface
+from hippoage.report.surface import draw_surfaces
 from hippoage.stats.checked import verdict
 
 if TYPE_CHECKING:
@@ -111,7 +111,7 @@ def _show_z(
     grid = evaluation.group.mask.grid
     page.brain(z, grid, name, caption, signed=True, unit="z", background=evaluation.background, stamp=stamp)
     if evaluation.in_mni:
-        surface = draw_surface(z, grid, signed=True, unit="z")
+        surface = draw_surfaces({"": z}, grid, signed=True, unit="z", outlines=evaluation.outlines)
         page.figure(surface, f"{name}_surface", "The same on the cortex.", stamp=stamp)
 
 
