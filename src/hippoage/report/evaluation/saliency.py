@@ -219,12 +219,12 @@ def note_asymmetry(page: Page, evaluation: Evaluation, method: SaliencyAnalyses)
             f"{text} The data lean that way too, but a model can also lean on one hemisphere by chance."
         )
         return
-    model, remedy = evaluation.bundle.folds[0].model, ""
-    if evaluation.bundle.is_network:
+    remedy = ""
+    if architecture := getattr(evaluation.bundle.folds[0].model, "architecture", None):
         remedy = (
             "This one did so although its kernels are mirrored."
-            if model.architecture.mirrored_kernels
-            else f"{'' if model.architecture.name == 'cnn' else 'With model=cnn, '}model.centred_pooling=true "
+            if architecture.mirrored_kernels
+            else f"{'' if architecture.name == 'cnn' else 'With model=cnn, '}model.centred_pooling=true "
             "model.mirrored_kernels=true removes most of that."
         )
     page.warning(
