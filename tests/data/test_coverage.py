@@ -36,13 +36,14 @@ def test_a_short_field_of_view_is_a_gap(maps, tmp_path):
     "maps",
     [
         TISSUE,
+        TISSUE * ~np.pad(np.ones((1, 3, 4, 4), bool), [(0, N - 1), (5, 2), (3, 3), (4, 4)]),
         np.maximum(NOISE, 0),
         NOISE * (np.abs(NOISE) > 1),
         NOISE > -2,
         NOISE * np.arange(N)[:, None, None, None],
         (NOISE * 50).round(),
     ],
-    ids=["fading", "rectified", "thresholded", "binary", "one is blank", "rounded"],
+    ids=["fading", "wide ventricles", "rectified", "thresholded", "binary", "one is blank", "rounded"],
 )
 def test_zeros_that_are_values_are_no_gap(maps, tmp_path):
     assert (maps == 0).any()

@@ -8,6 +8,7 @@ import cc3d
 import numpy as np
 
 from hippoage.data.cache import Volumes
+from hippoage.data.screening import field_of_view
 from hippoage.io.mask import Mask
 
 Zeros = Literal["auto", "missing", "values"]
@@ -46,7 +47,8 @@ class Coverage:
             if not (holes := empty & self.suspect[channel]).any():
                 continue
             if self.fades[channel]:
-                gaps |= _large_holes(holes, empty & self.seen[channel], self.volumes.grid.voxel_mm)
+                beyond = holes & ~field_of_view(~empty)
+                gaps |= _large_holes(beyond, empty & self.seen[channel], self.volumes.grid.voxel_mm)
             else:
                 gaps |= holes & cc3d.dust(empty, threshold=self.least_voxels, connectivity=6)
         return gaps
@@ -82,7 +84,8 @@ def find_coverage(volumes: Volumes, zeros: Zeros = "auto") -> Coverage:
         volumes: The scans. One that is zero throughout is left to other checks.
         zeros: Whether an exact zero, where other scans have a value, is "missing" or one of the "values".
             "auto" takes it as missing unless it stands almost alone. In sparse maps, such as thresholded ones, it
-            is a value. In maps that fade to zero, such as grey matter, only large holes in bright tissue are missing.
+            is a value. In maps that fade to zero, such as grey matter, only large holes in bright tissue are missing,
+            and only at the brain's edge, so that wide ventricles are not.
 
     Returns:
         The share of scans that cover each voxel, and what each scan lacks.

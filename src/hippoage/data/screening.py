@@ -79,7 +79,7 @@ def share_told_by_coverage(
     count, sums = np.zeros(shape), np.zeros((scores.shape[1], *shape), np.float32)
     for row, score in zip(values.index, scores.astype(np.float32), strict=True):
         entry = scans[row][0]
-        seen = _field_of_view(entry.values().any(axis=0))
+        seen = field_of_view(entry.values().any(axis=0))
         count[entry.box] += seen
         sums[(slice(None), *entry.box)] += score[:, None, None, None] * seen
     brain = (count >= 0.2 * len(values)) & (mask is None or mask.inside)
@@ -89,7 +89,7 @@ def share_told_by_coverage(
     return float(told.mean()) if brain.any() else 0.0
 
 
-def _field_of_view(filled: np.ndarray) -> np.ndarray:
+def field_of_view(filled: np.ndarray) -> np.ndarray:
     """The voxels through which no line is empty. Tissue maps have holes that grow with age, and those are no fault."""
     x, y, z = (filled.any(axis=axis, keepdims=True) for axis in range(3))
     return np.asarray(x & y & z)
