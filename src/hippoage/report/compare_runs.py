@@ -286,7 +286,7 @@ def _methods(comparison: RunComparison) -> str:
     n, n_families = len(comparison.errors.families), comparison.errors.families.nunique()
     sentences = [
         f"Absolute errors of {n:,} scans were averaged over each arm's trainings. Arms that were each trained more "
-        "than once were compared by a paired t test whose variance adds that between each arm's trainings (Welch) to "
+        "than once were compared by a paired t test whose variance adds that between each arm's trainings to "
         "that between people, or between sites if those were held out, corrected for shared training sets (Nadeau "
         "and Bengio, 2003). Intervals are not adjusted for the number of pairs."
     ]

@@ -76,13 +76,15 @@ def infer_by_region(
     complete = np.isfinite(data.sum(axis=0))
     # A row that lacks any voxel has no mean, so voxels with gaps are left out where most have none.
     regions = [(name, own[complete[own]] if complete[own].mean() > 0.5 else own) for name, own in regions]
-    means = np.array([[row[voxels].mean(dtype=np.float64) for _, voxels in regions] for row in data])
+    sizes = np.array([len(own) for _, own in regions])
+    members, starts = np.concatenate([own for _, own in regions]), np.cumsum(sizes) - sizes
+    means = np.array([np.add.reduceat(row[members], starts, dtype=np.float64) / sizes for row in data])
     found = infer(means, design, correction="max_t" if correction in PERMUTED else correction, **options)
     fit = found.fit
     return pd.DataFrame(
         {
             "region": [name for name, _ in regions],
-            "n_voxels": [len(voxels) for _, voxels in regions],
+            "n_voxels": sizes,
             "effect": fit.effect,
             "lower": fit.interval[0],
             "upper": fit.interval[1],

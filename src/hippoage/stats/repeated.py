@@ -14,6 +14,7 @@ from scipy import special
 
 from hippoage.stats.corrections import holm
 from hippoage.stats.design import Design
+from hippoage.stats.sandwich import welch_df
 
 
 @dataclass(frozen=True)
@@ -184,8 +185,9 @@ def compare_arms(
             retrained, k = _over_units(change, groups, folds, sites)
             if k > 1:
                 retrained = replace(retrained, error=retrained.error * (1 + k / (k - 1)) ** 0.5)
-            for trainings in (first.mean().to_numpy(), second.mean().to_numpy()):
-                retrained = retrained.widened(trainings.var(ddof=1) / len(trainings), len(trainings) - 1)
+            retrained = retrained.widened(
+                *_between_trainings(first.mean().to_numpy(), second.mean().to_numpy())
+            )
         rows.append((a, b, fixed.mean, *fixed.interval, fixed.p, *retrained.interval, retrained.p))
     fixed_columns = ["a", "b", "mae_difference", "low", "high", "p"]
     table = pd.DataFrame(rows, columns=[*fixed_columns, "low_retrained", "high_retrained", "p_retrained"])
@@ -194,6 +196,17 @@ def compare_arms(
         p_retrained=holm(table["p_retrained"]),
         p_retrained_uncorrected=table["p_retrained"],
     )
+
+
+def _between_trainings(a: NDArray[Any], b: NDArray[Any]) -> tuple[float, float]:
+    """The variance of the difference between two arms' mean errors, and its degrees of freedom.
+
+    Welch's are too many when a noisy arm's few trainings agree by luck. Unless both arms have the same three or
+    more, they are therefore those of the arm with fewer (Hsu, 1938).
+    """
+    variances, fewest = np.array([arm.var(ddof=1) / len(arm) for arm in (a, b)]), min(len(a), len(b)) - 1
+    balanced = len(a) == len(b) > 2 and variances.any()
+    return float(variances.sum()), float(welch_df(variances, [fewest, fewest])) if balanced else fewest
 
 
 def compare_trainings(errors: Mapping[str, pd.DataFrame], groups: ArrayLike | None = None) -> pd.DataFrame:

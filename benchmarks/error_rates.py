@@ -1,0 +1,410 @@
+"""How often each printed claim is made on simulated cohorts with nothing to find, and how often a planted effect is found.
+
+Each cohort is tested by the safe default and by the published test. Give words to run only the cases that hold
+them, and `--repeats` for another number of null cohorts; the other three figures get a quarter as many.
+"""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage, special
+from threadpoolctl import threadpool_limits
+
+from hippoage.baselines import HeldOut, compare_errors
+from hippoage.baselines.rann.ageing import decade_patterns
+from hippoage.baselines.rann.similarity import delta_z_test, task_similarity
+from hippoage.baselines.signature import ClusterTest, derive_signature
+from hippoage.baselines.signature.transfer import fit_regions
+from hippoage.group.accuracy import compare_errors_by_sex, compare_with_baselines
+from hippoage.group.gap import gap_associations
+from hippoage.group.people import People, Skipped
+from hippoage.group.voxelwise import compare_sexes, regress_on_age, sex_design
+from hippoage.io.grid import Grid
+from hippoage.io.mask import Mask
+from hippoage.report.evaluation.claims import claims
+from hippoage.report.evaluation.content import Evaluation
+from hippoage.stats import Design, infer
+from hippoage.stats.corrections import bonferroni, fdr, holm
+from hippoage.stats.findings import ALPHA, weigh
+from hippoage.stats.inference import PERMUTED
+from hippoage.stats.linear import fit_voxels
+from hippoage.stats.metrics import held_out_median
+from hippoage.stats.paired_maps import retrained_z
+from hippoage.stats.regions import infer_by_region
+from hippoage.stats.repeated import compare_arms, cross_validated_difference, paired_difference
+
+Rng = np.random.Generator
+INSIDE = np.ones((10, 10, 10), dtype=bool)
+BLOCK = (np.indices(INSIDE.shape) < 3).all(axis=0).ravel()
+REGIONS = [(str(row), voxels) for row, voxels in enumerate(np.argsort(~BLOCK, kind="stable").reshape(40, 25))]
+FAMILY = np.repeat(np.arange(36), [1, 2, 2, 3, 2, 4] * 6)
+FEW = np.arange(80) < 20
+
+
+@dataclass(frozen=True)
+class Case:
+    """`study(rng, planted, safe)` simulates a cohort and says what was found, in one way or by name in several."""
+
+    claim: str
+    null: str
+    study: Callable[[Rng, bool, bool], bool | dict[str, bool]]
+
+    def rates(self, repeats: int, *, planted: bool = False, safe: bool = True, seed: int = 17) -> pd.Series:
+        rng = np.random.default_rng([seed, *self.null.encode()])
+        found = [self.study(rng, planted, safe) for _ in range(repeats)]
+        return pd.DataFrame(one if isinstance(one, dict) else {"": one} for one in found).mean()
+
+
+@cache
+def pool() -> np.ndarray:
+    maps = ndimage.gaussian_filter(
+        np.random.default_rng(1).normal(size=(5000, 10, 10, 10)), (0, 0.6, 0.6, 0.6), mode="wrap"
+    )
+    return ((maps - maps.mean(axis=0)) / maps.std(axis=0)).reshape(5000, -1)
+
+
+def noise(rng: Rng, n: int) -> np.ndarray:
+    """Smooth maps of 1,000 standard normal voxels."""
+    return pool()[rng.choice(5000, n, replace=False)]
+
+
+def skewed(normal: np.ndarray) -> np.ndarray:
+    """Log-normal, with a mean of 0, an SD of 1 and a skewness of 6."""
+    return (np.exp(normal) - np.exp(0.5)) / 2.16
+
+
+def kin(draw: Callable[[int], np.ndarray], groups: np.ndarray) -> np.ndarray:
+    """Rows of one group correlate at 0.7."""
+    return 0.7**0.5 * draw(groups.max() + 1)[groups] + 0.3**0.5 * draw(len(groups))
+
+
+def young(rng: Rng, n: int) -> np.ndarray:
+    """Skewed ages: mostly children, and a few adults."""
+    return 6 + 8 * rng.lognormal(0, 0.8, n)
+
+
+def wider(maps: np.ndarray, factor: np.ndarray | float = 3, voxels: int = 1000) -> np.ndarray:
+    """The first `voxels` of the smaller group vary more."""
+    return maps * np.where(FEW[:, None] & (np.arange(1000) < voxels), factor, 1)
+
+
+def gapped(rng: Rng) -> tuple:
+    age = rng.uniform(20, 80, 80)
+    return np.where((age[:, None] > 68) & (np.arange(1000) % 2 == 0), np.nan, 5 + noise(rng, 80)), age
+
+
+def one_sided_skew(rng: Rng) -> np.ndarray:
+    """Chi-squared on 4 degrees of freedom, whose skewness is 1.4."""
+    return (sum(noise(rng, 40) ** 2 for _ in range(4)) - 4) / 8**0.5
+
+
+# Each gives the maps, the tested variable (None for the mean), and perhaps covariates and families.
+MAPS: dict[str, Callable[[Rng], tuple]] = {
+    "well-behaved, a slope in 80": lambda rng: (noise(rng, 80), rng.uniform(20, 80, 80)),
+    "well-behaved, a slope and a covariate in 30": lambda rng: (noise(rng, 30), *rng.normal(size=(2, 30))),
+    "well-behaved, 20 against 60": lambda rng: (noise(rng, 80), FEW),
+    "well-behaved, the mean of 30": lambda rng: (noise(rng, 30), None),
+    "skewed ages and skewed maps": lambda rng: (skewed(noise(rng, 80)), young(rng, 80)),
+    "skewed ages, and a spread that grows with age": lambda rng: (noise(rng, 80) * (age := young(rng, 80))[:, None] / 16, age),
+    "the smaller group varies more": lambda rng: (wider(noise(rng, 80)), FEW),
+    "it varies more in 1% of voxels": lambda rng: (wider(noise(rng, 80), voxels=10), FEW),
+    "skewed maps, 20 against 60": lambda rng: (skewed(noise(rng, 80)), FEW),
+    "maps skewed either way, and the smaller group varies more": lambda rng: (
+        wider(skewed(noise(rng, 80))) * np.repeat([1, -1], 500), FEW),
+    "the mean of 40 skewed maps": lambda rng: (one_sided_skew(rng), None),
+    "the mean of 40 maps skewed either way": lambda rng: (one_sided_skew(rng) * np.repeat([1, -1], 500), None),
+    "families of one to four": lambda rng: (
+        kin(partial(noise, rng), FAMILY), rng.normal(size=36)[FAMILY], rng.normal(size=84), FAMILY),
+    "patients scanned three times and controls once": lambda rng: (
+        kin(partial(noise, rng), person := np.repeat(np.arange(40), [3] * 20 + [1] * 20)), person < 20, None, person),
+    "the oldest lack half the voxels, min_coverage=0.5": gapped,
+}  # fmt: skip
+
+
+def maps_differ(make: Callable[[Rng], tuple], rng: Rng, planted: bool, safe: bool) -> dict[str, bool]:
+    """With 19 permutations a test is exact at 0.05, and as cheap as it can be."""
+    data, variable, covariates, groups = (*make(rng), None, None)[:4]
+    if variable is None:
+        design = Design.one_sample(len(data), equal_variance=not safe)
+    else:
+        design = Design.regression(variable, covariates, groups, equal_variance=not safe)
+    data = data + np.outer(design.basis[:, 0], BLOCK) * 3 * planted * (1.6 if design.related else 1)
+    if np.isnan(data).any():
+        data, design = (data, replace(design, min_coverage=0.5)) if safe else (np.nan_to_num(data), design)
+    options = {"cluster_p": 0.01, "n_permutations": 19, "seed": int(rng.integers(2**31))}
+    wanted = BLOCK if planted else slice(None)
+    tests = {name: infer(data, design, INSIDE, correction=name, **options) for name in PERMUTED}
+    p = tests["max_t"].fit.safe_p
+    corrected = {"fdr": fdr(p), "bonferroni": bonferroni(p)} | {
+        name: test.p_corrected for name, test in tests.items()
+    }
+    found = {name: (values[wanted] <= ALPHA).any() for name, values in corrected.items()}
+    return found | {
+        "regions": infer_by_region(data, design, REGIONS).significant[: 1 if planted else None].any()
+    }
+
+
+def cohort(rng: Rng, n: int = 150, **columns: np.ndarray) -> pd.DataFrame:
+    """Predictions whose error, `noise`, has an SD of 5 years. Each fold's model has an offset of its own."""
+    table = pd.DataFrame(
+        {"participant_id": np.arange(n), "age": rng.uniform(20, 80, n), "noise": rng.normal(0, 5, n)}
+    )
+    table = table.assign(fold=np.arange(n) % 5, sex=rng.choice(["F", "M"], n), group=np.arange(n) < n / 2)
+    return table.assign(**columns)
+
+
+def as_people(table: pd.DataFrame, safe: bool) -> People:
+    gap = table["noise"].to_numpy()
+    predicted = table["age"] + gap
+    table = table.assign(
+        predicted_age=predicted, gap=gap, corrected_gap=gap, lower=predicted - 8, upper=predicted + 8
+    )
+    return People(
+        table.drop(columns="noise"), table.get("family_id", table["participant_id"]).to_numpy(), safe
+    )
+
+
+def uneven_sites(rng: Rng) -> pd.DataFrame:
+    table = cohort(rng, site=(site := np.arange(150) // 30))
+    return table.assign(
+        group=rng.random(150) < 0.15 + 0.175 * site, noise=table.noise + rng.normal(0, 3, 5)[site]
+    )
+
+
+def unlike_ages(rng: Rng) -> pd.DataFrame:
+    """Predictions level off at both ends, and the patients are mostly old."""
+    table = cohort(rng)
+    age = np.where(table.group, rng.triangular(20, 70, 80, 150), table.age)
+    return table.assign(age=age, noise=table.noise + 50 + 18 * np.tanh((age - 50) / 12) - age)
+
+
+def visits(rng: Rng) -> pd.DataFrame:
+    person = np.repeat(np.arange(90), [3] * 30 + [1] * 60)
+    family, noise = person // 2, 5 * kin(rng.standard_normal, person // 2)
+    return cohort(
+        rng, participant_id=person, family_id=family, fold=family % 5, group=person < 30, noise=noise
+    )
+
+
+def sites_held_out(rng: Rng) -> pd.DataFrame:
+    site = np.arange(150) // 15
+    table = cohort(rng, site=site, fold=site // 2, group=rng.random(150) < 0.5)
+    return table.assign(noise=table.noise + rng.normal(0, 2, 5)[site // 2])
+
+
+SMALL = np.arange(150) < 25
+GAPS: dict[str, Callable[[Rng], pd.DataFrame]] = {
+    "well-behaved": cohort,
+    "the smaller group varies more": lambda rng: cohort(rng, group=SMALL, noise=rng.normal(0, 4, 150) * (1 + SMALL)),
+    "skewed gaps, and the smaller group varies more": lambda rng: cohort(
+        rng, group=SMALL, noise=(rng.chisquare(4, 150) - 4) * 1.4 * (1 + SMALL)),
+    "groups spread unevenly over sites": uneven_sites,
+    "groups of unlike age": unlike_ages,
+    "families, and patients scanned three times": visits,
+}  # fmt: skip
+SITES: dict[str, Callable[[Rng], pd.DataFrame]] = {
+    "a small site varies more": lambda rng: cohort(
+        rng, site=np.repeat([0, 1, 2], [15, 45, 90]), noise=rng.normal(0, 4, 150) * np.repeat([2, 1], [15, 135])),
+    "split_by=site, where no claim is made": sites_held_out,
+}  # fmt: skip
+
+
+def gap_differs(
+    column: str, make: Callable[[Rng], pd.DataFrame], rng: Rng, planted: bool, safe: bool
+) -> bool:
+    table = make(rng)
+    table["noise"] += 2.5 * planted * (table[column] == 1)
+    try:
+        return holm(gap_associations(as_people(table, safe), [column], [], {})["p"]).min() <= ALPHA
+    except Skipped:
+        return False
+
+
+def error_differs(women: int, rng: Rng, planted: bool, safe: bool) -> bool:
+    """With few women, their sites are those with the larger errors."""
+    site = np.arange(150) % 3
+    female = rng.random(150) < (0.5 if women == 75 else np.array([0.05, 0.1, 0.45])[site])
+    noise = rng.normal(0, 4, 150) * (1 + 0.45 * planted * female) * (1 + (women < 75) * 0.7 * (site == 2))
+    table = cohort(rng, site=site, sex=np.where(female, "F", "M"), noise=noise)
+    return compare_errors_by_sex(as_people(table, safe))["p"].iloc[-1] <= ALPHA
+
+
+def ridge(features: np.ndarray, age: np.ndarray, folds: np.ndarray, penalty: float) -> np.ndarray:
+    """Held-out predictions that start from the training median, as a network trained on absolute errors does."""
+    predicted = np.empty(len(age))
+    for held in folds == np.unique(folds)[:, None]:
+        centre = features[~held].mean(axis=0)
+        x, y = features[~held] - centre, age[~held]
+        weights = np.linalg.solve(x.T @ x + penalty * np.eye(x.shape[1]), x.T @ (y - y.mean()))
+        predicted[held] = np.median(y) + (features[held] - centre) @ weights
+    return predicted
+
+
+def model_wins(kind: str, rng: Rng, planted: bool, safe: bool) -> bool:
+    """The published yardstick is the training mean, and its test takes the models as fixed."""
+    site, features = np.arange(200) // 20, rng.normal(size=(200, 20))
+    age, folds, groups = rng.uniform(20, 80, 200), np.arange(200) % 5, np.arange(200)
+    if kind == "skewed":
+        age = young(rng, 200)
+    elif kind == "sites":
+        age, folds = 50 + rng.normal(0, 10, 10)[site] + rng.normal(0, 5, 200), site % 5
+        features += rng.normal(size=(10, 20))[site]
+    elif kind == "visits":
+        groups, folds = groups // 2, groups // 2 % 5
+        age, features = age[groups], kin(lambda n: rng.normal(size=(n, 20)), groups)
+    features[:, :4] += (
+        planted * (0.6 if kind == "sites" else 0.22) * ((age - age.mean()) / age.std())[:, None]
+    )
+    errors = np.abs(ridge(features, age, folds, 1e5 if kind == "timid" else 1000) - age)
+    if safe:
+        change = errors - np.abs(held_out_median(age, folds) - age)
+        return cross_validated_difference(change, groups, folds, site).p_below <= ALPHA
+    means = np.array([age[folds != fold].mean() for fold in range(5)])[folds]
+    return paired_difference(errors, np.abs(means - age), groups).interval[1] < 0
+
+
+def methods_differ(n: int, luck: float, rng: Rng, planted: bool, safe: bool) -> bool:
+    """Two methods learn from equally good images. `luck` is the SD of each fold's model's offset, in years."""
+    age, folds = rng.uniform(20, 80, n), np.arange(n) % 5
+    results = {}
+    for name, signal in (("cnn", 0.3), ("other", 0.3 + 0.14 * planted)):
+        features = rng.normal(size=(n, 60)) + signal * (age[:, None] - 50) / 17
+        results[name] = HeldOut(ridge(features, age, folds, 20) + rng.normal(0, luck, 5)[folds])
+    row = compare_errors(results, age, np.arange(n), folds=folds if safe else None, draws=1).iloc[1]
+    return row["minus_cnn_p"] <= ALPHA
+
+
+def arms_differ(
+    trainings: tuple[int, int], luck: tuple[float, float], rng: Rng, planted: bool, safe: bool
+) -> bool:
+    """`luck` is the SD of each arm's MAE between trainings. The published test takes the models as fixed."""
+    shared = rng.normal(0, 5, (200, 1))
+    errors = {
+        arm: pd.DataFrame(np.abs(shared + rng.normal(0, 1.5, (200, count))) + rng.normal(shift, sd, count))
+        for arm, count, sd, shift in zip("ab", trainings, luck, (0, 0.6 * planted), strict=True)
+    }
+    return compare_arms(errors, None, np.arange(200) % 5)["p_retrained" if safe else "p"][0] <= ALPHA
+
+
+def arms_maps_differ(
+    counts: tuple[int, int], luck: tuple[float, float], rng: Rng, planted: bool, safe: bool
+) -> bool:
+    means = [sd * noise(rng, count) for count, sd in zip(counts, luck, strict=True)]
+    means[0] += 2.5 * planted * BLOCK
+    fixed = fit_voxels(means[0].mean(axis=0) - means[1].mean(axis=0) + noise(rng, 40), Design.one_sample(40))
+    p = fdr(2 * special.ndtr(-np.abs(retrained_z(fixed, *means) if safe else fixed.z)))
+    return (p[BLOCK if planted else slice(None)] <= ALPHA).any()
+
+
+def any_finding(awkward: bool, rng: Rng, planted: bool, safe: bool) -> bool:
+    """All of an evaluation's claims, on a model that learned nothing. The published page tested each by itself."""
+    n, mask = 100, Mask(Grid.from_affine(INSIDE.shape, np.eye(4)), INSIDE)
+    age, site = young(rng, n) if awkward else rng.uniform(20, 80, n), np.arange(n) // 25
+    female = np.arange(n) % 25 < (2 + 3 * site if awkward else 12)
+    table = cohort(rng, n, age=age, site=site, sex=np.where(female, "F", "M"), score=rng.normal(size=n))
+    features = rng.normal(size=(n, 20)) + planted * 0.17 * ((age - age.mean()) / age.std())[:, None]
+    people = as_people(table.assign(noise=ridge(features, age, table.fold.to_numpy(), 500) - age), safe)
+    tables = {
+        "baselines": compare_with_baselines(
+            replace(people, table=people.table.drop(columns=["sex", "site"])), np.full(n, age.mean())
+        ),
+        "gap_associations": gap_associations(people, ["sex", "site", "score"], [], {}),
+        "errors_sex_test": compare_errors_by_sex(people),
+    }
+    inputs, saliency = (skewed(noise(rng, n)) if awkward else noise(rng, n) for _ in range(2))
+    rows, design = sex_design(people)
+    group = SimpleNamespace(
+        people=people,
+        tables=tables,
+        planned=(),
+        inputs=[SimpleNamespace(name="image", age_test=regress_on_age(inputs, people, mask, None))],
+        saliency=[SimpleNamespace(method="cam", sex_tests=compare_sexes(saliency[rows], design, mask, None))],
+    )
+    made = weigh(list(claims(Evaluation(metrics=None, bundle=None, group=group))))
+    return (made["found"] if safe else made["p"] <= ALPHA)[: 1 if planted else None].any()
+
+
+def classical(rng: Rng, planted: bool, safe: bool) -> dict[str, bool]:
+    """The claims of `signature` and `rann` have one test each, so `safe` changes nothing."""
+    maps, outcome = noise(rng, 80), skewed(rng.normal(size=80))
+    maps = maps + 0.3 * planted * np.outer(outcome, BLOCK)
+    test, seed = ClusterTest(permutations=19), int(rng.integers(2**31))
+    domains = np.arange(9) // 3
+    scores = (
+        rng.normal(size=(60, 9))
+        + rng.normal(size=(60, 1))
+        + 0.6 * planted * rng.normal(size=(60, 3))[:, domains]
+    )
+    person, decade = np.arange(120) // 2, np.arange(120) // 30
+    tasks = noise(rng, 120)[:, :100] + noise(rng, 1)[:, :100] * (0.7 - 0.08 * planted * decade[:, None])
+    trend = decade_patterns(tasks, np.arange(120) % 2, person, 20 + 10 * decade, draws=39, seed=seed)
+    return {
+        "a signature": derive_signature(maps, outcome, INSIDE, test=test, seed=seed).p <= ALPHA,
+        "its transfer": fit_regions(np.c_[maps[:, BLOCK].mean(axis=1), maps[:, -1]], outcome).p_gain <= ALPHA,
+        "tasks of a domain": delta_z_test(task_similarity(scores), domains).p <= ALPHA,
+        "a trend by decade": trend.vaf_on_decade.p <= ALPHA,
+    }
+
+
+CASES = [
+    *(Case("maps", null, partial(maps_differ, make)) for null, make in MAPS.items()),
+    *(Case("the gap differs by group", null, partial(gap_differs, "group", make)) for null, make in GAPS.items()),
+    *(Case("the gap differs by site", null, partial(gap_differs, "site", make)) for null, make in SITES.items()),
+    Case("the error differs by sex", "well-behaved", partial(error_differs, 75)),
+    Case("the error differs by sex", "few women, at the site with larger errors", partial(error_differs, 30)),
+    Case("the model beats the yardstick", "well-behaved", partial(model_wins, "plain")),
+    Case("the model beats the yardstick", "skewed ages", partial(model_wins, "skewed")),
+    Case("the model beats the yardstick", "sites held out, with no signal within them", partial(model_wins, "sites")),
+    Case("the model beats the yardstick", "a model that hardly leaves the median", partial(model_wins, "timid")),
+    Case("the model beats the yardstick", "two visits each", partial(model_wins, "visits")),
+    Case("a method differs from the CNN", "equally good methods, 100 people", partial(methods_differ, 100, 0)),
+    Case("a method differs from the CNN", "300 people, and luck in training", partial(methods_differ, 300, 2)),
+    Case("two arms differ", "one model, trained three times in each", partial(arms_differ, (3, 3), (0.15, 0.15))),
+    Case("two arms differ", "one arm is noisier, three trainings each", partial(arms_differ, (3, 3), (0.3, 0.1))),
+    Case("two arms differ", "two trainings of a noisy arm, five of the other", partial(arms_differ, (2, 5), (0.3, 0.1))),
+    Case("two arms' maps differ", "one model, trained three times in each", partial(arms_maps_differ, (3, 3), (0.3, 0.3))),
+    Case("two arms' maps differ", "the arm with fewer trainings is noisier", partial(arms_maps_differ, (3, 5), (0.5, 0.2))),
+    Case("any finding in an evaluation", "well-behaved", partial(any_finding, False)),
+    Case("any finding in an evaluation", "skewed ages and maps, few women", partial(any_finding, True)),
+    Case("classical methods", "a skewed outcome; unrelated tasks and decades", classical),
+]  # fmt: skip
+
+
+def main() -> None:
+    from harness import record
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*")
+    parser.add_argument("--repeats", type=int, default=1000)
+    asked = parser.parse_args()
+    fewer, worst = max(asked.repeats // 4, 1), 0.0
+    print("| claim | null cohort | test | false | published | power | published |\n" + "|---" * 7 + "|")
+    for case in CASES:
+        if not asked.words or any(word in f"{case.claim} {case.null}" for word in asked.words):
+            others = (
+                case.rates(fewer, planted=planted, safe=safe)
+                for planted, safe in ((False, False), (True, True), (True, False))
+            )
+            for name, row in pd.concat([case.rates(asked.repeats), *others], axis=1).iterrows():
+                print(
+                    f"| {case.claim} | {case.null} | {name} | {' | '.join(f'{rate:.3f}' for rate in row)} |",
+                    flush=True,
+                )
+                worst = max(worst, row.iloc[0])
+    record(
+        "Highest rate of false findings",
+        worst,
+        "",
+        target="<= 0.07",
+        method=f"{asked.repeats} null cohorts a case",
+    )
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        main()
