@@ -110,7 +110,8 @@ MAPS: dict[str, Callable[[Rng], tuple]] = {
     "well-behaved, 20 against 60": lambda rng: (noise(rng, 80), FEW),
     "well-behaved, the mean of 30": lambda rng: (noise(rng, 30), None),
     "skewed ages and skewed maps": lambda rng: (skewed(noise(rng, 80)), young(rng, 80)),
-    "skewed ages, and a spread that grows with age": lambda rng: (noise(rng, 80) * (age := young(rng, 80))[:, None] / 16, age),
+    "skewed ages, and a spread that grows with age": lambda rng: (
+        noise(rng, 80) * (age := young(rng, 80))[:, None] / 16, age),
     "the smaller group varies more": lambda rng: (wider(noise(rng, 80)), FEW),
     "it varies more in 1% of voxels": lambda rng: (wider(noise(rng, 80), voxels=10), FEW),
     "skewed maps, 20 against 60": lambda rng: (skewed(noise(rng, 80)), FEW),

@@ -1,11 +1,10 @@
 """Cluster-size permutation against nilearn's `permuted_ols`: 255 people, 235,000 voxels, one thread.
 
 nilearn runs 2 and then 42 permutations; its time for 5,000 follows from the line through the two.
-Ours runs all 5,000, with the fit, the scratch copy and the corrected p values included.
+Ours runs all 5,000 of the default, safe test, with the fit, the scratch copy and the corrected p values included.
 """
 
 import warnings
-from functools import partial
 
 import numpy as np
 from harness import measure, record, sized
@@ -48,22 +47,19 @@ def race(data: np.ndarray, inside: np.ndarray, outcome: np.ndarray, covariates: 
     few, more = measure(lambda: peer(FEW), repeats=2), measure(lambda: peer(MORE))
     peer_each = (more.cpu_seconds - few.cpu_seconds) / (MORE - FEW)
     peer_total = few.cpu_seconds + (PERMUTATIONS - FEW) * peer_each
-    design = Design.regression(outcome, covariates)
-    ours = partial(
-        infer, data, design, inside, correction="cluster", connectivity=6, n_permutations=PERMUTATIONS
+    design = Design.regression(outcome, covariates, equal_variance=False)
+    cost = measure(
+        lambda: infer(data, design, inside, correction="cluster", connectivity=6, n_permutations=PERMUTATIONS)
     )
-    for method in ("freedman_lane",) if covariates is None else ("freedman_lane", "smith"):
-        cost = measure(partial(ours, method=method))
-        np.testing.assert_allclose(cost.value.fit.t, more.value["t"][0], atol=1e-3)
-        record(
-            "Cluster permutation"
-            + ("" if covariates is None else f", {covariates.shape[1]} covariates, {method}"),
-            peer_total / cost.cpu_seconds,
-            "x nilearn permuted_ols",
-            target=">= 25",
-            method=f"{PEOPLE} people, {VOXELS:,} voxels, {PERMUTATIONS:,} permutations, one thread: "
-            f"{cost.cpu_seconds:.0f} CPU s against {peer_total:.0f} (scaled from {FEW} and {MORE})",
-        )
+    np.testing.assert_allclose(cost.value.fit.guard.ordinary, more.value["t"][0], atol=1e-3)
+    record(
+        "Cluster permutation" + ("" if covariates is None else f", {covariates.shape[1]} covariates"),
+        peer_total / cost.cpu_seconds,
+        "x nilearn permuted_ols",
+        target=">= 35",
+        method=f"{PEOPLE} people, {VOXELS:,} voxels, {PERMUTATIONS:,} permutations, one thread: "
+        f"{cost.cpu_seconds:.0f} CPU s against {peer_total:.0f} (scaled from {FEW} and {MORE})",
+    )
 
 
 if __name__ == "__main__":

@@ -45,6 +45,7 @@ def test_every_correction_holds_with_families(cases):
     "name",
     [
         "the gap differs by group: well-behaved",
+        "the model beats the yardstick: well-behaved",
         pytest.param("maps: well-behaved, a slope and a covariate in 30", marks=SLOW),
     ],
 )

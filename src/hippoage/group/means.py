@@ -17,11 +17,13 @@ class Means:
         self._sums = {name: np.zeros(shape) for name in strata}
 
     def add(self, row: int, data: np.ndarray) -> None:
+        """Count the map of one row of the people."""
         for name, weights in self._weights.items():
             if weights[row]:
                 self._sums[name] += weights[row] * data
 
     def result(self) -> dict[str, np.ndarray]:
+        """Each stratum's mean, once every row has been added."""
         return {name: total.astype(np.float32) for name, total in self._sums.items()}
 
 

@@ -53,20 +53,25 @@ class People:
 
     @property
     def persons(self) -> pd.Series:
+        """Each scan's person, spelt alike at every visit."""
         return self.table["participant_id"].astype(str).map(person_of)
 
     @property
     def n_people(self) -> int:
+        """The number of people, however often each was scanned."""
         return int(self.persons.nunique())
 
     @property
     def n_unrelated(self) -> int:
+        """The number of families, in which an unrelated person counts as one."""
         return len(np.unique(self.groups))
 
     def numbers(self, column: str) -> np.ndarray:
+        """A column as floats, with NaN where it has no value."""
         return self.table[column].to_numpy(dtype=np.float64, na_value=np.nan)
 
     def subset(self, keep: np.ndarray) -> People:
+        """The scans where `keep` is true."""
         return replace(self, table=self.table[keep].reset_index(drop=True), groups=self.groups[keep])
 
     def complete(self, columns: Sequence[str]) -> np.ndarray:

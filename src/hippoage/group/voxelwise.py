@@ -46,6 +46,7 @@ class VoxelTest:
 
     @property
     def z_thresholded(self) -> np.ndarray:
+        """z where significant, 0 elsewhere."""
         return np.where(self.significant, self.z, 0)
 
 

@@ -66,6 +66,7 @@ class RunComparison:
 
     @property
     def saliency_table(self) -> pd.DataFrame:
+        """``saliency.tsv``: a row for each method and pair."""
         rows = [
             {
                 "method": test.method,

@@ -89,6 +89,7 @@ class Page:
         self.warnings.append(text)
 
     def section(self, title: str) -> None:
+        """Start a section, which the page's contents list."""
         self._sections.append(_Section(title))
 
     def heading(self, title: str) -> None:
@@ -96,6 +97,7 @@ class Page:
         self._add(kind="heading", text=title)
 
     def text(self, text: str) -> None:
+        """A paragraph."""
         self._add(kind="text", text=text)
 
     def note(self, text: str) -> None:
@@ -191,6 +193,7 @@ class Page:
             headlines=self._headlines,
             findings=self.findings,
             n_claims=len(claims),
+            alpha=max((one.alpha for one in self._findings if isinstance(one, Claim)), default=0),
             warnings=list(dict.fromkeys(shown)),
             abridged=shown != warnings,
             sections=[section for section in self._sections if section.blocks],

@@ -79,6 +79,7 @@ class Summary:
 
     @classmethod
     def of(cls, test: MapTest, result: MapResult, n_people: int) -> Summary:
+        """The summary of `result`, which `test` gave on the maps of `n_people`."""
         question, design, null = test.question, test.hypothesis.design, result.inference.null
         asked = ("test", "covariates", "tail", "correction", "alpha", "connectivity", "min_cluster_size")
         return cls(
@@ -107,9 +108,11 @@ class Summary:
 
     @property
     def doubt(self) -> str:
+        """The verdict on maps that failed a check, or nothing."""
         return verdict("saliency", self.failed_checks)
 
     def finding(self) -> str:
+        """The result in two sentences."""
         related = f" in {self.n_families:,} independent families" if self.n_families < self.n_people else ""
         return (
             f"{'Exploratory: ' * (self.correction == 'none')}{self.n_positive + self.n_negative:,} of "
@@ -132,6 +135,7 @@ class Summary:
         return " ".join(sentences)
 
     def methods(self) -> str:
+        """A paragraph for a paper's methods."""
         adjusted = f", adjusted for {', '.join(self.covariates)}" if self.covariates else ""
         sentences = [
             f"A {_TESTS[self.test]} of {self.n:,} {'pairs' if self.test == 'paired' else 'maps'} was made at "

@@ -37,17 +37,26 @@ class Claim:
 
 
 def weigh(claims: Sequence[Claim]) -> pd.DataFrame:
-    """``findings.tsv``: a row a claim, with its p corrected by Holm's (1979) weighted method."""
+    """``findings.tsv``: a row a claim, with its p corrected by Holm's (1979) weighted method.
+
+    Example:
+        >>> weigh([Claim("a", 0.02, "A holds."), Claim("b", 0.2, "B holds.")])["statement"].tolist()
+        ['A holds.', '']
+    """
     exploratory = np.array([claim.exploratory for claim in claims], dtype=bool)
     p = np.array([claim.p for claim in claims], dtype=np.float64)
     corrected = holm(p, np.where(exploratory, _EXPLORATORY_WEIGHT / max(exploratory.sum(), 1), 1))
+    found = corrected <= np.array([claim.alpha for claim in claims])
     return pd.DataFrame(
         {
             "claim": [claim.name for claim in claims],
             "exploratory": exploratory,
             "p": p,
             "p_corrected": corrected,
-            "found": corrected <= np.array([claim.alpha for claim in claims]),
+            "found": found,
+            "statement": [
+                claim.found if holds else claim.otherwise for claim, holds in zip(claims, found, strict=True)
+            ],
         }
     )
 
@@ -58,7 +67,7 @@ def sentences(statements: Sequence[str | Claim]) -> list[str]:
 
     def sentence(claim: Claim) -> str:
         verdict = next(verdicts)
-        text, p = claim.found if verdict["found"] else claim.otherwise, verdict["p_corrected"]
+        text, p = verdict["statement"], verdict["p_corrected"]
         if text and np.isfinite(p):
             text += " Corrected p < 0.001." if p < 0.001 else f" Corrected p = {p:.3f}."
         return f"Exploratory: {text}" if text and claim.exploratory else text

@@ -59,6 +59,7 @@ class Hypothesis:
 
     @property
     def used_rows(self) -> NDArray[np.intp]:
+        """Every row of the table whose map enters the test, in order."""
         return self.rows if self.minus_rows is None else np.union1d(self.rows, self.minus_rows)
 
 

@@ -69,6 +69,7 @@ class Block:
     df: float | None
 
     def t(self) -> Floats:
+        """t at every voxel."""
         return self._t(...)
 
     def beyond(self, threshold: Any) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats]:

@@ -69,6 +69,7 @@ class PairedMaps:
         }
 
     def write(self, folder: Path) -> None:
+        """Write the maps and tables of each test in `folder`."""
         self.result.write(folder)
         for side, mean in zip("ab", self.means, strict=True):
             brain = Mask(self.result.grid, self.result.inside[0])

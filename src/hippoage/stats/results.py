@@ -50,19 +50,23 @@ class MapResult:
 
     @property
     def n_tested(self) -> int:
+        """The number of voxels tested, over all channels."""
         return int(np.isfinite(self.inference.fit.t).sum())
 
     @cached_property
     def z(self) -> NDArray[np.float32]:
+        """Uncorrected."""
         return self.volume(self.inference.fit.z)
 
     @cached_property
     def labels(self) -> NDArray[np.int32]:
+        """The significant clusters of at least `min_cluster_size` voxels, numbered from 1."""
         signs = np.sign(self.volume(self.inference.z_thresholded))
         return label_clusters(signs, self.connectivity, self.min_cluster_size)
 
     @cached_property
     def z_thresholded(self) -> NDArray[np.float32]:
+        """z within those clusters, 0 elsewhere."""
         return np.where(self.labels > 0, self.z, 0)
 
     @cached_property
@@ -102,6 +106,7 @@ class MapResult:
                 write_table(folder / f"{name}.tsv", table.assign(**verdict))
 
     def write_map(self, path: Path, volume: NDArray[Any]) -> None:
+        """Write one volume, with any failed checks in its header."""
         write_volume(path, volume[0] if len(volume) == 1 else volume, self.grid, header_note(self.failed))
 
     def _table(self, make: Callable[..., pd.DataFrame], **options: Any) -> pd.DataFrame:

@@ -46,6 +46,7 @@ class Shuffles:
 
     @property
     def n_families(self) -> int:
+        """The number of units that flip sign."""
         return int(self.units[0].max()) + 1
 
     def is_exhaustive(self, wanted: int) -> bool:

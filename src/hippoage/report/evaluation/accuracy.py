@@ -31,6 +31,7 @@ _HEADERS = {
 
 
 def add_accuracy(page: Page, evaluation: Evaluation) -> None:
+    """The headline figures, the warnings on the yardsticks and the intervals, and the section on accuracy."""
     tables, metrics = evaluation.group.tables, evaluation.metrics
     baselines = {row.predictor: row for row in tables["baselines"].itertuples()}
     _summarise(page, evaluation, baselines)

@@ -42,6 +42,7 @@ def claims(evaluation: Evaluation) -> Iterator[Claim]:
 
 
 def error_by_sex(evaluation: Evaluation) -> Claim:
+    """That women and men differ in absolute error."""
     row = evaluation.group.tables["errors_sex_test"].iloc[-1]
     found = (
         f"Adjusted for {listed(row.adjusted_for.split(', '))}, women's absolute error less men's is "
@@ -51,6 +52,7 @@ def error_by_sex(evaluation: Evaluation) -> Claim:
 
 
 def input_by_age(evaluation: Evaluation, name: str, test: VoxelTest) -> Claim:
+    """That an input changes with age at some voxel."""
     rises, falls = (int((sign * test.z_thresholded > 0).sum()) for sign in (1, -1))
     sites = evaluation.group.people.site_columns
     found = (
@@ -61,6 +63,7 @@ def input_by_age(evaluation: Evaluation, name: str, test: VoxelTest) -> Claim:
 
 
 def saliency_by_sex(evaluation: Evaluation, method: SaliencyAnalyses) -> Claim:
+    """That a method's maps differ between women and men at some voxel."""
     women, men = method.sex_tests["female_over_male"], method.sex_tests["male_over_female"]
     found = (
         f"The {method.method} map is higher in women in {women.significant.sum():,} and in men in "

@@ -71,6 +71,7 @@ class Evaluation:
 
     @cached_property
     def in_mni(self) -> bool:
+        """Whether the maps can be drawn over the MNI template."""
         return fits_template(self.group.mask)
 
     @cached_property
@@ -91,6 +92,7 @@ class Evaluation:
         )
 
     def checks_of(self, method: str, *outcomes: bool | None) -> list[Check]:
+        """A method's checks that passed (True), failed (False) or were undecided (None), as `outcomes` says."""
         return [check for check in self.checks if check.method == method and check.passed in outcomes]
 
 
@@ -104,6 +106,7 @@ def interval_column(table: pd.DataFrame, name: str, lower: str = "", upper: str 
 
 
 def note_skipped(page: Page, evaluation: Evaluation, *beginnings: str) -> None:
+    """Say why each analysis whose name starts with one of `beginnings` was not run."""
     for name, reason in evaluation.group.skipped.items():
         if name.startswith(beginnings):
             page.note(f"Not run: {name}. {reason}")

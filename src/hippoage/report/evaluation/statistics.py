@@ -32,6 +32,7 @@ _AGAINST = {
 
 
 def add_statistics(page: Page, evaluation: Evaluation) -> None:
+    """The section of group statistics."""
     page.section("Group statistics")
     if not evaluation.bundle.target.is_age:
         if evaluation.group.saliency:
