@@ -1,10 +1,10 @@
 """How often each printed claim is made on simulated cohorts with nothing to find, and how often a planted effect is found.
 
-Each cohort is tested by the safe default and by the published test. Give words to run only the cases that hold
-them, and `--repeats` for another number of null cohorts; the other three figures get a quarter as many.
+Each cohort is tested by the safe default and by the published test. Null cohorts are added, a hundred at a time, until
+the rate is told from 0.10 with 99% confidence. Give words to run only the cases that hold them.
 """
 
-import argparse
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -12,6 +12,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+from harness import TINY, record, sized
 from scipy import ndimage, special
 from threadpoolctl import threadpool_limits
 
@@ -44,20 +45,49 @@ BLOCK = (np.indices(INSIDE.shape) < 3).all(axis=0).ravel()
 REGIONS = [(str(row), voxels) for row, voxels in enumerate(np.argsort(~BLOCK, kind="stable").reshape(40, 25))]
 FAMILY = np.repeat(np.arange(36), [1, 2, 2, 3, 2, 4] * 6)
 FEW = np.arange(80) < 20
+TARGET, MOST_COHORTS = 0.07, 2000
 
 
 @dataclass(frozen=True)
 class Case:
-    """`study(rng, planted, safe)` simulates a cohort and says what was found, in one way or by name in several."""
+    """`study(rng, planted, safe)` simulates a cohort and says what was found, in one way or by name in several.
+
+    `least` is the fewest null cohorts; slow studies get fewer.
+    """
 
     claim: str
     null: str
     study: Callable[[Rng, bool, bool], bool | dict[str, bool]]
+    least: int = 200
 
     def rates(self, repeats: int, *, planted: bool = False, safe: bool = True, seed: int = 17) -> pd.Series:
         rng = np.random.default_rng([seed, *self.null.encode()])
         found = [self.study(rng, planted, safe) for _ in range(repeats)]
         return pd.DataFrame(one if isinstance(one, dict) else {"": one} for one in found).mean()
+
+    def false_findings(self) -> tuple[pd.Series, int]:
+        """The safe test's rates on null cohorts, and how many cohorts it took."""
+        blocks: list[pd.Series] = []
+        while True:
+            blocks.append(self.rates(sized(100, 1), seed=len(blocks)))
+            rates, n = sum(blocks) / len(blocks), 100 * len(blocks)
+            settled = rates.max() <= TARGET and special.bdtr(round(rates.max() * n), n, 0.1) < 0.01
+            if TINY or n >= MOST_COHORTS or (n >= self.least and settled):
+                return rates, n
+
+    def measure(self) -> pd.DataFrame:
+        """A row a test. The published test's power is measured only on well-behaved data, where it is valid."""
+        (false, n), fair = self.false_findings(), self.null.startswith("well-behaved")
+        few, many = sized(self.least // 4, 1), sized(self.least, 1)
+        return pd.DataFrame(
+            {
+                "null cohorts": n,
+                "false": false,
+                "false, published": self.rates(few, safe=False),
+                "power": self.rates(many if fair else few, planted=True),
+                "power, published": self.rates(many, planted=True, safe=False) if fair else np.nan,
+            }
+        )
 
 
 @cache
@@ -377,33 +407,15 @@ CASES = [
 
 
 def main() -> None:
-    from harness import record
-
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("words", nargs="*")
-    parser.add_argument("--repeats", type=int, default=1000)
-    asked = parser.parse_args()
-    fewer, worst = max(asked.repeats // 4, 1), 0.0
-    print("| claim | null cohort | test | false | published | power | published |\n" + "|---" * 7 + "|")
-    for case in CASES:
-        if not asked.words or any(word in f"{case.claim} {case.null}" for word in asked.words):
-            others = (
-                case.rates(fewer, planted=planted, safe=safe)
-                for planted, safe in ((False, False), (True, True), (True, False))
-            )
-            for name, row in pd.concat([case.rates(asked.repeats), *others], axis=1).iterrows():
-                print(
-                    f"| {case.claim} | {case.null} | {name} | {' | '.join(f'{rate:.3f}' for rate in row)} |",
-                    flush=True,
-                )
-                worst = max(worst, row.iloc[0])
-    record(
-        "Highest rate of false findings",
-        worst,
-        "",
-        target="<= 0.07",
-        method=f"{asked.repeats} null cohorts a case",
-    )
+    words, tables = sys.argv[1:] or [""], []
+    for case in (case for case in CASES if any(word in f"{case.claim}: {case.null}" for word in words)):
+        tables.append(case.measure())
+        print(f"{case.claim}: {case.null}\n{tables[-1].round(3)}\n", flush=True)
+    found = pd.concat(tables, ignore_index=True)
+    method = f"{len(found)} tests, each on {found['null cohorts'].min()} null cohorts or more"
+    record("Highest rate of false findings", found["false"].max(), "", target=f"<= {TARGET}", method=method)
+    kept = (found["power"] / found["power, published"]).min()
+    record("Least power on well-behaved data", kept, "x the published test", target=">= 0.9")
 
 
 if __name__ == "__main__":
