@@ -188,9 +188,10 @@ def analyse_group(
     )
 
 
-def _prediction_tables(
+def prediction_tables(
     people: People, covariates: Sequence[str] | None, adjust_for: Sequence[str], skipped: dict[str, str]
 ) -> dict[str, pd.DataFrame]:
+    """The analyses that need no image, by the name of each table's file. `skipped` gains why any is absent."""
     tables = {"errors_by_age": errors_by(people, "age", people.age_bands(5))}
     for column in ("sex", "site"):
         with attempt(f"analyses by {column}", skipped):
