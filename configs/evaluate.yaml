@@ -20,7 +20,7 @@ regions: null  # unions of its regions to fit in place of them all: '{precuneus:
 covariates: null  # columns to test the gap against, in the controls and in each group of patients; null takes every one that can be tested
 adjust_for: []  # columns to adjust those tests and the sex test of saliency for, such as [sex,mean_fd]; age, site and fold always are
 categorical: []  # columns whose numbers are categories; text, sex, site, scanner, fold and the ids always are
-tests: safe  # safe allows for skew, unequal variances, sites and folds; published gives the textbook tests, which find too much
+tests: safe  # safe allows for skew, unequal variances, sites and folds; published (or experiment=paper) gives the textbook tests, which find too much
 seed: 0  # for the saliency checks and gradient_shap
 export:
   fsl: false  # write each method's maps as one 4D image, with a design for FSL's randomise and PALM

@@ -71,7 +71,7 @@ def run_command(command: str, table: Table | None = None, **keys: Any) -> Any:
                 one for one in names if not optional_record(one / "run.json").get("finished")
             )
     words = [f"--config-dir={folder}" for folder in _each(keys.pop("config_dir", ()))]
-    groups, given = [*catalogue.groups(command, at_least=1), "config"], {}
+    groups, given = [*catalogue.groups(command, at_least=1), "config", "experiment"], {}
     folder = Path(keys.get("output") or Path(keys.get("run", "outputs"), "evaluation"))
     for key, value in keys.items():
         if key in groups and _each(value) and all(isinstance(one, str | Path) for one in _each(value)):

@@ -17,12 +17,12 @@ from hippoage.data.target import Target
 from hippoage.errors import InputError
 from hippoage.io.cell_values import is_number, name_key, read_numbers
 from hippoage.phrasing import listing
-from hippoage.stats.columns import is_factor
+from hippoage.stats.columns import is_factor, is_site
 
 log = logging.getLogger(__name__)
 
 _AGE = "age at the scan"
-_FACTORS = ("site", "scanner", "sex")
+_REWEIGHTINGS = 30
 _MOTION = re.compile(
     r"(mean|median|avg|func)*(fd|(framewise)?displacement|(head)?motion)(mean|median|avg|mm|power|jenkinson)*"
     r"|(movement)?relativerms(mean)?"
@@ -72,20 +72,23 @@ class Confounds:
 def find_confounds(table: pd.DataFrame) -> tuple[str, ...]:
     """The table's columns that name a site, a scanner, sex or head motion."""
     has_sex = "sex" in table and table["sex"].notna().any()
-    factors = _FACTORS if has_sex else (*_FACTORS, "sex_as_given")
+    sex = ("sex",) if has_sex else ("sex", "sex_as_given")
     return tuple(
         name
         for name in map(str, table.columns)
-        if name.lower() in factors or (_MOTION.fullmatch(name_key(name)) and _is_measure(table[name]))
+        if name.lower() in sex
+        or is_site(table[name])
+        or (_MOTION.fullmatch(name_key(name)) and _is_measure(table[name]))
     )
 
 
 def predict_from_confounds(
-    table: pd.DataFrame, folds: ArrayLike, columns: Sequence[str] | None = None
+    table: pd.DataFrame, folds: ArrayLike, columns: Sequence[str] | None = None, *, median: bool = False
 ) -> ConfoundAges:
     """Cross-validated ages for a table with ``age``, given the fold that holds out each row.
 
-    Site drops out by itself where the folds leave whole sites out.
+    Site drops out by itself where the folds leave whole sites out. The fit is by least squares, or with `median` by
+    least absolute errors, which is the fairer rival to a network where ages are skewed.
     """
     numbers, baseline = np.asarray(folds), Confounds(None if columns is None else tuple(columns))
     predicted = np.empty(len(table))
@@ -93,9 +96,9 @@ def predict_from_confounds(
     for number in np.unique(numbers):
         train, test = table[numbers != number], table[numbers == number]
         usable = baseline.usable(train, test)
-        predicted[numbers == number] = _predict(train, test, usable)
+        predicted[numbers == number] = _predict(train, test, usable, median=median)
         used.extend(usable)
-    for name in (name for name in dict.fromkeys(used) if _is_measure(table[name])):
+    for name in (name for name in dict.fromkeys(used) if not median and _is_measure(table[name])):
         if len(words := table[name][table[name].notna() & np.isnan(_numbers(table[name]))]):
             log.warning(
                 f"The confound {name} is {listing(list(words.astype(str).unique()), 3)} in {len(words)} of "
@@ -111,6 +114,8 @@ def predict_other_target(
     values: np.ndarray,
     folds: ArrayLike,
     columns: Sequence[str] | None = None,
+    *,
+    median: bool = False,
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """As `predict_from_confounds`, for any target, whose `values` are numbers or the positions of labels.
 
@@ -121,7 +126,7 @@ def predict_other_target(
         higher where a label is more likely, and are equal for a person of whom nothing is known.
     """
     if target.is_age:
-        found = predict_from_confounds(table, folds, columns)
+        found = predict_from_confounds(table, folds, columns, median=median)
         return found.columns, found.predicted_age
     numbers, table = np.asarray(folds), table.drop(columns=str(target.column), errors="ignore")
     named = [*table.filter(["age"]), *find_confounds(table)] if columns is None else columns
@@ -129,7 +134,9 @@ def predict_other_target(
     wanted = (
         (values[:, None] == np.arange(len(target.labels))).astype(float) if target.labels else values[:, None]
     )
-    fits = [predict_from_confounds(table.assign(age=each), numbers, named) for each in wanted.T]
+    fits = [
+        predict_from_confounds(table.assign(age=each), numbers, named, median=median) for each in wanted.T
+    ]
     used = tuple("age" if name == _AGE else name for name in fits[0].columns)
     if not target.labels:
         return used, fits[0].predicted_age
@@ -141,23 +148,30 @@ def predict_other_target(
     return used, scores.round(9) + 1 / len(target.labels)
 
 
-def _predict(train: pd.DataFrame, test: pd.DataFrame, columns: Sequence[str]) -> NDArray[np.float64]:
+def _predict(
+    train: pd.DataFrame, test: pd.DataFrame, columns: Sequence[str], *, median: bool = False
+) -> NDArray[np.float64]:
     known, unknown = (
         np.column_stack([np.empty((len(part), 0)), *(_code(part[c], train[c]) for c in columns)])
         for part in (train, test)
     )
     age = train["age"].to_numpy(dtype=np.float64)
     centres, slopes = fit_scores(known, age)
-    return np.asarray(age.mean() + np.nan_to_num(unknown - centres) @ slopes)
+    known, unknown = (np.c_[np.ones(len(part)), np.nan_to_num(part - centres)] for part in (known, unknown))
+    weights = np.append(age.mean(), slopes)
+    for _ in range(_REWEIGHTINGS * median):
+        trust = np.maximum(np.abs(age - known @ weights), 1e-3 * age.std() + 1e-9) ** -0.5
+        weights = np.linalg.lstsq(known * trust[:, None], age * trust, rcond=1e-10)[0]
+    return np.asarray(unknown @ weights)
 
 
 def _is_measure(column: pd.Series) -> bool:
     """Whether a column is of numbers, even if a word such as "failed" made it text. Site 3 is no number."""
-    if not is_factor(column):
+    if not (is_factor(column) or is_site(column)):
         return True
     cells = column.dropna().astype(str).unique()
     return (
-        not is_factor(pd.Series(name=column.name, dtype=float))
+        not (is_site(column) or is_factor(pd.Series(name=column.name, dtype=float)))
         and sum(map(is_number, cells)) > len(cells) / 2
     )
 

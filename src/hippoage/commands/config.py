@@ -71,8 +71,10 @@ def compose_config(command: str, words: Sequence[str], keys: Mapping[str, Any] |
                 components.trust(name)
         if key == "config":
             files.append(Path(text).expanduser())
-        elif key == "experiment" and key in groups:
-            experiments += [f"{key}/{name}" for name in _options(key, names, groups[key]) if name != "null"]
+        elif key == "experiment" and (parts := _experiments(command, groups.get(key, []))):
+            experiments += [
+                part for name in _options(key, names, list(parts)) for part in parts.get(name, ())
+            ]
         elif key in groups and text.endswith((".yaml", ".yml")):
             presets[key] = _stored(key, "file", escaped(read_record(Path(text).expanduser())))
         elif key in groups and not text.startswith(("{", "[") if key == "seeds" else "{"):
@@ -112,6 +114,14 @@ def compose_config(command: str, words: Sequence[str], keys: Mapping[str, Any] |
     ):
         config = _compose(command, presets | {"model": _stored("model", "empty", {})}, chosen)
     return config
+
+
+def _experiments(command: str, shared: list[str]) -> dict[str, list[str]]:
+    """Each experiment's configs: the one for training, and any in ``experiment/COMMAND/`` for this command alone."""
+    parts = {name: [f"experiment/{name}"] for name in shared}
+    for file in sorted((catalogue.CONFIGS / "experiment" / command).glob("*.yaml")):
+        parts.setdefault(file.stem, []).append(f"experiment/{command}/{file.stem}")
+    return parts
 
 
 def _pairs(words: Sequence[str]) -> list[tuple[str, str]]:

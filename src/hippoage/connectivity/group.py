@@ -82,7 +82,7 @@ def summarise_group(scans: Sequence[Scan], store: Store) -> tuple[GroupMaps, dic
         group.total += maps
         group.count += maps.any(axis=0)
     if len(groups) > 1:
-        first, second = (f"{group.members[0].name} has {group.grid.describe()}" for group in groups[:2])
+        first, second = (f'"{group.members[0].name}" has {group.grid.describe()}' for group in groups[:2])
         log.warning(f"The maps are on {len(groups)} grids, but train needs one: {first} and {second}.")
     agreement = {scan.name: _agreement(scan, group, store) for group in groups for scan in group.members}
     usual = max(groups, key=lambda group: len(group.members))

@@ -29,7 +29,7 @@ def warn_of_scale(
         if len(rows := far_in_scale(values, least_ratio)):
             log.warning(
                 f"{name}: the {channel} values of {listing(list(ids[rows]), 5)} are on another scale than the rest "
-                f"({ids[rows[0]]}: {values[rows[0]] / np.median(values[values > 0]):.3g} times the median). One such "
+                f"(the first is {values[rows[0]] / np.median(values[values > 0]):.3g} times the median). One such "
                 "scan can spoil a result. Check their units and processing, or leave the rows out."
             )
 

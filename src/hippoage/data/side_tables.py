@@ -152,7 +152,7 @@ def _report(cohort: Cohort, ids: Sequence[str], visits: list[str | None], rows: 
     if unmatched := list(dict.fromkeys(name for name, row in zip(ids, rows, strict=True) if row is None)):
         log.warning(
             f"{cohort.path.name}: has no single row for the id and visit of {listing(unmatched, 5)}, "
-            f"whose age is therefore unknown. Its ids are like {cohort.table['participant_id'].iloc[0]}."
+            f'whose age is therefore unknown. Its ids are like "{cohort.table["participant_id"].iloc[0]}".'
         )
     served = defaultdict(set)
     for row, visit in zip(rows, visits, strict=True):

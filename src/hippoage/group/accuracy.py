@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,9 @@ import pandas as pd
 from hippoage.baselines.confounds import predict_from_confounds
 from hippoage.data.splits import split
 from hippoage.group.people import MIN_PEOPLE, MIN_PER_GROUP, People, Skipped
-from hippoage.stats import Design
-from hippoage.stats.linear import Effect, estimate
+from hippoage.stats.linear import estimate
 from hippoage.stats.metrics import held_out_median
-from hippoage.stats.repeated import cross_validated_difference
+from hippoage.stats.repeated import Difference, cross_validated_difference, paired_difference
 
 
 def errors_by(people: People, name: str, levels: Mapping[str, np.ndarray]) -> pd.DataFrame:
@@ -33,8 +32,8 @@ def compare_with_baselines(
     median, if that of training is unknown.
 
     Returns:
-        A row a predictor. `gain` is its MAE less the model's, in years, by the corrected resampled t test; `p`
-        is two-sided, and `p_better` is for a gain above zero.
+        The table of `compare_predictors`, in years. The confounds are fitted by least squares, and in
+        ``confounds_median`` by least absolute errors.
     """
     age, folds = people.numbers("age"), held_out_folds(people)
     guesses = {"model": ("images", people.numbers("predicted_age")), "mean": ("nothing", training_mean)}
@@ -44,18 +43,38 @@ def compare_with_baselines(
         guesses["median"] = ("nothing", held_out_median(age, folds))
     if folds is not None and (confounds := predict_from_confounds(people.table, folds)).columns:
         guesses["confounds"] = (", ".join(confounds.columns), confounds.predicted_age)
-    errors = {name: np.abs(guess - age) for name, (_, guess) in guesses.items()}
-    models, rows = people.table["fold"] if people.safe else None, []
-    for name, (uses, _) in guesses.items():
-        error = _mean(errors[name], people)
+        fairer = predict_from_confounds(people.table, folds, median=True)
+        guesses["confounds_median"] = (", ".join(confounds.columns), fairer.predicted_age)
+    errors = {name: (uses, np.abs(guess - age)) for name, (uses, guess) in guesses.items()}
+    return compare_predictors(people, "mae", errors)
+
+
+def compare_predictors(
+    people: People, name: str, scores: Mapping[str, tuple[str, np.ndarray]]
+) -> pd.DataFrame:
+    """``baselines.tsv``: the model beside other predictors.
+
+    Args:
+        people: The held-out scans.
+        name: The score, "mae" or "auc".
+        scores: For "model" and each other predictor, what it uses, and a value a scan whose mean is the score.
+
+    Returns:
+        A row a predictor. `gain` is by how much the model does better, by the corrected resampled t test; `p` is
+        two-sided, and `p_better` is for a gain above zero.
+    """
+    rows, folds = [], people.table["fold"] if people.safe else None
+    for predictor, (uses, values) in scores.items():
+        own, change = _mean(values, people), values - scores["model"][1]
         loss = cross_validated_difference(
-            errors["model"] - errors[name], people.groups, models, people.table.get("site")
+            change if name == "auc" else -change, people.groups, folds, people.table.get("site")
         )
-        test = (-loss.interval[1], -loss.interval[0], loss.p, loss.p_below)
-        if name == "model" or people.n_unrelated < MIN_PER_GROUP:
-            test = (np.nan,) * 4
-        rows.append((name, uses, error.effect, error.lower, error.upper, 0 - loss.mean, *test))
-    columns = ["mae", "mae_lower", "mae_upper", "gain", "gain_lower", "gain_upper", "p", "p_better"]
+        if predictor == "model" or people.n_unrelated < MIN_PER_GROUP:
+            loss = Difference(loss.mean, np.nan, np.nan)
+        bounds = np.clip(own.interval, 0, 1 if name == "auc" else None)
+        gain = 0 - np.array([loss.mean, *loss.interval[::-1]])
+        rows.append((predictor, uses, own.mean, *bounds, *gain, loss.p, loss.p_below))
+    columns = [name, f"{name}_lower", f"{name}_upper", "gain", "gain_lower", "gain_upper", "p", "p_better"]
     return pd.DataFrame(rows, columns=["predictor", "uses", *columns])
 
 
@@ -72,12 +91,10 @@ def held_out_folds(people: People) -> np.ndarray | None:
     return numbers
 
 
-def _mean(values: np.ndarray, people: People) -> Effect:
+def _mean(values: np.ndarray, people: People) -> Difference:
     """The mean over scans; with too few people, it has no interval."""
-    fit = Effect(*[np.nan] * 6)
-    if people.n_unrelated >= MIN_PER_GROUP:
-        fit = estimate(values, Design.one_sample(len(people), groups=people.groups))
-    return replace(fit, effect=float(values.mean()))
+    mean = paired_difference(values, 0, people.groups)
+    return mean if people.n_unrelated >= MIN_PER_GROUP else Difference(mean.mean, np.nan, np.nan)
 
 
 def compare_errors_by_sex(people: People) -> pd.DataFrame:
@@ -127,9 +144,9 @@ def _errors(people: People) -> dict[str, float]:
         "n_scans": len(people),
         "n_people": people.n_people,
         "mean_age": age.mean(),
-        "mae": error.effect,
-        "mae_lower": float(np.maximum(error.lower, 0)),
-        "mae_upper": error.upper,
+        "mae": error.mean,
+        "mae_lower": float(np.maximum(error.interval[0], 0)),
+        "mae_upper": error.interval[1],
         "mean_gap": gap.mean(),
         "mean_corrected_gap": pd.Series(people.numbers("corrected_gap")).mean(),
         "coverage": covered.mean(),

@@ -91,7 +91,9 @@ def _contrasts(people: People, name: str, skipped: dict[str, str]) -> dict[str, 
         return {"per unit": people.numbers(name)}
     levels = people.levels(name)
     small = [level for level, rows in levels.items() if people.subset(rows).n_unrelated < MIN_PER_GROUP]
-    reason = f"Fewer than {MIN_PER_GROUP} unrelated people with a corrected gap have the value {', '.join(small[:8])}."
+    # Where every value is rare, the values may be people's or families' ids.
+    which = "any one value" if len(small) == len(levels) else f"the value {', '.join(small[:8])}"
+    reason = f"Fewer than {MIN_PER_GROUP} unrelated people with a corrected gap have {which}."
     if len(small) == len(levels) or (small and len(levels) == 2):
         raise Skipped(reason)
     if is_number:

@@ -9,10 +9,9 @@ import pandas as pd
 
 from hippoage.baselines.confounds import predict_other_target
 from hippoage.data.target import Target
-from hippoage.group.accuracy import held_out_folds
-from hippoage.group.people import MIN_PER_GROUP, People, Skipped
+from hippoage.group.accuracy import compare_predictors, held_out_folds
+from hippoage.group.people import People, Skipped
 from hippoage.stats.metrics import auc_by_scan
-from hippoage.stats.repeated import Difference, cross_validated_difference, paired_difference
 
 
 def analyse_target(
@@ -26,8 +25,7 @@ def analyse_target(
         training_median: For a number, the median of what each row's model was trained on.
 
     Returns:
-        The table ``baselines``, with each predictor's MAE or AUC. ``gain`` is by how much the model does better, by
-        the corrected resampled t test, and ``p_better`` is for a gain above zero. For labels there are also
+        The table ``baselines`` of `compare_predictors`, with each predictor's MAE or AUC. For labels there are also
         ``confusion``, which counts scans, and ``roc``, with a row for each threshold of each label.
 
     Raises:
@@ -46,11 +44,14 @@ def analyse_target(
     if (folds := held_out_folds(replace(people, table=table.assign(age=values)))) is not None:
         used, guess = predict_other_target(table, target, values, folds)
         guesses |= {"confounds": (", ".join(used), guess)} if used else {}
+        if used and not labels:
+            guess = predict_other_target(table, target, values, folds, median=True)[1]
+            guesses["confounds_median"] = (", ".join(used), guess)
     scores = {
         name: (uses, auc_by_scan(values, guess) if labels else np.abs(guess - values))
         for name, (uses, guess) in guesses.items()
     }
-    tables = {"baselines": _compared(people, "auc" if labels else "mae", scores)}
+    tables = {"baselines": compare_predictors(people, "auc" if labels else "mae", scores)}
     if labels:
         counts = pd.crosstab(table["observed"], table["predicted"]).reindex(columns=labels, fill_value=0)
         tables["confusion"] = (
@@ -59,22 +60,6 @@ def analyse_target(
         curves = [_roc(labels[k], values == k, predicted[:, k]) for k in np.unique(values).astype(int)]
         tables["roc"] = pd.concat(curves, ignore_index=True)
     return tables
-
-
-def _compared(people: People, name: str, scores: dict[str, tuple[str, np.ndarray]]) -> pd.DataFrame:
-    rows, folds = [], people.table["fold"] if people.safe else None
-    for predictor, (uses, values) in scores.items():
-        own, change = paired_difference(values, 0, people.groups), values - scores["model"][1]
-        loss = cross_validated_difference(
-            change if name == "auc" else -change, people.groups, folds, people.table.get("site")
-        )
-        if predictor == "model" or people.n_unrelated < MIN_PER_GROUP:
-            loss = Difference(loss.mean, np.nan, np.nan)
-        bounds = np.clip(own.interval, 0, 1 if name == "auc" else None)
-        gain = 0 - np.array([loss.mean, *loss.interval[::-1]])
-        rows.append((predictor, uses, own.mean, *bounds, *gain, loss.p, loss.p_below))
-    columns = [name, f"{name}_lower", f"{name}_upper", "gain", "gain_lower", "gain_upper", "p", "p_better"]
-    return pd.DataFrame(rows, columns=["predictor", "uses", *columns])
 
 
 def _roc(label: str, has: np.ndarray, chance: np.ndarray) -> pd.DataFrame:

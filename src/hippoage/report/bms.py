@@ -88,8 +88,9 @@ def _add_tests(page: Page, name: str, comparison: Comparison, results: list[Comp
         claim += f", with {' and '.join(comparison.above)} above {comparison.against}"
     counts = "; ".join(f"{tests.conjunction.sum()} voxels ({_who(result)})" for result, tests in tested)
     page.finding(
-        f"Comparison {name} tests where {claim}. That holds in {counts}, corrected over the voxels of each "
-        "group's map but not over groups or comparisons."
+        f"Exploratory: comparison {name} tests where {claim}. That holds in {counts}. This is the published test, "
+        "which assumes normal errors, and is corrected over the voxels of each group's map but not over groups or "
+        "comparisons."
     )
     volumes = [result.mask.unmask(tests.conjunction.astype(int)) for result, tests in tested]
     _add_slices(page, name, results, volumes, ["conjunction"], f"Where {claim}; family-wise corrected.")

@@ -12,6 +12,10 @@ SAFE_TEST = (
     "heteroscedasticity-robust standard errors (Welch's, HC2 or CR2) with Satterthwaite's degrees of freedom and a "
     "correction for skew after Hall (1992); among unrelated people, the ordinary t test had to be significant too"
 )
+PUBLISHED_TESTS = (
+    "These are the published tests, which take the trained models as fixed and assume normal errors of equal variance. "
+    "They often find what is not there. For claims of your own, use tests=safe."
+)
 CORRECTED_TOGETHER = "The findings were corrected together by Holm's (1979) weighted method."
 
 

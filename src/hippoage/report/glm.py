@@ -8,7 +8,7 @@ import pandas as pd
 
 from hippoage.firstlevel.contrast_maps import ContrastMaps, GlmPlan, GlmResult
 from hippoage.io.images import read_volume
-from hippoage.phrasing import counted
+from hippoage.phrasing import counted, listing
 from hippoage.report.figures import COLOURS, new_figure
 from hippoage.report.page import Page
 
@@ -49,7 +49,7 @@ def write_glm_report(
     small = quality["participant_id"][quality["n_voxels"] < _SMALL_MASK * quality["n_voxels"].median()]
     if small.size:
         page.warning(
-            f"The mask of {', '.join(small)} is under {_SMALL_MASK:.0%} of the median size. "
+            f"The mask of {listing(list(small))} is under {_SMALL_MASK:.0%} of the median size. "
             "Group analyses keep only the voxels that everyone has."
         )
     page.section("Contrasts")
@@ -100,7 +100,7 @@ def _add_design(page: Page, plan: GlmPlan) -> None:
     ax.set_yticks(-np.arange(len(design.task)), [column.name for column in design.task])
     ax.set_xlabel("Time (s)")
     caption = (
-        f"The task columns of {run.bold.name}, each scaled to its peak; modulators are orange. "
+        f"The task columns of the first run, each scaled to its peak; modulators are orange. "
         f"The design also has {design.confounds.shape[1]} confounds and a constant."
     )
     page.figure(fig, "design", caption)

@@ -17,7 +17,7 @@ from hippoage.io.atomic import write_text
 from hippoage.io.tables import write_table
 from hippoage.report.figures import COLOURS, save_figure
 from hippoage.report.formatting import format_cell
-from hippoage.report.privacy import Redactor
+from hippoage.report.privacy import ID_COLUMNS, Redactor
 from hippoage.report.slices import draw_slices
 from hippoage.report.viewer import Layer, pack_layers
 from hippoage.stats.findings import Claim, sentences, weigh
@@ -113,7 +113,7 @@ class Page:
         self, frame: pd.DataFrame, caption: str = "", *, max_rows: int = 200, decimals: int | None = None
     ) -> None:
         """A table without its index. Rows past ``max_rows`` are counted, not shown."""
-        frame = frame.drop(columns=["participant_id", "family_id"], errors="ignore")
+        frame = frame.drop(columns=list(ID_COLUMNS), errors="ignore")
         shown = frame.head(max_rows)
         self._add(
             kind="table",

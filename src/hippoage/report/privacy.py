@@ -11,13 +11,17 @@ import pandas as pd
 
 from hippoage.data.ids import bare_id, person_of
 
+ID_COLUMNS = ("participant_id", "family_id")
 _HIDDEN = "…"
 # A folder's name may hold a few spaces; a sentence goes on after the file's name.
 _NAME = r"""[^\s/\\:;,"<>]"""
 _FOLDER = rf"(?:(?:(?:(?!\.){_NAME})+ ){{0,4}}{_NAME}+[/\\]+)"
 _PATH = re.compile(rf"""(?<![^\s"'(\[=,])(?:~|\.\.?|[A-Za-z]:)?(?:/|\\\\?)(?={_NAME}){_FOLDER}*({_NAME}*)""")
+_RELATIVE = re.compile(rf"(?:{_NAME}+[/\\]){{2,}}({_NAME}+)")
 _IMAGE = re.compile(r"""[^\s"'(\[]+\.(?:nii(?:\.gz)?|hdr|img|mgz|gii)\b""")
 _BIDS_ID = re.compile(r"(?<![^\W_])sub-[^\W_]*\d[^\W_]*")
+# A short number is an id, and no count, where it is padded with zeros or a message is about it.
+_SHORT_ID = re.compile(r"(?<![\w.,-])0\d+(?![.,]?\w)|(?:^|(?<=[.:] ))\d+(?=:|, | failed| \(|_| run| ses)")
 _ROW = re.compile(r"(row \d+) \([^()]*\)")
 _QUOTED = re.compile(r'"[^"]*"(?:(?:, | and )"[^"]*")*')
 _WORD = re.compile(r"[\w-]+(?:\.[\w-]+)*")
@@ -28,21 +32,21 @@ class Redactor:
     """Hides `ids`, and whatever has the form of an id or of a path."""
 
     ids: frozenset[str]
+    short_ids: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, folder: Path) -> Redactor:
-        """Knowing the ids that the tables in `folder` list, so that no page has to be told them."""
+        """Knowing the people and families that the tables in `folder` list, so that no page has to be told them."""
         ids: set[str] = set()
         for path in folder.glob("*.tsv"):
             with path.open(encoding="utf-8", errors="replace") as file:
-                if "participant_id" in file.readline().rstrip("\n").split("\t"):
-                    table = pd.read_csv(
-                        path, sep="\t", usecols=["participant_id"], dtype=str, encoding_errors="replace"
-                    )
-                    ids.update(table["participant_id"].dropna())
+                columns = sorted(set(ID_COLUMNS) & set(file.readline().rstrip("\n").split("\t")))
+            if columns:
+                table = pd.read_csv(path, sep="\t", usecols=columns, dtype=str, encoding_errors="replace")
+                ids.update(*(table[column].dropna() for column in columns))
         forms = {form for name in ids for form in (name, bare_id(name), person_of(name))}
-        # A short number cannot be told from a count. Messages put such ids in quotes, or after a row.
-        return cls(frozenset(form for form in forms if len(form) > (4 if form.isdigit() else 1)))
+        short = frozenset(form for form in forms if len(form) <= (4 if form.isdigit() else 1))
+        return cls(frozenset(forms - short), short)
 
     def paths(self, text: str) -> str:
         """`text` with each path cut to its last part, less any id in that."""
@@ -54,10 +58,11 @@ class Redactor:
 
     def warning(self, text: str) -> str:
         """Also without images' names and quoted values, which may be the ids of people in no table here."""
-        text = _ROW.sub(r"\1", _QUOTED.sub(_HIDDEN, _IMAGE.sub("an image", self.paths(text))))
-        return self._without_ids(text, lambda word: len(word) < 3 and word.isalpha()).replace(
-            f" ({_HIDDEN})", ""
-        )
+        text = _IMAGE.sub("an image", _RELATIVE.sub(r"\1", self.paths(text)))
+        text = _ROW.sub(r"\1", _QUOTED.sub(_HIDDEN, re.sub(r"\bsub-\w+", _HIDDEN, text)))
+        text = _SHORT_ID.sub(lambda found: _HIDDEN if found[0] in self.short_ids else found[0], text)
+        text = self._without_ids(text, lambda word: len(word) < 3 and word.isalpha())
+        return text.replace(f" ({_HIDDEN})", "")
 
     def _without_ids(self, text: str, spared: Callable[[str], bool]) -> str:
         def hide(word: re.Match[str]) -> str:

@@ -347,5 +347,5 @@ def _write_results(folder: Path, result: Prediction, group: GroupAnalyses) -> di
 
 def _subtitle(settings: Settings) -> str:
     table = settings.data.table
-    cohort = f"applied to {table.absolute().parent.name}/{table.name}" if table else "on its held-out folds"
+    cohort = f"applied to the cohort in {table.name}" if table else "on its held-out folds"
     return f"Run {settings.run.absolute().name}, {cohort}"

@@ -199,7 +199,7 @@ def _fill_gaps(maps: Floats, mean: Floats, table: pd.DataFrame) -> None:
         worst = table.iloc[int(shares.argmax())]
         log.warning(
             f"{np.count_nonzero(shares)} held-out maps lack values inside the derivation mask (at "
-            f"most {shares.max():.1%}: {worst['participant_id']}, {worst['task']}). The derivation "
+            f'most {shares.max():.1%}: "{worst["participant_id"]}", {worst["task"]}). The derivation '
             "mean stands in there."
         )
 

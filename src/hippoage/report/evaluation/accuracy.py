@@ -9,7 +9,7 @@ import pandas as pd
 
 from hippoage.phrasing import listed
 from hippoage.report.evaluation.claims import error_by_sex
-from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped
+from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped, unbeaten_confounds
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.formatting import fixed, format_p
 from hippoage.stats.findings import ALPHA
@@ -60,7 +60,8 @@ def add_accuracy(page: Page, evaluation: Evaluation) -> None:
     page.table(
         compared.rename(columns={"mae": "MAE", "gain": "model's gain"}),
         "The model beside predictors that see no image, in years. The median is the yardstick, as no constant has a "
-        "smaller absolute error. The MAE's interval takes the trained models as fixed.",
+        "smaller absolute error. The confounds are fitted by least squares, and again by least absolute errors. "
+        "The MAE's interval takes the trained models as fixed.",
     )
     _add_errors(page, evaluation)
 
@@ -90,13 +91,13 @@ def _yardstick(baselines: dict[str, Any]) -> Any:
 
 def warn_of_baselines(page: Page, baselines: dict[str, Any], *, new_cohort: bool) -> None:
     """Warn unless the model beats the median and the confounds. `baselines` has the rows of `baselines.tsv`."""
-    model, yardstick, confounds = baselines["model"], _yardstick(baselines), baselines.get("confounds")
+    model, yardstick, confounds = baselines["model"], _yardstick(baselines), unbeaten_confounds(baselines)
     if not yardstick.p_better <= ALPHA:
         page.warning(
             f"The model is not clearly better than guessing the {yardstick.predictor} age (MAE {model.mae:.2f} "
             f"against {yardstick.mae:.2f} years). Its gaps and its saliency maps should not be interpreted."
         )
-    if confounds is None or confounds.p_better <= ALPHA:
+    if confounds is None:
         return
     how = "as well as or better than" if confounds.gain <= 0 else "not significantly worse than"
     text = (
@@ -104,7 +105,7 @@ def warn_of_baselines(page: Page, baselines: dict[str, Any], *, new_cohort: bool
         f"(MAE {confounds.mae:.2f} against {model.mae:.2f} years"
         + (", cross-validated within this cohort)." if new_cohort else ").")
     )
-    if confounds.mae < 0.98 * baselines["mean"].mae:
+    if confounds.mae < 0.98 * (baselines["mean"] if confounds.predictor == "confounds" else yardstick).mae:
         text += " The model, its maps and the age regression may reflect these and not ageing."
     page.warning(text)
 

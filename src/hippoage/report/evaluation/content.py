@@ -13,6 +13,7 @@ import pandas as pd
 from hippoage.io.template import fits_template
 from hippoage.phrasing import listed
 from hippoage.report.formatting import format_cell
+from hippoage.stats.findings import ALPHA
 
 if TYPE_CHECKING:
     from hippoage.group.analyses import GroupAnalyses
@@ -103,6 +104,12 @@ def interval_column(table: pd.DataFrame, name: str, lower: str = "", upper: str 
     text = ["n/a" if np.isnan(low) else f"{format_cell(low)} to {format_cell(high)}" for low, high in bounds]
     table = table.assign(**{lower: text}).drop(columns=upper)
     return table.rename(columns={lower: "95% CI"})
+
+
+def unbeaten_confounds(baselines: Mapping[str, Any]) -> Any:
+    """Of the rows of ``baselines.tsv``, a fit of the confounds that the model is not shown to beat, or None."""
+    fits = (baselines[name] for name in ("confounds", "confounds_median") if name in baselines)
+    return next((fit for fit in fits if not fit.p_better <= ALPHA), None)
 
 
 def note_skipped(page: Page, evaluation: Evaluation, *beginnings: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hippoage.phrasing import listed
-from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped
+from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped, unbeaten_confounds
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.formatting import fixed, format_cell
 from hippoage.stats.findings import ALPHA, Claim
@@ -81,7 +81,7 @@ def describe_target(evaluation: Evaluation) -> Iterator[str]:
 
 
 def _judge(page: Page, rows: dict[str, Any], score: str, target: str) -> None:
-    model, guess, confounds = rows["model"], rows.get("chance") or rows["median"], rows.get("confounds")
+    model, guess, confounds = rows["model"], rows.get("chance") or rows["median"], unbeaten_confounds(rows)
     value, lower, upper = (format_cell(getattr(model, score + end)) for end in ("", "_lower", "_upper"))
     yardstick = "chance" if score == "auc" else "guessing the median"
     size = (
@@ -100,7 +100,7 @@ def _judge(page: Page, rows: dict[str, Any], score: str, target: str) -> None:
         page.warning(
             f"The model has not been shown to learn anything about {target}. Do not interpret its saliency."
         )
-    elif confounds and not confounds.p_better <= ALPHA:
+    elif confounds:
         page.warning(
             f"The model is not shown to predict {target} better than {listed(confounds.uses.split(', '))} do with no image "
             f"({score.upper()} {value} against {format_cell(getattr(confounds, score))}). It and its maps may reflect these."

@@ -16,6 +16,7 @@ from hippoage.report.evaluation.patients import add_patients, add_visits
 from hippoage.report.evaluation.saliency import add_checks, add_saliency
 from hippoage.report.evaluation.statistics import add_statistics
 from hippoage.report.evaluation.target import add_target_accuracy
+from hippoage.report.formatting import PUBLISHED_TESTS
 from hippoage.report.page import Page
 
 log = logging.getLogger(__name__)
@@ -33,6 +34,8 @@ def write_evaluation(evaluation: Evaluation, folder: Path, *, warnings: Sequence
     )
     for caution in evaluation.cautions:
         page.warning(caution)
+    if not evaluation.group.people.safe:
+        page.warning(PUBLISHED_TESTS)
     if simulated:
         page.warning("These people are simulated. Nothing on this page is a finding about real brains.")
     elif evaluation.run is not None and is_simulated(evaluation.run.cohort):
