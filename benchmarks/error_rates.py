@@ -4,6 +4,7 @@ Each cohort is tested by the safe default and by the published test. Null cohort
 the rate is told from 0.10 with 99% confidence. Give words to run only the cases that hold them.
 """
 
+import logging
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,19 +21,23 @@ from hippoage.baselines import HeldOut, compare_errors
 from hippoage.baselines.rann.ageing import decade_patterns
 from hippoage.baselines.rann.similarity import delta_z_test, task_similarity
 from hippoage.baselines.signature import ClusterTest, derive_signature
-from hippoage.baselines.signature.transfer import fit_regions
+from hippoage.baselines.signature.regions import confirm_signature
+from hippoage.baselines.signature.transfer import confirm_transfer, fit_regions
+from hippoage.data.target import Target
 from hippoage.group.accuracy import compare_errors_by_sex, compare_with_baselines
 from hippoage.group.gap import gap_associations
+from hippoage.group.patients import Groups, compare_with_controls
 from hippoage.group.people import People, Skipped
+from hippoage.group.target import analyse_target
+from hippoage.group.visits import analyse_visits
 from hippoage.group.voxelwise import compare_sexes, regress_on_age, sex_design
 from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
 from hippoage.report.evaluation.claims import claims
-from hippoage.report.evaluation.content import Evaluation
+from hippoage.report.evaluation.content import Evaluation, unbeaten_confounds
 from hippoage.stats import Design, infer
 from hippoage.stats.corrections import bonferroni, fdr, holm
 from hippoage.stats.findings import ALPHA, weigh
-from hippoage.stats.inference import PERMUTED
 from hippoage.stats.linear import fit_voxels
 from hippoage.stats.metrics import held_out_median
 from hippoage.stats.paired_maps import retrained_z
@@ -45,7 +50,7 @@ BLOCK = (np.indices(INSIDE.shape) < 3).all(axis=0).ravel()
 REGIONS = [(str(row), voxels) for row, voxels in enumerate(np.argsort(~BLOCK, kind="stable").reshape(40, 25))]
 FAMILY = np.repeat(np.arange(36), [1, 2, 2, 3, 2, 4] * 6)
 FEW = np.arange(80) < 20
-TARGET, MOST_COHORTS = 0.07, 2000
+TARGET, MOST_COHORTS = 0.07, 1000
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,7 @@ class Case:
     claim: str
     null: str
     study: Callable[[Rng, bool, bool], bool | dict[str, bool]]
-    least: int = 200
+    least: int = 100
 
     def rates(self, repeats: int, *, planted: bool = False, safe: bool = True, seed: int = 17) -> pd.Series:
         rng = np.random.default_rng([seed, *self.null.encode()])
@@ -78,7 +83,7 @@ class Case:
     def measure(self) -> pd.DataFrame:
         """A row a test. The published test's power is measured only on well-behaved data, where it is valid."""
         (false, n), fair = self.false_findings(), self.null.startswith("well-behaved")
-        few, many = sized(self.least // 4, 1), sized(self.least, 1)
+        few, many = sized(max(self.least // 4, 30), 1), sized(self.least, 1)
         return pd.DataFrame(
             {
                 "null cohorts": n,
@@ -157,7 +162,9 @@ MAPS: dict[str, Callable[[Rng], tuple]] = {
 }  # fmt: skip
 
 
-def maps_differ(make: Callable[[Rng], tuple], rng: Rng, planted: bool, safe: bool) -> dict[str, bool]:
+def maps_differ(
+    make: Callable[[Rng], tuple], tfce: bool, rng: Rng, planted: bool, safe: bool
+) -> dict[str, bool]:
     """With 19 permutations a test is exact at 0.05, and as cheap as it can be."""
     data, variable, covariates, groups = (*make(rng), None, None)[:4]
     if variable is None:
@@ -169,7 +176,9 @@ def maps_differ(make: Callable[[Rng], tuple], rng: Rng, planted: bool, safe: boo
         data, design = (data, replace(design, min_coverage=0.5)) if safe else (np.nan_to_num(data), design)
     options = {"cluster_p": 0.01, "n_permutations": 19, "seed": int(rng.integers(2**31))}
     wanted = BLOCK if planted else slice(None)
-    tests = {name: infer(data, design, INSIDE, correction=name, **options) for name in PERMUTED}
+    if tfce:
+        return {"": infer(data, design, INSIDE, correction="tfce", **options).significant[wanted].any()}
+    tests = {name: infer(data, design, INSIDE, correction=name, **options) for name in ("max_t", "cluster")}
     p = tests["max_t"].fit.safe_p
     corrected = {"fdr": fdr(p), "bonferroni": bonferroni(p)} | {
         name: test.p_corrected for name, test in tests.items()
@@ -356,53 +365,135 @@ def any_finding(awkward: bool, rng: Rng, planted: bool, safe: bool) -> bool:
         inputs=[SimpleNamespace(name="image", age_test=regress_on_age(inputs, people, mask, None))],
         saliency=[SimpleNamespace(method="cam", sex_tests=compare_sexes(saliency[rows], design, mask, None))],
     )
-    made = weigh(list(claims(Evaluation(metrics=None, bundle=None, group=group))))
+    made = weigh(list(claims(Evaluation(metrics={}, bundle=SimpleNamespace(target=Target()), group=group))))
     return (made["found"] if safe else made["p"] <= ALPHA)[: 1 if planted else None].any()
 
 
-def classical(rng: Rng, planted: bool, safe: bool) -> dict[str, bool]:
-    """The claims of `signature` and `rann` have one test each, so `safe` changes nothing."""
-    maps, outcome = noise(rng, 80), skewed(rng.normal(size=80))
-    maps = maps + 0.3 * planted * np.outer(outcome, BLOCK)
-    test, seed = ClusterTest(permutations=19), int(rng.integers(2**31))
-    domains = np.arange(9) // 3
-    scores = (
-        rng.normal(size=(60, 9))
-        + rng.normal(size=(60, 1))
-        + 0.6 * planted * rng.normal(size=(60, 3))[:, domains]
+def confounds_lose(rng: Rng, planted: bool, safe: bool) -> bool:
+    """The images tell only the site, and the model learns each site's median. The published confounds learn its mean."""
+    site, folds = np.arange(400) // 100, np.arange(400) % 5
+    age = young(rng, 400) + 10 * site
+    medians = np.concatenate([held_out_median(age[site == one], folds[site == one]) for one in range(4)])
+    predicted = medians + planted * 0.1 * (age - medians + rng.normal(0, 15, 400))
+    table = cohort(rng, 400, age=age, site=site, noise=predicted - age).drop(columns="sex")
+    rows = {
+        row.predictor: row for row in compare_with_baselines(as_people(table, safe), medians).itertuples()
+    }
+    return unbeaten_confounds(rows) is None if safe else rows["confounds"].gain_lower > 0
+
+
+def labels_predicted(by_site: bool, rng: Rng, planted: bool, safe: bool) -> bool:
+    """One label is rare. With `by_site`, sites are held out, and differ in their images and their share of it."""
+    site, features = np.arange(200) // 20, rng.normal(size=(200, 20))
+    ill = rng.random(200) < (rng.uniform(0.05, 0.6, 10)[site] if by_site else 0.3)
+    folds = site % 5 if by_site else np.argsort(np.argsort(ill, kind="stable")) % 5
+    features += by_site * rng.normal(size=(10, 20))[site]
+    features[:, :4] += planted * (0.8 if by_site else 0.5) * ill[:, None]
+    score = ridge(features, ill.astype(float), folds, 1000)
+    table = pd.DataFrame({"fold": folds, "observed": np.where(ill, "b", "a"), "predicted": "a"})
+    table = table.assign(probability_a=1 - score, probability_b=score, **({"site": site} if by_site else {}))
+    found = analyse_target(People(table, np.arange(200), safe), Target("diagnosis", ("a", "b")), None)
+    return found["baselines"]["p_better"][1] <= (ALPHA if safe else ALPHA / 2)
+
+
+def patients_differ(rng: Rng, planted: bool, safe: bool) -> dict[str, bool]:
+    """Patients are fewer, older, more varied and mostly at one site; half of everyone returns. A score follows age."""
+    ill = np.arange(150) < 50
+    age = np.where(ill, rng.triangular(40, 70, 80, 150), rng.uniform(20, 80, 150))
+    site, score = rng.binomial(2, np.where(ill, 0.7, 0.4)), skewed(rng.normal(size=150)) + age / 20
+    person = np.r_[np.arange(150), np.arange(0, 150, 2)]
+    years = (np.arange(225) >= 150) * rng.uniform(1, 4, 225)
+    age, ill, site, score = age[person] + years, ill[person], site[person], score[person]
+    gap = (
+        3 * kin(rng.standard_normal, person) * (1 + ill) + 50 + 18 * np.tanh((age - 50) / 20) - age + 2 * site
     )
-    person, decade = np.arange(120) // 2, np.arange(120) // 30
-    tasks = noise(rng, 120)[:, :100] + noise(rng, 1)[:, :100] * (0.7 - 0.08 * planted * decade[:, None])
-    trend = decade_patterns(tasks, np.arange(120) % 2, person, 20 + 10 * decade, draws=39, seed=seed)
+    gap += planted * ill * (3 * score - 7 + years)
+    table = cohort(
+        rng, 225, participant_id=person, age=age, site=site, fold=person % 5, score=score, noise=gap
+    )
+    people = as_people(
+        table.assign(group=np.where(ill, "ill", "well"), sex="F", z=np.nan, centile=np.nan), safe
+    )
+    groups = Groups(replace(people, table=people.table.assign(corrected_gap=np.nan)), "group", ~ill)
+    tables = compare_with_controls(groups, ["score"], {}).tables | analyse_visits(groups.people, groups, {})
+    names = {
+        "the gap": "group_effects",
+        "a score": "clinical_scores",
+        "the gap's change": "gap_change_effects",
+    }
+    return {claim: tables[name]["p"][0] <= ALPHA for claim, name in names.items()}
+
+
+def signature_found(spread: float, rng: Rng, planted: bool, safe: bool) -> dict[str, bool]:
+    """With `spread`, the outcome is skewed, and the maps vary more where it is high."""
+    normal, test, seed = rng.normal(size=80), ClusterTest(permutations=99), int(rng.integers(2**31))
+    outcome = skewed(normal) if spread else normal
+    maps = noise(rng, 80) * np.exp(spread * normal)[:, None] + (0.25 + 3 * spread) * planted * np.outer(
+        outcome, BLOCK
+    )
+    means = (
+        np.c_[maps[:, 0] - 0.1 * planted * outcome, maps[:, -1]]
+        + (0.2 + 3 * spread) * planted * outcome[:, None]
+    )
+    signature, transfer = (
+        derive_signature(maps, outcome, INSIDE, test=test, seed=seed).p,
+        fit_regions(means, outcome).p_gain,
+    )
+    if safe:
+        design = Design.regression(outcome, equal_variance=False)
+        transfer = confirm_transfer(means, design)
+        signature = signature if signature > ALPHA else confirm_signature(maps, design, INSIDE, test, seed)
+    return {"a signature": signature <= ALPHA, "its transfer": transfer <= ALPHA}
+
+
+def rann_trends(rng: Rng, planted: bool, safe: bool) -> dict[str, bool]:
+    """The published permutation tests are valid, so `safe` changes nothing."""
+    domains, person, decade = np.arange(9) // 3, np.arange(120) // 2, np.arange(120) // 30
+    scores = skewed(rng.normal(size=(60, 9))) + rng.normal(size=(60, 1))
+    scores += 0.6 * planted * rng.normal(size=(60, 3))[:, domains]
+    tasks = skewed(noise(rng, 120)[:, :100]) + noise(rng, 1)[:, :100] * (
+        0.7 - 0.08 * planted * decade[:, None]
+    )
+    tasks += 0.2 * planted * np.outer(decade - 1.5, noise(rng, 1)[0, :100])
+    trend = decade_patterns(
+        tasks, np.arange(120) % 2, person, 20 + 10 * decade, draws=39, seed=int(rng.integers(2**31))
+    )
     return {
-        "a signature": derive_signature(maps, outcome, INSIDE, test=test, seed=seed).p <= ALPHA,
-        "its transfer": fit_regions(np.c_[maps[:, BLOCK].mean(axis=1), maps[:, -1]], outcome).p_gain <= ALPHA,
         "tasks of a domain": delta_z_test(task_similarity(scores), domains).p <= ALPHA,
-        "a trend by decade": trend.vaf_on_decade.p <= ALPHA,
+        "variance by decade": trend.vaf_on_decade.p <= ALPHA,
+        "similarity by decade": trend.similarity_on_gap.p <= ALPHA,
     }
 
 
+Quick = partial(Case, least=400)
 CASES = [
-    *(Case("maps", null, partial(maps_differ, make)) for null, make in MAPS.items()),
+    *(Case("maps", null, partial(maps_differ, make, False)) for null, make in MAPS.items()),
+    *(Case("TFCE", null, partial(maps_differ, make, True)) for null, make in MAPS.items()),
     *(Case("the gap differs by group", null, partial(gap_differs, "group", make)) for null, make in GAPS.items()),
     *(Case("the gap differs by site", null, partial(gap_differs, "site", make)) for null, make in SITES.items()),
     Case("the error differs by sex", "well-behaved", partial(error_differs, 75)),
     Case("the error differs by sex", "few women, at the site with larger errors", partial(error_differs, 30)),
-    Case("the model beats the yardstick", "well-behaved", partial(model_wins, "plain")),
-    Case("the model beats the yardstick", "skewed ages", partial(model_wins, "skewed")),
-    Case("the model beats the yardstick", "sites held out, with no signal within them", partial(model_wins, "sites")),
-    Case("the model beats the yardstick", "a model that hardly leaves the median", partial(model_wins, "timid")),
-    Case("the model beats the yardstick", "two visits each", partial(model_wins, "visits")),
-    Case("a method differs from the CNN", "equally good methods, 100 people", partial(methods_differ, 100, 0)),
-    Case("a method differs from the CNN", "300 people, and luck in training", partial(methods_differ, 300, 2)),
-    Case("two arms differ", "one model, trained three times in each", partial(arms_differ, (3, 3), (0.15, 0.15))),
-    Case("two arms differ", "one arm is noisier, three trainings each", partial(arms_differ, (3, 3), (0.3, 0.1))),
-    Case("two arms differ", "two trainings of a noisy arm, five of the other", partial(arms_differ, (2, 5), (0.3, 0.1))),
-    Case("two arms' maps differ", "one model, trained three times in each", partial(arms_maps_differ, (3, 3), (0.3, 0.3))),
-    Case("two arms' maps differ", "the arm with fewer trainings is noisier", partial(arms_maps_differ, (3, 5), (0.5, 0.2))),
+    Quick("the model beats the yardstick", "well-behaved", partial(model_wins, "plain")),
+    Quick("the model beats the yardstick", "skewed ages", partial(model_wins, "skewed")),
+    Quick("the model beats the yardstick", "sites held out, with no signal within them", partial(model_wins, "sites")),
+    Quick("the model beats the yardstick", "a model that hardly leaves the median", partial(model_wins, "timid")),
+    Quick("the model beats the yardstick", "two visits each", partial(model_wins, "visits")),
+    Quick("a method differs from the CNN", "equally good methods, 100 people", partial(methods_differ, 100, 0)),
+    Quick("a method differs from the CNN", "300 people, and luck in training", partial(methods_differ, 300, 2)),
+    Quick("two arms differ", "one model, trained three times in each", partial(arms_differ, (3, 3), (0.15, 0.15))),
+    Quick("two arms differ", "one arm is noisier, three trainings each", partial(arms_differ, (3, 3), (0.3, 0.1))),
+    Quick("two arms differ", "two trainings of a noisy arm, five of the other", partial(arms_differ, (2, 5), (0.3, 0.1))),
+    Quick("two arms' maps differ", "one model, trained three times in each", partial(arms_maps_differ, (3, 3), (0.3, 0.3))),
+    Quick("two arms' maps differ", "the arm with fewer trainings is noisier", partial(arms_maps_differ, (3, 5), (0.5, 0.2))),
     Case("any finding in an evaluation", "well-behaved", partial(any_finding, False)),
     Case("any finding in an evaluation", "skewed ages and maps, few women", partial(any_finding, True)),
-    Case("classical methods", "a skewed outcome; unrelated tasks and decades", classical),
+    Case("the model beats the confounds", "images tell only the site, and ages are skewed", confounds_lose),
+    Case("the model tells labels apart", "well-behaved", partial(labels_predicted, False)),
+    Case("the model tells labels apart", "sites held out, whose shares of a label differ", partial(labels_predicted, True)),
+    Case("patients differ from controls", "unlike in age, site, spread and number; repeat visits", patients_differ),
+    Case("signature", "well-behaved", partial(signature_found, 0)),
+    Case("signature", "a skewed outcome, with which the maps' spread grows", partial(signature_found, 0.4)),
+    Case("rann", "skewed scores and maps", rann_trends),
 ]  # fmt: skip
 
 
@@ -419,5 +510,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)
     with threadpool_limits(1):
         main()

@@ -198,6 +198,9 @@ def test_released_output_is_kept(name, outputs, monkeypatch):
     monkeypatch.setattr(Figure, "savefig", leave_undrawn)
     released = json.loads(RECORD.read_text())[name]
     assert not list(differences(released, outputs[name], CASES[name].tolerance))
+    for page in outputs[name].rglob("report.html"):
+        text = re.sub(r"base64,[^\"]*|<(script|style).*?</\1>", "", page.read_text("utf-8"), flags=re.S)
+        assert not re.findall(rf"sub-\w+|{outputs.folder.name}", text), "a page names a person or a folder"
 
 
 def test_a_lost_column_a_lost_file_and_swapped_rows_are_noticed(tmp_path):

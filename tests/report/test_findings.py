@@ -43,15 +43,19 @@ def test_a_page_prints_only_the_claims_that_survive_together(tmp_path):
         ("The first is /data/ann/x_T1w.nii.gz.", "The first is an image."),
         ("Left out: 100307, HC_03, ann and sub-99.", "Left out: …, …, … and …."),
         ("See ../ann/100307_qc.tsv or run=/home/ann/run.", "See … or run=run."),
+        ("17 failed. 17, run 2: 17 frames of 0.07 s.", "… failed. …, run 2: 17 frames of 0.07 s."),
+        ("07 and sub-pilot are kin in 52259_82122.", "… and … are kin in …."),
+        ("The first is hcp/999999/MNINonLinear/rest.", "The first is rest."),
         ("Write n/a, 1/20 or 17 in group/a.tsv; a / b.", "Write n/a, 1/20 or 17 in group/a.tsv; a / b."),
     ],
 )
 def test_ids_and_paths_go_to_the_table_beside_the_page(tmp_path, warning, shown):
-    people = pd.DataFrame({"participant_id": ["17", "100307", "HC_03", "ann"], "run": "/home/ann/run"})
+    people = pd.DataFrame({"participant_id": ["17", "100307", "HC_03", "ann", "07"], "run": "/home/ann/run"})
+    people["family_id"] = "52259_82122"
     people.to_csv(tmp_path / "people.tsv", sep="\t", index=False)
     page = Page("title", tmp_path, warnings=[warning], subtitle="from /home/ann/run")
     page.table(people, "HC_03 is odd.")
     text = html.unescape(page.write().read_text(encoding="utf-8"))
     assert f"<li>{shown}</li>" in text
-    assert not any(private in text for private in ("/home", "100307", "HC_03"))
+    assert not any(private in text for private in ("/home", "100307", "HC_03", "52259"))
     assert pd.read_csv(tmp_path / "warnings.tsv", sep="\t").warning.tolist() == [warning]

@@ -24,6 +24,8 @@ def cases(monkeypatch):
         ("two arms differ: one model, trained three times in each", 150),
         ("two arms' maps differ: one model, trained three times in each", 50),
         ("the gap differs by group: groups spread unevenly over sites", 80),
+        ("the model beats the confounds: images tell only the site, and ages are skewed", 8),
+        ("signature: a skewed outcome, with which the maps' spread grows", 15),
         ("maps: the smaller group varies more", 30),
         pytest.param("maps: skewed ages and skewed maps", 80, marks=SLOW),
         pytest.param("maps: maps skewed either way, and the smaller group varies more", 80, marks=SLOW),
@@ -38,7 +40,7 @@ def test_only_the_safe_test_holds_its_rate(cases, name, repeats):
 @SLOW
 def test_every_correction_holds_with_families(cases):
     rates = cases["maps: families of one to four"].rates(200)
-    assert rates.max() <= 0.095 and rates[["max_t", "tfce"]].min() >= 0.01
+    assert rates.max() <= 0.095 and rates["max_t"] >= 0.01
 
 
 @pytest.mark.parametrize(

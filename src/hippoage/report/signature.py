@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from hippoage.baselines.signature.outcome_maps import SignatureInputs
@@ -56,9 +57,10 @@ def write_signature_report(
 
 def _signature_claim(who: str, signature: Signature, test: ClusterTest) -> Claim:
     found = f"{who}: {counted(len(signature.regions), 'region', 'regions')} of {signature.union.sum():,} voxels in all"
-    doubt = f"{found}. They may be chance: the test at the first level fails after correction."
+    doubt = f"{found}. They may be chance: they fail a test that allows for skew, unequal variances and the other claims."
     otherwise = doubt if signature.union.any() else f"{who}: no signature was found."
-    return Claim(f"a signature in {who}", signature.p, f"{found}.", otherwise, alpha=test.alpha)
+    p = float(np.maximum(signature.p, signature.p_safe)) if signature.union.any() else signature.p
+    return Claim(f"a signature in {who}", p, f"{found}.", otherwise, alpha=test.alpha)
 
 
 def _findings(page: Page, transfer: pd.DataFrame, data: SignatureInputs) -> None:
@@ -85,9 +87,9 @@ def _findings(page: Page, transfer: pd.DataFrame, data: SignatureInputs) -> None
         f"{fixed(fair['gain'].min())} to {fixed(fair['gain'].max())} over the covariates alone."
         + "".join(f" {overlap}" for overlap in data.overlaps)
     )
-    if tested := fair["p_gain"].count():
-        text = "{}he regions add to the covariates in at least one of the transfers (F tests)."
-        p = min(1, tested * fair["p_gain"].min())
+    if tested := fair["p_safe"].count():
+        text = "{}he regions add to the covariates in at least one of the transfers."
+        p = min(1, tested * fair["p_safe"].min())
         page.claim(Claim("transfer", p, text.format("T"), text.format("It is not shown that t")))
     atlas = transfer[transfer["kind"] != "signature"].groupby("target")["adjusted_r2"].max()
     if len(atlas):
@@ -137,9 +139,9 @@ def _transfer(page: Page, transfer: pd.DataFrame, data: SignatureInputs, wide: p
     page.figure(fig, "adjusted_r2", "Hatched bars are optimistic. The dashed line is the covariates alone.")
     page.table(
         transfer.drop(columns=["empty", "covariates_r2"]),
-        "Every model in every target. p_gain is the F test of the regions, given only for unrelated "
-        "people who did not choose them. Coverage is the share of the model's voxels with a value in "
-        "everyone.",
+        "Every model in every target. p_gain is the textbook F test of the regions, given only for unrelated people who "
+        "did not choose them. The findings rest on p_safe, a studentised wild bootstrap of the regions' largest t. "
+        "Coverage is the share of the model's voxels with a value in everyone.",
     )
 
 
@@ -149,7 +151,8 @@ def _regions(page: Page, found: Transfer, data: SignatureInputs, test: ClusterTe
         f"At each level from {test.first_level:g} in steps of {test.step:g} (sign: {test.sign}), clusters of "
         f"{test.connectivity}-connected voxels were tested against the largest in each of "
         f"{test.permutations:,} permutations. The error rate is {test.alpha:g} at each level, and higher "
-        "over all levels together. A voxel belongs to the highest level at which its cluster survives."
+        "over all levels together. A voxel belongs to the highest level at which its cluster survives. That is the "
+        "published test. A signature is a finding only if the first level also passes a studentised wild bootstrap."
     )
     for cohort in data.cohorts:
         if (level := found.signatures[cohort.name].level).any():

@@ -77,13 +77,17 @@ def welch_df(variances: NDArray[Any], dfs: Sequence[float]) -> NDArray[Any]:
 def _from_weights(
     basis: NDArray[np.float64], weights: NDArray[np.float64], families: NDArray[np.intp], estimable: bool
 ) -> Sandwich:
-    df = min(_satterthwaite(basis, weights, families, correlation) for correlation in _CORRELATIONS)
-    return Sandwich(weights, family_sums(weights, families), df, estimable)
+    scores = family_sums(weights, families)
+    overlap, totals = scores @ basis, np.column_stack([np.bincount(families, column) for column in basis.T])
+    df = min(_satterthwaite(overlap, totals, weights, families, correlation) for correlation in _CORRELATIONS)
+    return Sandwich(weights, scores, df, estimable)
 
 
 def family_sums(weights: NDArray[np.floating], families: NDArray[np.intp]) -> sparse.csr_array:
     """(families, rows): the matrix that adds up the weighted rows of each family."""
-    return sparse.csr_array((weights, (families, np.arange(len(families)))))
+    order = np.argsort(families, kind="stable")
+    starts = np.append(0, np.cumsum(np.bincount(families)))
+    return sparse.csr_array((weights[order], order, starts), shape=(len(starts) - 1, len(order)))
 
 
 def rows_by_size(families: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
@@ -95,17 +99,20 @@ def rows_by_size(families: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
 
 
 def _satterthwaite(
-    basis: NDArray[np.float64], weights: NDArray[np.float64], families: NDArray[np.intp], correlation: float
+    overlap: NDArray[np.float64],
+    totals: NDArray[np.float64],
+    weights: NDArray[np.float64],
+    families: NDArray[np.intp],
+    correlation: float,
 ) -> float:
     """``tr(M)^2 / tr(M^2)``, with M the covariance of the families' scores if relatives so correlate.
 
-    M is ``diag(d) + u v'`` with u and v narrow, and is never formed.
+    M is ``diag(d) + u v'`` with u and v narrow, and is never formed. `overlap` and `totals` are each family's sums
+    of the design's basis, with and without the weights.
     """
-    overlap = family_sums(weights, families) @ basis
-    totals = family_sums(np.ones(len(basis)), families) @ basis
     sums = np.bincount(families, weights)
     shared = correlation * sums[:, None] * totals
-    inner = correlation * totals.T @ totals - (1 - correlation) * np.eye(basis.shape[1])
+    inner = correlation * totals.T @ totals - (1 - correlation) * np.eye(totals.shape[1])
     d = correlation * sums**2 + (1 - correlation) * np.bincount(families, weights**2)
     u, v = np.hstack([shared, overlap]), np.hstack([-overlap, overlap @ inner - shared])
     diagonal, product = (u * v).sum(axis=1), v.T @ u

@@ -115,8 +115,8 @@ def _gaps_in(table: pd.DataFrame, metrics: Metrics, *, is_age: bool) -> list[str
     cautions, total = [], len(table)
     if metrics.corrected_mae > np.fmin(metrics.median_mae, metrics.baseline_mae):
         cautions.append(
-            f"Corrected ages are further from the truth (MAE {metrics.corrected_mae:.2f} years) than a constant "
-            "guess is: the correction divides by a shallow slope, which magnifies noise. Do not use one person's corrected gap."
+            f"Corrected ages are further from the truth (MAE {metrics.corrected_mae:.2f} years) than a constant guess "
+            "is: the correction divides by a shallow slope, which magnifies noise. Do not use one person's corrected gap."
         )
     spread = table.groupby("fold", dropna=False)["predicted_age"].std()
     if spread.max() < 0.02 * np.nanmax([table["age"].std(), 1e-9]):

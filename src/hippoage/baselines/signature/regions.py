@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
+from scipy import special
 
 from hippoage.errors import InputError
 from hippoage.io.progress import track
-from hippoage.stats import Design, label_clusters
+from hippoage.stats import Design, infer, label_clusters
 from hippoage.stats.corrections import permutation_p
 from hippoage.stats.linear import Tail, fit_voxels
 from hippoage.stats.null_maps import Shuffled
@@ -73,12 +74,14 @@ class Signature:
             signature. Each distinct value is one region.
         levels: A row a tested level: ``p`` is that of its largest cluster, and ``voxels`` the size of its region.
         df: The degrees of freedom of `t`.
+        p_safe: That of `confirm_signature`, if it was run.
     """
 
     t: Floats
     level: Floats
     levels: pd.DataFrame
     df: float
+    p_safe: float = np.nan
 
     @property
     def union(self) -> NDArray[np.bool_]:
@@ -86,7 +89,7 @@ class Signature:
 
     @property
     def p(self) -> float:
-        """One valid p for "there is a signature": that of the largest cluster at the first level."""
+        """One p for "there is a signature": that of the largest cluster at the first level."""
         heights = self.levels["level"].abs()
         return float(min(self.levels["p"][heights == heights.min()], default=1))
 
@@ -170,3 +173,30 @@ def derive_signature(
             records.append((direction * level, len(sizes), survives.sum(), sizes[0], p[0]))
     rows = [(*record, np.count_nonzero(level_of == record[0])) for record in records]
     return Signature(t=t, level=level_of, levels=pd.DataFrame(rows, columns=_LEVEL_COLUMNS), df=design.df)
+
+
+def confirm_signature(
+    maps: Floats,
+    design: Design,
+    inside: NDArray[np.bool_],
+    test: ClusterTest,
+    seed: int = 0,
+    scratch: Path | None = None,
+) -> float:
+    """The p of the largest cluster at the first level, by the test of a `design` with ``equal_variance=False``.
+
+    The published shuffle finds clusters wherever the maps merely vary more in people with an extreme outcome.
+    """
+    found = infer(
+        maps,
+        design,
+        inside,
+        correction="cluster",
+        tail=_TAILS[test.sign],
+        cluster_p=float(special.stdtr(design.residual_df, -test.first_level)) * len(_DIRECTIONS[test.sign]),
+        connectivity=test.connectivity,
+        n_permutations=min(test.permutations, round(100 / test.alpha)),
+        seed=seed,
+        scratch=scratch,
+    )
+    return float(np.fmin.reduce(found.p_corrected))

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import combinations
 from pathlib import Path
 
@@ -13,11 +13,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from hippoage.baselines.signature.atlas_models import AtlasModels
 from hippoage.baselines.signature.outcome_maps import OutcomeMaps, SignatureInputs
-from hippoage.baselines.signature.regions import ClusterTest, Floats, Signature, derive_signature
+from hippoage.baselines.signature.regions import (
+    ClusterTest,
+    Floats,
+    Signature,
+    confirm_signature,
+    derive_signature,
+)
 from hippoage.errors import InputError
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask
-from hippoage.stats import cluster_table, dice, label_clusters
+from hippoage.stats import Design, cluster_table, dice, infer, label_clusters
 from hippoage.stats.design import encode
 
 Region = NDArray[np.bool_]
@@ -121,7 +127,23 @@ def _derive(cohort: OutcomeMaps, test: ClusterTest, seed: int, scratch: Path | N
         raise InputError(f"{cohort.name}, with the outcome as the tested variable: {error}{remedy}") from None
     if not signature.union.any():
         log.warning(f"{cohort.name}: no cluster survived, so its signature is empty and adds nothing.")
+    elif design := _safe_design(cohort):
+        return replace(signature, p_safe=confirm_signature(maps, design, mask.inside, test, seed, scratch))
     return signature
+
+
+def _safe_design(cohort: OutcomeMaps) -> Design | None:
+    """None if the outcome's effect rests on one person or family."""
+    try:
+        people = cohort.people
+        return Design.regression(people["outcome"], cohort.covariates, people["group"], equal_variance=False)
+    except InputError:
+        return None
+
+
+def confirm_transfer(means: Floats, design: Design) -> float:
+    """The p that any region's mean, (people, regions), follows the outcome, by the largest t of `design`."""
+    return float(np.fmin.reduce(infer(means, design, correction="max_t", n_permutations=1999).p_corrected))
 
 
 def _union(regions: Sequence[Region]) -> Region:
@@ -139,9 +161,10 @@ def _apply(
         needed |= region & measured.inside
     maps = target.maps(Mask(measured.grid, needed))
     overlapping = {cohort.name for cohort in cohorts if cohort.overlaps(target)}
-    related = target.people["group"].duplicated().any()
+    related, design = target.people["group"].duplicated().any(), _safe_design(target)
     for (kind, name), regions in candidates.items():
-        model = fit_regions(region_means(maps, needed, regions), target.people["outcome"], target.covariates)
+        means = region_means(maps, needed, regions)
+        model = fit_regions(means, target.people["outcome"], target.covariates)
         optimistic = kind == "signature" and name in overlapping
         coverage = needed[_union(regions)].mean() if regions else np.nan
         if kind == "signature" and coverage < 0.9:
@@ -155,6 +178,9 @@ def _apply(
             **asdict(model),
             # The F test needs independent people, who had no part in choosing the regions.
             "p_gain": np.nan if optimistic or related else model.p_gain,
+            "p_safe": confirm_transfer(means, design)
+            if design and model.n_regions and not optimistic
+            else np.nan,
             "optimistic": optimistic,
             "empty": model.n_regions == 0,
             "coverage": coverage,
