@@ -14,6 +14,7 @@ defaults:
 
 methods: null  # any of median, mean (for labels, chance), confounds, ridge, fade, rann, signature, cnn and stack; null is all but stack
 runs: []  # outputs of `train`, each of which stands in for its method; with no data.table and no methods, they are compared with one another
+tests: safe  # safe allows for shared training sets and the luck of training; published (or experiment=paper) takes the models as fixed
 bootstrap: 2000  # draws of families for the intervals
 arms: null  # runs alone: a name for each run, the same for repeated trainings; null tells them by their settings
 atlas: null  # runs alone: a label image that names the clusters where saliency differs

@@ -42,11 +42,12 @@ def compare_methods(
     sites: ArrayLike | None = None,
     draws: int = 2000,
     seed: int = 0,
+    safe: bool = True,
 ) -> Comparison:
     """Compare held-out results with one another, and with the training median or chance, which is added if missing.
 
     ``inside`` is the brain, and the other arguments are those of `compare_errors`. A map that uses less than a
-    fifth of the brain keeps only the voxels that it uses.
+    fifth of the brain keeps only the voxels that it uses. Without `safe`, the tests take the models as fixed.
     """
     shape = next(iter(results.values())).predicted_age.shape
     blind = (
@@ -59,7 +60,9 @@ def compare_methods(
     top = {name: top_share(values, TOP_SHARE, inside) & (values > 0) for name, values in maps.items()}
     return Comparison(
         results,
-        compare_errors(results, age, groups, folds=folds, sites=sites, draws=draws, seed=seed),
+        compare_errors(
+            results, age, groups, folds=folds if safe else None, sites=sites, draws=draws, seed=seed
+        ),
         correlate_measures(results if len(shape) == 1 else {}, age, folds),
         _overlaps(maps, top, inside),
         {name: values * top[name] for name, values in maps.items()},

@@ -15,7 +15,7 @@ from hippoage.data.cohort import is_simulated
 from hippoage.data.target import Target
 from hippoage.io.grid import Grid
 from hippoage.report.figures import COLOURS, GREY, new_figure
-from hippoage.report.formatting import CORRECTED_TOGETHER, fixed, format_cell
+from hippoage.report.formatting import CORRECTED_TOGETHER, PUBLISHED_TESTS, fixed, format_cell
 from hippoage.report.page import Page
 from hippoage.stats.findings import Claim, weigh
 from hippoage.stats.overlap import TOP_SHARE
@@ -58,6 +58,7 @@ class Setup:
     draws: int
     runs: Mapping[str, str]
     target: Target = field(default_factory=Target)
+    safe: bool = True
 
     @property
     def name(self) -> str:
@@ -109,7 +110,7 @@ def findings(errors: pd.DataFrame, design: Setup) -> tuple[list[str | Claim], li
         _against_network(name, rows[name], design) for name in imaging if "cnn" in rows and name != "cnn"
     ]
     found += claims
-    cautions = []
+    cautions = [] if design.safe else [PUBLISHED_TESTS]
     if unproven := [name for name, holds in zip(imaging, weigh(claims)["found"], strict=False) if not holds]:
         guess = "predicting the median" if score == "mae" else "chance"
         cautions.append(f"Not shown to beat {guess}: {', '.join(unproven)}.")
@@ -311,6 +312,8 @@ def _maps(page: Page, comparison: Comparison, grid: Grid) -> None:
 
 
 def _methods(design: Setup) -> str:
+    unit = "sites" if design.by_site else "people or families"
+    test = f"the corrected resampled t test (Nadeau and Bengio, 2003), with {unit} as the unit"
     sentences = [
         "Every method was fitted on the same training parts, whose scans alone gave the mask and any scaling.",
         *(
@@ -323,13 +326,12 @@ def _methods(design: Setup) -> str:
         ]
         * bool(design.target.labels),
         *(
-            f"{name} was taken from {folder}, whose folds are the same."
+            f"{name} was taken from the run {Path(folder).name}, whose folds are the same."
             for name, folder in design.runs.items()
         ),
         f"The interval of each {design.noun} is from {design.draws} bootstrap draws of families, and takes the fitted "
-        "models as fixed. Differences were tested by the corrected resampled t test (Nadeau and Bengio, 2003), with "
-        f"{'sites' if design.by_site else 'people or families'} as the unit: one-sided against {design.yardstick}, and "
-        "otherwise two-sided.",
+        f"models as fixed. Differences were tested by {test if design.safe else 'a paired t test, which does so too'}: "
+        f"one-sided against {design.yardstick}, and otherwise two-sided.",
         CORRECTED_TOGETHER,
     ]
     if design.combat:

@@ -18,7 +18,7 @@ from hippoage.io.tables import read_table
 from hippoage.io.template import fits_template
 from hippoage.phrasing import listed
 from hippoage.report.figures import COLOURS, GREY, new_figure
-from hippoage.report.formatting import CORRECTED_TOGETHER
+from hippoage.report.formatting import CORRECTED_TOGETHER, PUBLISHED_TESTS, format_p
 from hippoage.report.page import Page
 from hippoage.report.surface import draw_surfaces
 from hippoage.stats.checked import verdict
@@ -63,6 +63,7 @@ class RunComparison:
     keys: pd.DataFrame
     alpha: float
     outlines: Atlas | None = None
+    safe: bool = True
 
     @property
     def saliency_table(self) -> pd.DataFrame:
@@ -87,8 +88,10 @@ def findings(comparison: RunComparison) -> Iterator[str | Claim]:
     if differences.empty:
         yield "All runs are trainings of one model, so they show only the noise of retraining."
     yield _floor(comparison)
+    for row in () if comparison.safe else comparison.errors.anova.query("between == 'arms'")[:1].itertuples():
+        yield f"Published ANOVA of the arms: F({row.df_effect:.3g}, {row.df_error:.4g}) = {row.f:.2f}, {format_p(row.p)}."
     for row in differences.itertuples():
-        yield _difference(row, comparison.alpha)
+        yield _difference(row, comparison.alpha, safe=comparison.safe)
     for method in dict.fromkeys(test.method for test in comparison.saliency):
         tests = [test for test in comparison.saliency if test.method == method]
         yield _saliency(tests)
@@ -111,6 +114,8 @@ def write_runs_page(
     page = Page("Comparison of runs", folder, warnings=warnings, simulated=simulated)
     errors = comparison.errors
     page.state(findings(comparison))
+    if not comparison.safe:
+        page.warning(PUBLISHED_TESTS)
     page.section("Errors")
     caption = (
         "Left: each dot is one training. Right: paired differences, with 95% intervals that allow for retraining where "
@@ -148,8 +153,10 @@ def _floor(comparison: RunComparison) -> str:
     return f"Two trainings of the same model are {_span(sizes, '.2f')} years apart in MAE.{rough}"
 
 
-def _difference(row: Any, alpha: float) -> str | Claim:
+def _difference(row: Any, alpha: float, *, safe: bool) -> str | Claim:
     text = f"MAE of {row.a} minus {row.b}: {row.mae_difference:+.2f} years"
+    if not safe:
+        return f"{text} (95% interval {row.low:+.2f} to {row.high:+.2f}). Published paired test, Holm: {format_p(row.p)}."
     if pd.isna(row.p_retrained):
         return f"{text}. This is not tested, as that needs two trainings or more of each."
     text += f" (95% interval {row.low_retrained:+.2f} to {row.high_retrained:+.2f}). It"

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -77,6 +77,7 @@ class Settings(OutputSettings, AtlasSettings, Recipe):
     methods: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     runs: tuple[Path, ...] = ()
     bootstrap: Annotated[int, Field(ge=100)] = 2000
+    tests: Literal["safe", "published"] = "safe"
     arms: tuple[str, ...] | None = None
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
 
@@ -112,8 +113,13 @@ def run(settings: Settings) -> Any:
             "arms": settings.arms,
             "atlas": settings.read_atlas(),
             "alpha": settings.alpha,
+            "safe": settings.tests == "safe",
         }
         return None if ranks.rank() else compare_runs(settings.runs, settings, **keys)
+    if settings.arms or settings.atlas:
+        raise InputError(
+            "arms and atlas are for comparing runs with one another. Drop them, or give only runs=[...]."
+        )
     known = [*BLIND, *settings.baseline.estimators, "cnn", "stack"]
     if unknown := [name for name in settings.methods or () if name not in known]:
         raise InputError(f"methods: there is no {unknown[0]}. Choose from {', '.join(map(repr, known))}.")
@@ -146,6 +152,7 @@ def run(settings: Settings) -> Any:
             draws=settings.bootstrap,
             runs={name: str(folder) for name, (folder, _, _) in given.runs.items()},
             target=plan.scans.target,
+            safe=settings.tests == "safe",
         )
         result = _report(settings, plan, results, design, output.warnings)
     if trained:
@@ -297,6 +304,7 @@ def _report(
         sites=cohort.table.get("site"),
         draws=settings.bootstrap,
         seed=settings.seed,
+        safe=design.safe,
     )
     for caution in findings(comparison.errors, design)[1]:
         log.warning(caution)

@@ -51,10 +51,13 @@ def compare_runs(
     arms: Sequence[str] | None = None,
     atlas: Atlas | None = None,
     alpha: float = 0.05,
+    *,
+    safe: bool = True,
 ) -> Result:
     """Compare outputs of `train` or `evaluate`, and write the tables, maps and page.
 
     Runs with one name in `arms` are repeated trainings; by default, those whose configs differ only in seeds.
+    Without `safe`, the findings are those of the published tests, which take the trained models as fixed.
     """
     runs = read_runs(run_folders, arms)
     by_arm = {run.arm: [other for other in runs if other.arm == run.arm] for run in runs}
@@ -66,7 +69,7 @@ def compare_runs(
     writes = [*(f"{name}.tsv" for name in _TABLES), "saliency", *PAGE_FILES]
     with open_output(settings, writes=writes, inputs=inputs) as output:
         saliency = tuple(_saliency_tests(by_arm, errors.families, atlas, alpha, output.path))
-        comparison = RunComparison(errors, saliency, differing_keys(runs), alpha, atlas)
+        comparison = RunComparison(errors, saliency, differing_keys(runs), alpha, atlas, safe)
         _repeat_warnings(runs)
         folders = pd.DataFrame({"method": run.name, "folder": str(run.folder)} for run in runs)
         listed = folders.merge(errors.runs)[[*errors.runs, "folder"]]

@@ -23,7 +23,7 @@ def claims(evaluation: Evaluation) -> Iterator[Claim]:
         group.tables["baselines"].query("predictor == 'median'") if evaluation.bundle.target.is_age else None
     )
     for row in () if medians is None else medians.itertuples():
-        gain = f"{fixed(row.gain)} years (95% CI {fixed(row.gain_lower)} to {fixed(row.gain_upper)})"
+        gain = f"{fixed(row.gain)} years (95% CI {fixed(row.gain_lower)} to {fixed(row.gain_upper)}; one-sided test)"
         found, otherwise = (
             f"The model beats the median by {gain}.",
             "The model is not shown to beat the median.",

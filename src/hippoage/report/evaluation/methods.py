@@ -92,7 +92,7 @@ def _statistics(evaluation: Evaluation) -> Iterator[str]:
         if people.table["fold"].nunique() > 1 and evaluation.bundle.target.is_age:
             yield (
                 "Errors were compared with those of the training median by the corrected resampled t test (Nadeau and "
-                f"Bengio, 2003), with {'sites' if people.sites_held_out else 'people or families'} as the unit."
+                f"Bengio, 2003), with {'sites' if people.sites_held_out else 'people or families'} as the unit, one-sided."
             )
         yield f"Other tests used {SAFE_TEST}."
         yield "As a covariate, age entered as a natural cubic spline, with a slope for each site of 20 people or more."

@@ -72,7 +72,9 @@ def describe_target(evaluation: Evaluation) -> Iterator[str]:
         else "the training median's absolute errors"
     )
     test = (
-        "a paired t test" if evaluation.n_new else "the corrected resampled t test (Nadeau and Bengio, 2003)"
+        "a paired t test"
+        if evaluation.n_new or not evaluation.group.people.safe
+        else "the corrected resampled t test (Nadeau and Bengio, 2003)"
     )
     yield (
         f"The prediction of {target.column} was compared with {yardstick}, and with a linear regression on age, sex, "
