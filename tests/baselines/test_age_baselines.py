@@ -265,6 +265,16 @@ def test_confounds_are_least_squares_on_site_sex_and_motion():
         predict_from_confounds(table, folds, ["age"])
 
 
+def test_confounds_know_a_coded_scanner_and_can_predict_each_ones_median():
+    rng, folds, scanner = np.random.default_rng(0), np.arange(186) // 93, np.arange(186) % 3
+    table = pd.DataFrame(
+        {"age": 6 + 8 * rng.lognormal(0, 0.8, 186) + 20 * (scanner == 1), "ScannerID": scanner}
+    )
+    found = predict_from_confounds(table, folds, median=True)
+    medians = table[folds == 1].groupby("ScannerID")["age"].median()
+    assert found.predicted_age[:3] == pytest.approx(medians.to_numpy(), abs=0.1)
+
+
 @pytest.mark.parametrize("columns", [None, ["sex_as_given", "Mean FD"]])
 def test_a_word_among_motion_is_a_gap_and_sex_in_codes_still_counts(columns, caplog):
     rng, folds = np.random.default_rng(0), np.arange(90) % 2

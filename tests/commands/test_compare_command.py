@@ -2,6 +2,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from hippoage.models import load_bundle
 from hippoage.report.page import Page
@@ -77,9 +78,22 @@ def test_no_method_beats_the_median_on_a_null_cohort(cli, tmp_path):
     null = simulate_fc(tmp_path / "null", n=72, voxel_mm=12, regions=WEAKENING, effect=0, twins=1)
     result = cli("compare", f"data.table={null}", *CLASSICAL, f"output={tmp_path / 'out'}")
     errors = read(tmp_path / "out/comparison.tsv").set_index("method")
-    assert (errors["minus_median_upper"] >= 0).all() and (errors["mae"] > 0.95 * errors["mae"]["mean"]).all()
+    assert read(tmp_path / "out/findings.tsv")["found"].tolist() == [False] * 4
+    assert (errors["mae"] > 0.95 * errors["mae"]["mean"]).all()
     assert "Not shown to beat predicting the median" in result.text
     assert errors["flags"].notna()["signature"]
+
+
+def test_the_paper_experiment_takes_the_models_as_fixed_and_says_so(cli, table, tmp_path):
+    keys = "methods=[median,confounds]", "experiment=paper"
+    unrelated = edited(table, tmp_path, lambda t: t.drop(columns="family_id"))
+    result = cli("compare", f"data.table={unrelated}", *keys, f"output={tmp_path / 'out'}")
+    assert "These are the published tests" in result.text
+    errors = (
+        read(tmp_path / "out/predictions.tsv").pivot(index="participant_id", columns="method")["gap"].abs()
+    )
+    expected = stats.ttest_rel(errors["confounds"], errors["median"]).pvalue
+    assert read(tmp_path / "out/comparison.tsv")["minus_median_p"][1] == pytest.approx(expected, rel=1e-3)
 
 
 def test_the_report_says_when_the_site_alone_beats_the_images(cli, table, tmp_path):

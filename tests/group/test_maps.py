@@ -13,8 +13,7 @@ from hippoage.data.cohort import read_cohort
 from hippoage.group.analyses import analyse_group
 from hippoage.group.files import write_group
 from hippoage.group.inputs import pair_channels
-from hippoage.group.means import Means
-from hippoage.group.people import People
+from hippoage.group.people import Means, People
 from hippoage.group.saliency import analyse_saliency
 from hippoage.group.voxelwise import compare_sexes, sex_design
 from hippoage.io.atlas import read_atlas

@@ -8,8 +8,8 @@ from statsmodels.stats.multitest import multipletests
 from hippoage.errors import InputError
 from hippoage.group.accuracy import age_bias, compare_errors_by_sex, errors_by
 from hippoage.group.gap import check_covariates, gap_associations
+from hippoage.group.inputs import fit_polynomials
 from hippoage.group.people import People, Skipped
-from hippoage.group.regions import fit_polynomials
 
 
 def make_people(n=120, seed=0, safe=False, **columns):

@@ -160,20 +160,25 @@ def test_the_example_method_gets_checks_a_share_and_statistics_without_a_file_a_
 
 
 def test_a_failed_check_is_noted_in_every_table_and_image_made_from_the_maps(study):
+    failed = ", ".join(read(study.output / "saliency/checks.tsv").query("passed == False")["name"])
     files = list(study.output.glob("*/layercam_centred/**/*.*"))
     for path in [*files, study.output / "group/overlap.tsv", study.output / "group/regional_saliency.tsv"]:
-        text = path.read_text() if path.suffix == ".tsv" else str(nib.load(path).header["descrip"])
-        assert "failed_checks" in text or "FAILED CHECKS" in text, path
+        if path.suffix == ".tsv":
+            assert (read(path).filter(like="failed_checks").squeeze(axis=1) == failed).all(), path
+            assert "failed_checks" in path.read_text(), path
+        else:
+            assert f"FAILED CHECKS: {failed}" in str(nib.load(path).header["descrip"]), path
     assert len(files) > 100
 
 
 def test_one_new_person_gets_a_report(study, cli, tmp_path):
     table = simulate_fc(tmp_path / "new", n=6, voxel_mm=12, seed=1)
     read(table).head(1).to_csv(table, sep="\t", index=False)
-    keys = f"data.table={table}", f"output={tmp_path / 'out'}", "saliency.methods=[]"
+    keys = f"data.table={table}", f"output={tmp_path / 'out'}", "saliency.methods=[]", "experiment=paper"
     result = cli("evaluate", f"run={study.run}", *keys)
     assert result.code == 0, result.text
     assert "We evaluated 1 scan of 1 simulated person" in section(tmp_path / "out", "<h2>Methods")
+    assert "These are the published tests" in section(tmp_path / "out", 'id="warnings"')
 
 
 def test_all_bad_input_is_reported_before_any_work(study, cli, tmp_path):

@@ -9,7 +9,7 @@ from hippoage.report.figures import new_figure
 from hippoage.report.formatting import format_cell
 from hippoage.report.page import Page
 from hippoage.report.slices import draw_slices
-from hippoage.report.surface import draw_surface, sample_cortex
+from hippoage.report.surface import draw_surfaces, sample_cortex
 from hippoage.report.viewer import Layer
 
 MARKUP = "</script><script>alert(1)</script>"
@@ -121,7 +121,7 @@ def test_each_vertex_gets_the_value_at_its_place():
 
 def test_surfaces_show_a_blob_on_its_own_side_and_end():
     data = blob(LAS, (-48, 30, 12)) + blob(LAS, (18, -66, 0)) * (LAS.coordinates_mm()[..., 0] > 3)
-    views = draw_surface(data, LAS, threshold=2.5).axes[:4]
+    views = draw_surfaces({"": data}, LAS, threshold=2.5).axes[:4]
     left_lateral, left_medial, right_medial, right_lateral = (coloured(ax.images[0]) for ax in views)
     assert left_lateral[1] < 0.35
     assert right_medial[1] > 0.65

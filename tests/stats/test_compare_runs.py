@@ -157,6 +157,12 @@ def test_maps_that_failed_a_check_are_doubted_in_the_finding(tmp_path, compare, 
     assert "relied" not in text and "not checked" not in text
 
 
+def test_the_published_tests_claim_a_difference_from_one_training_an_arm(tmp_path, compare, no_page):
+    a, b = (make_run(tmp_path / name, name, 0, error)[0] for name, error in (("a", 4), ("b", 5)))
+    text = compare("ab", "tests=published")
+    assert f"F(1, {N - 1}) = {stats.ttest_rel(a, b).statistic ** 2:.2f}" in text and "not tested" not in text
+
+
 def test_a_copy_is_no_repeat(tmp_path, compare, read, no_page):
     make_run(tmp_path / "a", "a", 0, 4, tmp_path / "a/evaluation")
     shutil.copytree(tmp_path / "a", tmp_path / "b")

@@ -181,7 +181,7 @@ def test_a_planted_decrease_is_found_in_its_own_tail_only(correction):
     for tail in ("two", "less", "greater"):
         z = infer(data, Design.regression(x), INSIDE, correction=correction, tail=tail, n_permutations=99)
         assert (z.z_thresholded[planted] < 0).all() if tail != "greater" else not z.significant.any()
-        assert z.significant[~planted].mean() < 0.05
+        assert z.significant[~planted].sum() <= 0.1 * planted.sum()
 
 
 @pytest.mark.filterwarnings("ignore:Data array used to create a new image")

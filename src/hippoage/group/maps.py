@@ -20,10 +20,9 @@ from hippoage.errors import InputError, Problems
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask
 from hippoage.io.progress import track
-from hippoage.stats.cautions import cautions
 from hippoage.stats.checked import failed_checks, verdict
 from hippoage.stats.hypothesis import Hypothesis, Question, pose
-from hippoage.stats.inference import PERMUTED, Correction, infer
+from hippoage.stats.inference import PERMUTED, Correction, cautions, infer
 from hippoage.stats.linear import Tail
 from hippoage.stats.null_maps import Shuffled
 from hippoage.stats.regions import Regions, infer_by_region

@@ -1,8 +1,8 @@
-"""The people analysed, who among them is related, and tests of one number a scan."""
+"""The people analysed, who among them is related, how they are tested, and their mean maps."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -181,3 +181,28 @@ class People:
         except InputError as error:
             names = ", ".join(name for name in getattr(covariates, "columns", ()) if name in self.table)
             raise Skipped(f"{error} The covariates are {names}." if names else str(error)) from None
+
+
+class Means:
+    """Running means of the maps in each stratum, in which each person counts once."""
+
+    def __init__(self, people: People, strata: Mapping[str, np.ndarray], shape: tuple[int, ...]) -> None:
+        self._weights = {name: _weights(people, rows) for name, rows in strata.items()}
+        self._sums = {name: np.zeros(shape) for name in strata}
+
+    def add(self, row: int, data: np.ndarray) -> None:
+        """Count the map of one row of the people."""
+        for name, weights in self._weights.items():
+            if weights[row]:
+                self._sums[name] += weights[row] * data
+
+    def result(self) -> dict[str, np.ndarray]:
+        """Each stratum's mean, once every row has been added."""
+        return {name: total.astype(np.float32) for name, total in self._sums.items()}
+
+
+def _weights(people: People, rows: np.ndarray) -> np.ndarray:
+    ids = people.persons[rows]
+    weights = np.zeros(len(people))
+    weights[rows] = 1 / (ids.map(ids.value_counts()).to_numpy(dtype=np.float64) * ids.nunique())
+    return weights

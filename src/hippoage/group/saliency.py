@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hippoage.group.inputs import InputAnalyses
-from hippoage.group.means import Means
-from hippoage.group.people import People, Skipped, attempt
+from hippoage.group.people import Means, People, Skipped, attempt
 from hippoage.group.voxelwise import VoxelTest, compare_sexes, sex_design
 from hippoage.io.atlas import Atlas
 from hippoage.io.mask import Mask

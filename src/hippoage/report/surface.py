@@ -44,13 +44,6 @@ class _View:
     flat: np.ndarray
 
 
-def draw_surface(
-    data: np.ndarray, grid: Grid, *, signed: bool = False, threshold: float | None = None, unit: str = ""
-) -> Figure:
-    """Draw a map in MNI space (x, y, z in RAS order), in the colours that its slices have."""
-    return draw_surfaces({"": data}, grid, signed=signed, threshold=threshold, unit=unit)
-
-
 def draw_surfaces(
     maps: Mapping[str, np.ndarray],
     grid: Grid,
@@ -60,7 +53,7 @@ def draw_surfaces(
     unit: str = "",
     outlines: Atlas | None = None,
 ) -> Figure:
-    """Draw each of `maps` as a named row of four views, with one colour bar and the `outlines` of an atlas."""
+    """Draw each of `maps`, in MNI space, as a named row of four views, with one colour bar and an atlas's `outlines`."""
     from matplotlib.figure import Figure
     from matplotlib.patches import PathPatch
 

@@ -16,7 +16,7 @@ from hippoage.io.atlas import Atlas
 from hippoage.io.grid import Grid
 from hippoage.io.images import write_volume
 from hippoage.io.tables import write_table
-from hippoage.stats.checked import header_note
+from hippoage.stats.checked import header_note, with_verdict
 from hippoage.stats.clusters import cluster_table, label_clusters, peak_table
 from hippoage.stats.inference import Inference
 
@@ -102,8 +102,7 @@ class MapResult:
         }
         for name, table in tables.items():
             if table is not None:
-                verdict = {"failed_checks": ", ".join(self.failed)} if self.failed else {}
-                write_table(folder / f"{name}.tsv", table.assign(**verdict))
+                write_table(folder / f"{name}.tsv", with_verdict(table, self.failed))
 
     def write_map(self, path: Path, volume: NDArray[Any]) -> None:
         """Write one volume, with any failed checks in its header."""
