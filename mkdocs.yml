@@ -61,7 +61,8 @@ nav:
   - Explanations:
       - Reading the report: report.md
       - Reading saliency: saliency.md
-      - Which test, and why: statistics.md
+      - Which test, and why: findings.md
+      - Statistics of maps: statistics.md
       - Accuracy: accuracy.md
       - Speed and memory: performance.md
   - Classical methods:
