@@ -20,7 +20,8 @@ seed: 0  # for the weights, the batches and, unless split_seed is given, the fol
 split_seed: null  # for the folds alone; fix it and vary seed to repeat a training on the same folds
 early_stopping: inner  # inner: people inside the training part choose the epoch; held_out: the reported fold does (optimistic)
 validation: 0.1  # share of the training part that chooses the epoch
-calibration: 0.1  # share that sets the 90% interval and nothing else
+calibration: null  # null takes the 90% interval and the bias line from the other folds' held-out errors; a share, such as 0.1, is set aside for them instead
+scale_scans: auto  # scale each scan by its own brightness: true, false, or auto for channels in arbitrary units, such as a T1
 smooth_mm: 0.0  # Gaussian smoothing of every scan, as a full width at half maximum
 harmonise: none  # none, or combat: remove site effects, as fitted on each training part
 standardise: true  # scale the target and each channel for a network, by the training part

@@ -23,7 +23,7 @@ from hippoage.cli import main
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RECORD = FIXTURES / "released_outputs.json"
-NETWORK = "folds=2 trainer.max_epochs=1 model.widths=[2,2,2,2,2] trainer.precision=32-true"
+NETWORK = "folds=2 trainer.max_epochs=1 model.widths=[2,2,2,2,2] trainer.precision=32-true calibration=0.1"
 FC = "data.table={fc}/participants.tsv"
 TASK = "data.table={task}/participants.tsv"
 RUNS = "data.table={encoding}/participants.tsv jobs=1"

@@ -26,5 +26,6 @@ augment:
   flip: false
 folds: 5
 early_stopping: held_out
+scale_scans: false
 standardise: false
 crop: false

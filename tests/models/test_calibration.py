@@ -5,7 +5,7 @@ from scipy import stats
 from sklearn import metrics
 
 from hippoage.data.splits import calibration_size
-from hippoage.models.calibration import conformal_half_width, fit_bias
+from hippoage.models.calibration import calibrate, conformal_half_width, fit_bias
 from hippoage.models.callbacks import ChooseEpoch
 from hippoage.stats.metrics import score
 
@@ -15,6 +15,33 @@ def test_conformal_intervals_cover_ninety_percent_of_heavy_tailed_errors(n):
     errors = np.random.default_rng(n).standard_t(2, (4000, n + 1))
     covered = [abs(row[-1]) <= conformal_half_width(np.zeros(n), row[:-1]) for row in errors]
     assert np.mean(covered) == pytest.approx(0.9, abs=0.015)
+
+
+@pytest.mark.parametrize(("people", "slope", "bend"), [(40, 0.8, 0), (145, 0.8, 0), (145, 0.5, 0.004)])
+def test_intervals_cover_every_decade_although_errors_lean_and_grow_with_age(people, slope, bend):
+    rng, covered, widths = np.random.default_rng(people), [], []
+
+    def draw(age):
+        return 50 + slope * (age - 50) - bend * (age - 50) ** 2 + rng.standard_t(8, len(age)) * (2 + age / 20)
+
+    new = np.linspace(20, 80, 600)
+    for _ in range(60):
+        age, predicted = rng.uniform(20, 80, people), draw(new)
+        lower, upper = calibrate(age, draw(age)).interval(predicted)
+        assert (lower <= predicted).all() and (predicted <= upper).all()
+        covered.append((lower <= new) & (new <= upper))
+        widths.append(upper - lower)
+    assert 0.885 < np.mean(covered) < 0.93
+    assert np.reshape(covered, (-1, 6, 100)).mean(axis=(0, 2)).min() > 0.85
+    assert np.mean(widths, axis=0)[300:400].mean() > 1.2 * np.mean(widths, axis=0)[:100].mean()
+
+
+def test_a_model_that_knows_nothing_gets_one_width_and_a_perfect_one_none():
+    age, predicted = np.random.default_rng(0).uniform(20, 80, (2, 99))
+    assert np.diff(calibrate(age, predicted).interval(age), axis=0) == pytest.approx(
+        2 * np.sort(np.abs(age - predicted))[89]
+    )
+    assert calibrate(age, age).interval(age) == pytest.approx(np.array([age, age]), abs=0.01)
 
 
 def test_eight_people_give_no_interval():

@@ -83,9 +83,7 @@ def test_nothing_of_a_held_out_scan_reaches_its_model(cli, words, trained, agein
         )
     assert cli(*words, f"data.table={table}", f"output={tmp_path / 'run'}").code == 0
     after = read(tmp_path / "run")
-    pd.testing.assert_frame_equal(
-        after.loc[first[1::2], CONTRACT], before.loc[first[1::2], CONTRACT], check_exact=True
-    )
+    assert after.predicted_age[first[1::2]].equals(before.predicted_age[first[1::2]])
     assert not np.allclose(after.predicted_age[before.fold == 1], before.predicted_age[before.fold == 1])
 
 
@@ -103,7 +101,7 @@ def test_twins_who_look_alike_give_no_better_than_chance(cli, small_cohort, quic
     assert (run.roles.drop(columns="participant_id").groupby(run.predictions.family_id).nunique() == 1).all(
         axis=None
     )
-    assert set(run.roles.fold_0) == {"fit", "validation", "calibration", "test"}
+    assert set(run.roles.fold_0) == {"fit", "validation", "test"}
 
 
 def test_a_weak_run_finishes_with_warnings_and_n_a(cli, small_cohort, tmp_path):
@@ -114,6 +112,7 @@ def test_a_weak_run_finishes_with_warnings_and_n_a(cli, small_cohort, tmp_path):
         "folds=2",
         "trainer.max_epochs=1",
         "optimizer.lr=0",
+        "calibration=0.1",
         f"output={tmp_path / 'run'}",
     )
     assert result.code == 0 and "warning" in result.text
@@ -247,7 +246,8 @@ def test_intervals_count_people_and_not_their_scans(cli, small_cohort, quick, pe
     rows.assign(participant_id=rows.index // visits, session_id=rows.index % visits).to_csv(
         table, sep="\t", index=False
     )
-    assert cli("train", f"data.table={table}", *quick, "trainer.max_epochs=1", f"output={tmp_path}").code == 0
+    keys = "trainer.max_epochs=1", "calibration=0.1"
+    assert cli("train", f"data.table={table}", *quick, *keys, f"output={tmp_path}").code == 0
     run, scanned = open_run(tmp_path), load_plan(table, Recipe()).scans
     member, aside = run.bundle.folds[0], np.flatnonzero(run.roles.fold_0 == "calibration")
     if people // 2 < 27:

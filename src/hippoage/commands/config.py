@@ -183,6 +183,7 @@ def _read_config(file: Path, dropped: set[str]) -> Any:
         from hippoage.training.recipe import first_release_model
 
         tree["model"] = first_release_model(model)
+        tree.setdefault("scale_scans", False)
     return escaped(tree)
 
 

@@ -51,6 +51,7 @@ class CohortDataModule(LightningDataModule):
         controls: Who may be learnt from, if not everybody.
         crop: Crop to the brain.
         standardise: Scale each channel, and have the module scale the target.
+        scale_scans: Scale each scan by its own brightness; ``"auto"`` does so for channels in arbitrary units.
         smooth_mm: The full width at half maximum of Gaussian smoothing.
         harmonise: ``"combat"`` removes site effects.
         augment: Random changes to training scans.
@@ -85,11 +86,12 @@ class CohortDataModule(LightningDataModule):
         split_seed: int | None = None,
         split_by: Literal["family", "site"] = "family",
         validation: float = 0.1,
-        calibration: float = 0.1,
+        calibration: float = 0.0,
         target: str | None = None,
         controls: Controls | None = None,
         crop: bool = True,
         standardise: bool = True,
+        scale_scans: bool | Literal["auto"] = "auto",
         smooth_mm: float = 0.0,
         harmonise: Literal["none", "combat"] = "none",
         augment: Augmentation | None = None,
@@ -124,6 +126,7 @@ class CohortDataModule(LightningDataModule):
             transforms,
             stratify_batches,
         )
+        self.scale_scans = scale_scans
         self.fold_seed = _seed(seed, fold + 1)
         self.epoch = 0
         self.box: Box | None = None
@@ -138,6 +141,7 @@ class CohortDataModule(LightningDataModule):
             crop=self.crop,
             scale=self.standardise,
             box=self.box,
+            by_scan=self.scale_scans,
             smooth_mm=self.smooth_mm,
             combat=self.harmonise == "combat",
         )

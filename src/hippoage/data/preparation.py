@@ -1,8 +1,10 @@
 """The steps between a cached scan and a model's input. Each is fitted on training scans, and stored with the model."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -11,12 +13,21 @@ from hippoage.data.combat import ComBat, fit_combat
 from hippoage.io.grid import Box
 from hippoage.io.mask import Mask, bounding_box
 
+# Words in a channel's name that settle whether its units are arbitrary.
+_ARBITRARY = re.compile(r"(?<![a-z])(t1w?|t2w?|flair|pdw?|mprage)(?![a-z0-9])")
+_MEANINGFUL = re.compile(
+    r"(?<![a-z])(gm|wm|csf|gr[ae]y|white|[sm]*w?[cp][123]|prob\w*|fc|conn\w*|seed|left|right|con|contrast|beta"
+    r"|fa|md|jac\w*|ravens|thickness|cbf|suvr?|ratio|map)(?![a-z])"
+)
+_SCANS_TO_JUDGE = 15
+
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
-    """Smoothing, then ComBat, then ``scan[box] * mask / scale``, with one `scale` a channel. The background stays 0.
+    """Scaling by scan, smoothing, ComBat, then ``scan[box] * mask / scale``, with one `scale` a channel.
 
     `mean` is the training scans' mean input, (channels, *shape). `smooth_mm` is a full width at half maximum.
+    `levels` is the brightness that each channel of every scan is brought to, or 0 where it keeps its own.
     """
 
     mask: Mask
@@ -25,6 +36,7 @@ class Preparation:
     mean: np.ndarray
     smooth_mm: float = 0.0
     combat: ComBat | None = None
+    levels: tuple[float, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -35,8 +47,9 @@ class Preparation:
         return (self.mask.inside[self.box] / self.scale[:, None, None, None]).astype(np.float32)
 
     def corrected(self, volumes: Volumes) -> Volumes:
-        """`volumes` as they are after smoothing and ComBat."""
-        return _Corrected(**vars(volumes), steps=self) if self.smooth_mm or self.combat else volumes
+        """`volumes` as they are after scaling by scan, smoothing and ComBat."""
+        changes = self.levels or self.smooth_mm or self.combat
+        return _Corrected(**vars(volumes), steps=self) if changes else volumes
 
     def input(self, volumes: Volumes, row: int) -> np.ndarray:
         """(channels, *shape), float32."""
@@ -55,10 +68,13 @@ class _Corrected(Volumes):
     steps: Preparation
 
     def scan(self, row: int, box: Box | None = None) -> np.ndarray:
-        from scipy.ndimage import gaussian_filter
-
         scan, steps = super().scan(row), self.steps
+        for channel, level in zip(scan, steps.levels, strict=False):
+            if level:
+                channel *= level / (_brightness(channel, steps.mask) or level)
         if steps.smooth_mm:
+            from scipy.ndimage import gaussian_filter
+
             scan = gaussian_filter(scan, (0, *steps.smooth_mm / np.sqrt(8 * np.log(2)) / self.grid.voxel_mm))
         if steps.combat:
             scan = steps.mask.unmask(steps.combat(steps.mask.apply(scan)[None], self.sites[row : row + 1])[0])
@@ -72,6 +88,7 @@ def fit_preparation(
     crop: bool,
     scale: bool,
     box: Box | None = None,
+    by_scan: bool | Literal["auto"] = False,
     smooth_mm: float = 0.0,
     combat: bool = False,
 ) -> Preparation:
@@ -81,7 +98,8 @@ def fit_preparation(
     """
     mask = volumes.brain(rows)
     box = box or (bounding_box(mask.inside) if crop else volumes.grid.box)
-    steps = Preparation(mask, box, np.ones(len(volumes.channels)), np.zeros(0), smooth_mm)
+    levels = _levels(volumes, rows, mask, every=by_scan is True) if by_scan else ()
+    steps = Preparation(mask, box, np.ones(len(volumes.channels)), np.zeros(0), smooth_mm, levels=levels)
     if combat:
         smoothed, sites = steps.corrected(volumes), volumes.sites
 
@@ -99,3 +117,40 @@ def fit_preparation(
     divisor = np.where(rms > 0, rms, 1.0) if scale else np.ones_like(rms)
     mean = total * inside / (len(rows) * divisor[:, None, None, None])
     return replace(steps, scale=divisor, mean=mean.astype(np.float32))
+
+
+def _brightness(image: np.ndarray, mask: Mask) -> float:
+    """The mean magnitude of the brighter voxels in the brain, which a little more fluid or background hardly moves."""
+    values = np.abs(image[mask.inside])
+    brighter = values >= values.mean() / 2
+    return float((values * brighter).sum() / max(1, np.count_nonzero(brighter)))
+
+
+def _levels(volumes: Volumes, rows: Rows, mask: Mask, *, every: bool) -> tuple[float, ...]:
+    """The usual brightness of each channel that is to be scaled by scan, so that it keeps its rough units."""
+    quarters = [(side, (side.stop - side.start) // 4) for side in bounding_box(mask.inside)]
+    middle = tuple(slice(side.start + quarter, side.stop - quarter) for side, quarter in quarters)
+    names, found = volumes.channels, []
+    for row in rows[:: -(-len(rows) // _SCANS_TO_JUDGE)]:
+        found.append(
+            [
+                (_brightness(image, mask), every or _is_arbitrary(name, image[middle][mask.inside[middle]]))
+                for name, image in zip(names, volumes.scan(row), strict=True)
+            ]
+        )
+    brightness, arbitrary = np.median(found, axis=0).T
+    levels = brightness * (arbitrary > 0.5)
+    return tuple(levels.tolist()) if levels.any() else ()
+
+
+def _is_arbitrary(name: str, middle: np.ndarray) -> bool:
+    """Whether an image is of intensities, by its name or else by its values in the middle of the brain.
+
+    There, connectivity and contrasts have both signs, and a tissue's map is near 0 in the other tissues.
+    """
+    if _MEANINGFUL.search(name.lower()) or not len(middle):
+        return False
+    lowest, low, high = np.quantile(middle, [0.01, 0.25, 0.9])
+    filled = low > 0.25 * high
+    named = _ARBITRARY.search(name.lower())
+    return bool(lowest >= 0 and (named or (filled and np.quantile(middle, 0.98) > 1.001)))

@@ -1,20 +1,77 @@
-"""Bias correction and conformal intervals, fitted on people whom the network did not train on."""
+"""Bias correction and conformal intervals, fitted on the errors of people whom their model did not train on."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from hippoage.stats.normative import Block, expect
+
 _FEWEST_FOR_BIAS = 8
+_FEWEST_FOR_BAND = 19
+_KNOTS = 25
+# A band reaches this share of the known ages' range beyond each end.
+_MARGIN = 0.1
+
+
+@dataclass(frozen=True)
+class Band:
+    """At each of the rising `ages`, 90% of people are predicted between `low` and `high`, which never fall."""
+
+    ages: tuple[float, ...]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """`predicted = slope * age + intercept`, and the 90% interval's half width in years. None is unknown."""
+    """`predicted = slope * age + intercept`, and the 90% interval: a `band`, else a half width. None is unknown."""
 
     slope: float | None = None
     intercept: float | None = None
     half_width: float | None = None
+    band: Band | None = None
+
+    def interval(self, predicted: np.ndarray) -> np.ndarray:
+        """(2, scans): the lowest and highest age at which each prediction would be usual, or NaN.
+
+        Read off a band, it covers the young and the old alike, although their predictions lean to the middle.
+        It always holds the prediction itself.
+        """
+        if band := self.band:
+            lower, upper = (np.interp(predicted, edge, band.ages) for edge in (band.high, band.low))
+            return np.array([np.minimum(lower, predicted), np.maximum(upper, predicted)])
+        return predicted + np.array([[-1], [1]]) * (np.nan if self.half_width is None else self.half_width)
+
+
+def calibrate(age: np.ndarray, predicted: np.ndarray) -> Calibration:
+    """From held-out predictions, one a person. There is a band only where they clearly rise with age."""
+    slope, intercept = fit_bias(age, predicted)
+    band = _fit_band(age, predicted) if slope and len(age) >= _FEWEST_FOR_BAND else None
+    return Calibration(slope, intercept, conformal_half_width(age, predicted), band)
+
+
+def _fit_band(age: np.ndarray, predicted: np.ndarray) -> Band:
+    """A curve of mean and spread over age, and the conformal multiple of that spread."""
+    count, margin = len(age), _MARGIN * np.ptp(age)
+    start = max(0.0, age.min() - margin) if age.min() >= 0 else age.min() - margin
+    knots = np.linspace(start, age.max() + margin, _KNOTS)
+    x = (np.r_[age, knots][:, None] - age.mean()) / age.std()
+    one, within = np.ones_like(x), np.clip(x, x[:count].min(), x[:count].max())
+    bends = np.abs(within - np.quantile(x[:count], [0.2, 0.5, 0.8]))
+    found = expect(
+        np.r_[predicted, np.full(_KNOTS, np.nan)],
+        np.r_[np.ones(count), np.zeros(_KNOTS)],
+        [Block(np.hstack([one, x])), Block(bends, 0.2)],
+        [Block(one), Block(within, 0.3), Block(bends, 0.1)],
+    )
+    mean, sd = found.mean, found.sd
+    # Each error as it would be had the curve been fitted without it.
+    kept = np.clip(1 - (found.error / sd)[:count] ** 2, 0.1, 1)
+    multiple = conformal_half_width(np.zeros(count), (predicted - mean[:count]) / (sd[:count] * kept)) or 0.0
+    low, high = (mean - multiple * sd)[count:], (mean + multiple * sd)[count:]
+    edges = knots, np.minimum.accumulate(low[::-1])[::-1], np.maximum.accumulate(high)
+    return Band(*(tuple(edge.tolist()) for edge in edges))
 
 
 def fit_bias(age: np.ndarray, predicted: np.ndarray) -> tuple[float, float] | tuple[None, None]:

@@ -59,6 +59,7 @@ class ModelRecord:
     input_scale: tuple[Annotated[float, Field(gt=0)], ...]
     smooth_mm: Annotated[float, Field(ge=0, le=100)] = 0.0
     sites: tuple[str, ...] = ()
+    levels: tuple[Annotated[float, Field(ge=0)], ...] = ()
     age_offset: float = 0.0
     age_scale: float = 1.0
     labels: int = 0
@@ -90,7 +91,12 @@ def store_model(model: Model, *, weights: bool = True) -> tuple[ModelRecord, Ten
     x, y, z = ((side.start, side.stop) for side in steps.box)
     sites = steps.combat.sites if steps.combat else ()
     record = ModelRecord(
-        box=(x, y, z), input_scale=tuple(steps.scale.tolist()), smooth_mm=steps.smooth_mm, sites=sites, **own
+        box=(x, y, z),
+        input_scale=tuple(steps.scale.tolist()),
+        smooth_mm=steps.smooth_mm,
+        sites=sites,
+        levels=steps.levels,
+        **own,
     )
     return record, {name: _tensor(value) for name, value in arrays.items()}
 
@@ -148,7 +154,9 @@ def restore_preparation(record: ModelRecord, tensors: Tensors, grid: Grid) -> Pr
         combat = ComBat(
             record.sites, tensors["combat_gain"].cpu().numpy(), tensors["combat_offset"].cpu().numpy()
         )
-    steps = Preparation(mask, (x, y, z), np.array(record.input_scale), mean, record.smooth_mm, combat)
+    steps = Preparation(
+        mask, (x, y, z), np.array(record.input_scale), mean, record.smooth_mm, combat, record.levels
+    )
     if mask.inside.shape != grid.shape or mean.shape != (len(steps.scale), *steps.shape):
         raise ValueError("its tensors do not fit the manifest's grid and channels")
     return steps

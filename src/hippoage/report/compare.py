@@ -32,7 +32,7 @@ _METHODS = {
     "rann": "rann regresses {target} on the expression of patterns derived in the youngest training people.",
     "signature": "signature regresses {target} on the means of regions that rise or fall with it in the training part.",
     "cnn": "cnn is the convolutional network, before any correction of bias. "
-    "It sets some of each training part aside to choose its epoch and its interval.",
+    "It sets some of each training part aside to choose its epoch.",
     "cnn_ridge": "cnn_ridge is the average of the cnn and ridge predictions.",
 }
 _WORDS = {"mae": ("lowest", "lower"), "auc": ("highest", "higher")}

@@ -94,7 +94,7 @@ class Plan:
         if not self.intervals and len(recipe.parts) == 1 and not recipe.network:
             return Roles(train, train[:0], train[:0], test)
         return self.scans.roles(
-            fold, seed=recipe.fold_seed, validation=recipe.validation, calibration=recipe.calibration
+            fold, seed=recipe.fold_seed, validation=recipe.validation, calibration=recipe.calibration or 0
         )
 
 

@@ -161,7 +161,9 @@ class Recipe:
         split_seed: For the folds alone.
         early_stopping: Who chooses the epoch: people inside the training part, or the reported fold.
         validation: The share of the training part that chooses the epoch.
-        calibration: The share that sets the 90% interval.
+        calibration: None takes the 90% interval and the bias line from the other folds' held-out errors. A share
+            of the training part is set aside for them instead; with 0 there is no interval.
+        scale_scans: Scale each scan by its own brightness. ``auto`` does so for channels in arbitrary units.
         smooth_mm: The full width at half maximum of Gaussian smoothing.
         harmonise: ``combat`` removes site effects.
         standardise: Scale the target and each channel for a network.
@@ -187,7 +189,8 @@ class Recipe:
     split_seed: Seed | None = None
     early_stopping: Literal["inner", "held_out"] = "inner"
     validation: Annotated[float, Field(gt=0, le=0.4)] = 0.1
-    calibration: Annotated[float, Field(ge=0, le=0.3)] = 0.1
+    calibration: Annotated[float, Field(ge=0, le=0.3)] | None = None
+    scale_scans: bool | Literal["auto"] = "auto"
     smooth_mm: Annotated[float, Field(ge=0, le=100)] = 0.0
     harmonise: Literal["none", "combat"] = "none"
     standardise: bool = True
@@ -219,6 +222,19 @@ class Recipe:
             for name, one in self.parts.items()
         }
         return replace(self, model=Stack(parts=parts) if isinstance(self.model, Stack) else parts["model"])
+
+    def following(self, other: "Recipe") -> Any:
+        """A copy with `other`'s values of the keys that earlier work may have settled."""
+        return replace(self, **{key: getattr(other, key) for key in ("model", "calibration", "scale_scans")})
+
+    def as_first_released(self, calibration: float | None) -> "Recipe":
+        """With the choices that are left open made as the first release made them, and its `calibration`."""
+        recipe = self.with_network(**vars(self.network.following({}))) if self.network else self
+        return replace(
+            recipe,
+            calibration=calibration if self.calibration is None else self.calibration,
+            scale_scans=self.scale_scans is True,
+        )
 
     def config(self) -> dict[str, Any]:
         """The recipe's own keys, as plain values."""

@@ -9,9 +9,12 @@ import pandas as pd
 from hippoage.baselines.crossvalidation import count_flags
 from hippoage.data.cohort import is_simulated
 from hippoage.data.splits import fold_numbers
-from hippoage.models.bundle import Bundle
+from hippoage.models.bundle import Bundle, Member
+from hippoage.models.calibration import calibrate
+from hippoage.phrasing import listing
 from hippoage.training.norms import add_norms
 from hippoage.training.plan import Plan
+from hippoage.training.recipe import Recipe
 from hippoage.training.run import Run
 from hippoage.training.scoring import OPTIMISTIC, assess, prediction_table
 from hippoage.training.stage import PRETRAIN, Stage, Trained
@@ -24,17 +27,13 @@ def assemble(plan: Plan, trained: dict[str, Trained]) -> Run:
     """With controls, the metrics are theirs, and everybody is placed among them."""
     scans, start, recipe, stages = plan.scans, plan.start, plan.recipe, plan.stages()
     cohort, volumes, folds = scans.cohort, scans.volumes, [stage for stage in stages if stage.number]
-    # A fold that the first release finished has no median yet.
-    members = tuple(
-        replace(trained[one.name].member, median_age=float(np.median(scans.values[one.roles.train])))
-        for one in folds
-    )
+    order = np.argsort(np.concatenate([stage.roles.test for stage in folds]))
+    predicted = np.concatenate([trained[stage.name].predicted for stage in folds])[order]
+    members = tuple(_completed(trained[one.name].member, one, recipe, predicted) for one in folds)
     pretrained, seen = (
         (start.member or trained[PRETRAIN].member, start.seen) if start else (None, frozenset[str]())
     )
     bundle = Bundle(volumes.grid, volumes.channels, members, pretrained, seen, scans.target, plan.resamples)
-    order = np.argsort(np.concatenate([stage.roles.test for stage in folds]))
-    predicted = np.concatenate([trained[stage.name].predicted for stage in folds])[order]
     predictions = prediction_table(cohort, fold_numbers(plan.folds), predicted, bundle)
     learnt = recipe.controls.rows(cohort)
     if recipe.controls:
@@ -49,6 +48,7 @@ def assemble(plan: Plan, trained: dict[str, Trained]) -> Run:
         "optimistic": recipe.early_stopping == "held_out",
         "target": scans.target.column or "age",
         "controls": asdict(recipe.controls) if recipe.controls else None,
+        "scaled_by_scan": _scaled_channels(bundle),
         "stages": {
             stage.name: _summary(stage, trained[stage.name], errors.where(learnt)) for stage in stages
         },
@@ -76,11 +76,23 @@ def assemble(plan: Plan, trained: dict[str, Trained]) -> Run:
     )
 
 
+def _completed(member: Member, stage: Stage, recipe: Recipe, predicted: np.ndarray) -> Member:
+    """With the calibration that the other folds' held-out errors give, and the median that the first release lacked.
+
+    The training part has nobody who is held out here, none of their relatives, and only controls.
+    """
+    scans = stage.scans
+    if recipe.calibration is None and recipe.early_stopping == "inner" and not scans.target.labels:
+        rows = scans.one_a_person(scans.in_order(stage.roles.train))
+        member = replace(member, calibration=calibrate(scans.values[rows], predicted[rows]))
+    return replace(member, median_age=float(np.median(scans.values[stage.roles.train])))
+
+
 def _design_cautions(plan: Plan, bundle: Bundle) -> list[str]:
     recipe, cautions = plan.recipe, []
     if recipe.early_stopping == "held_out":
         cautions.append(OPTIMISTIC)
-    elif recipe.split_by == "site" and not bundle.target.labels:
+    elif recipe.split_by == "site" and recipe.calibration and not bundle.target.labels:
         cautions.append(
             "Intervals were calibrated on the training sites, and may cover less than 90% at a new one."
         )
@@ -96,6 +108,17 @@ def _design_cautions(plan: Plan, bundle: Bundle) -> list[str]:
     if is_simulated(plan.scans.cohort.table):
         log.info("These people are simulated.")
     return cautions
+
+
+def _scaled_channels(bundle: Bundle) -> list[str]:
+    levels = [member.model.preparation.levels for member in bundle.folds]
+    names = [name for k, name in enumerate(bundle.channels) if any(one and one[k] for one in levels)]
+    if names:
+        log.info(
+            f"Each scan's {listing(names, 5)} was scaled by its own brightness, as for images in arbitrary units; "
+            "predict does the same. If the units mean something, give scale_scans=false."
+        )
+    return names
 
 
 def _summary(stage: Stage, trained: Trained, errors: pd.Series) -> dict[str, object]:

@@ -32,19 +32,21 @@ def prediction_table(cohort: Cohort, fold: np.ndarray, predicted: np.ndarray, bu
     if target.labels:
         columns = label_columns(values, predicted, target.labels)
     else:
-        slope, intercept, half_width = (
+        slope, intercept = (
             by_row(fold, [getattr(member.calibration, name) for member in bundle.folds])
-            for name in ("slope", "intercept", "half_width")
+            for name in ("slope", "intercept")
         )
         corrected = (predicted - intercept) / slope
+        bounds = np.array([member.calibration.interval(predicted) for member in bundle.folds])
+        lower, upper = np.concatenate([bounds, bounds.mean(0)[None]])[fold, :, np.arange(len(fold))].T
         columns = {
             "age": values,
             "predicted_age": predicted,
             "corrected_age": corrected,
             "gap": predicted - values,
             "corrected_gap": corrected - values,
-            "lower": predicted - half_width,
-            "upper": predicted + half_width,
+            "lower": lower,
+            "upper": upper,
         }
         if not target.is_age:
             columns = {theirs: columns[ours] for ours, theirs in OF_NUMBER.items()}
@@ -123,13 +125,13 @@ def _gaps_in(table: pd.DataFrame, metrics: Metrics, *, is_age: bool) -> list[str
         cautions.append(f"The model predicts almost the same {'age' if is_age else 'value'} for everyone.")
     if missing := int(table["lower"].isna().sum()):
         cautions.append(
-            f"The interval is n/a for {missing} of {total} scans: it needs 9 people set aside for calibration, "
-            "and so at least 27 in a fold's training part, with early_stopping=inner."
+            f"The interval is n/a for {missing} of {total} scans: it needs early_stopping=inner, and the errors of "
+            "9 people in the other folds or, with calibration=, set aside from a training part of 27 or more."
         )
     if is_age and (missing := int(table["corrected_age"].isna().sum())):
         cautions.append(
-            f"The corrected age is n/a for {missing} of {total} scans: among the people set aside, too few "
-            "were there, or predictions did not clearly rise with age."
+            f"The corrected age is n/a for {missing} of {total} scans: too few other people's errors were "
+            "known, or their predictions did not clearly rise with age."
         )
     return cautions
 

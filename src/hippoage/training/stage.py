@@ -182,6 +182,7 @@ def _datamodule(stage: Stage, recipe: Recipe) -> "CohortDataModule":
         split_by=recipe.split_by,
         crop=recipe.crop,
         standardise=recipe.standardise,
+        scale_scans=recipe.scale_scans,
         smooth_mm=recipe.smooth_mm,
         harmonise=recipe.harmonise if stage.number else "none",
         augment=recipe.augment,

@@ -82,10 +82,9 @@ def discard_other_plan(folder: Path, plan: Plan) -> None:
 
 
 def continued(folder: Path, plan: Plan) -> Plan:
-    """`plan`, with the pooling of the first release if that began the work in `folder`."""
-    network, stored = plan.recipe.network, _stored_plan(folder) or {}
-    if network and stored.get("format_version") == 1:
-        return replace(plan, recipe=plan.recipe.with_network(**vars(network.following({}))))
+    """`plan`, with the defaults of the first release if that began the work in `folder`."""
+    if (stored := _stored_plan(folder) or {}).get("format_version") == 1:
+        return replace(plan, recipe=plan.recipe.as_first_released(stored["settings"].get("calibration")))
     return plan
 
 
@@ -100,6 +99,7 @@ def plan_changes(folder: Path, plan: Plan) -> list[str]:
             {key[6:]: value for key, value in stored.items() if key.startswith("model.")}
         )
         stored = stored | _settings(Recipe(model=model), only="model.")
+        usual = _settings(Recipe().as_first_released(None))
     stored = {key: value for key, value in flatten(stored) if value != {} and not key.startswith(_FREE)}
     # A key that an older release did not have counts as its default.
     was = {key: stored.get(key, usual.get(key)) for key in sorted(stored | now["settings"])}

@@ -83,7 +83,7 @@ def run(settings: Settings) -> Result | None:
     whole, folder = ranks.first_then_all(lambda: preflight(settings)), settings.output / "study"
     ranks.on_first(lambda: _start_anew(settings))
     whole = continued(folder, whole)
-    settings = replace(settings, model=whole.recipe.model)
+    settings = settings.following(whole.recipe)
     developed, held = lock_away(whole.scans, settings.sweep.locked_test, settings.fold_seed)
     plan = make_plan(whole.scans.subset(developed), settings, settings.data) if len(held) else whole
     ranks.on_first(lambda: claim_plan(folder, whole))

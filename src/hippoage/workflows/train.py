@@ -71,7 +71,7 @@ def run(settings: Settings) -> Run | None:
     if settings.overwrite:
         ranks.on_first(lambda: discard_other_plan(checkpoints, plan))
     plan = continued(checkpoints, plan)
-    settings = replace(settings, model=plan.recipe.model)
+    settings = settings.following(plan.recipe)
     with closing(Tracker(settings.logger, settings.output, config_of(settings))) as tracker:
         trained = train_stages(
             plan, checkpoints, folds=None if settings.fold is None else [settings.fold], tracker=tracker

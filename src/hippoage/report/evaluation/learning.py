@@ -148,7 +148,9 @@ def _training(run: Run, config: dict[str, Any]) -> Iterator[str]:
         f"{optimizer['weight_decay']:g}, batches of {trainer['batch_size']}, precision {precision}, seed "
         f"{config['seed']}) for at most {trainer['max_epochs']} epochs{patience}."
     )
+    by_scan = run.metrics.get("scaled_by_scan", [])
     steps = {
+        f"each scan's {listed(by_scan)} was brought to the usual brightness": by_scan,
         "images were cropped to the brain": config["crop"],
         "channels and the target were scaled": config["standardise"],
     }
@@ -180,11 +182,17 @@ def _validation(run: Run, config: dict[str, Any]) -> Iterator[str]:
         " to choose the epoch" if len(run.history) else "; the model was then fitted again on the whole part"
     )
     yield f"Within each training part, {choosing} scans were set aside{purpose}."
+    crossed = config["calibration"] is None
     if any(member.calibration.half_width is not None for member in run.bundle.folds):
-        yield f"Another {_span(fold['n_calibration'] for fold in folds)} set a 90% split-conformal interval."
+        yield (
+            "Each fold's 90% cross-conformal intervals came from the held-out errors of the other folds."
+            if crossed
+            else f"Another {_span(fold['n_calibration'] for fold in folds)} set a 90% split-conformal interval."
+        )
     if target.is_age and any(member.calibration.slope is not None for member in run.bundle.folds):
         yield (
-            "The line predicted = a × age + b was fitted on the scans set aside; corrected age is (predicted − b) / a, "
+            f"The line predicted = a × age + b was fitted on the {'other folds' if crossed else 'scans set aside'}; "
+            "corrected age is (predicted − b) / a, "
             "and the corrected gap is that less the true age."
         )
 

@@ -1,0 +1,105 @@
+"""Intervals from the other folds, and scaling by scan."""
+
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+from hippoage.baselines import Ridge
+from hippoage.data import cache_volumes, read_cohort
+from hippoage.data.preparation import fit_preparation
+from hippoage.training import Recipe, cross_validate, predict
+from hippoage.training.crossval import train_stages
+from hippoage.training.plan import load_plan
+from hippoage.training.results import assemble
+
+CALIBRATED = ["lower", "upper", "corrected_age"]
+
+
+def write_cohort(folder, images, ages):
+    """`images` has each channel's (scans, x, y, z)."""
+    folder.mkdir()
+    table = pd.DataFrame({"participant_id": [f"{folder.name}{i}" for i in range(len(ages))], "age": ages})
+    for name, scans in images.items():
+        table[f"image_{name}"] = [f"{name}{index}.nii" for index in range(len(ages))]
+        for file, scan in zip(table[f"image_{name}"], scans, strict=True):
+            nib.save(nib.Nifti1Image(scan.astype("f4"), np.diag([4.0, 4, 4, 1])), folder / file)
+    table.to_csv(folder / "participants.tsv", sep="\t", index=False)
+    return folder / "participants.tsv"
+
+
+@pytest.mark.parametrize("split_by", ["family", "site"])
+def test_neither_ones_own_error_nor_a_twins_sets_the_interval(small_cohort, split_by, tmp_path):
+    table = small_cohort(tmp_path / "data", 60, twins=True)
+    rows = pd.read_csv(table, sep="\t")
+    rows.assign(site=["b", *(rows.index[1:] // 20).map("abc".__getitem__)]).to_csv(
+        table, sep="\t", index=False
+    )
+    plan = load_plan(table, Recipe(model=Ridge(penalty=1), folds=3, split_by=split_by))
+    trained = train_stages(plan)
+
+    def first_person_when_wrong(wrong):
+        changed = {
+            one.name: replace(
+                its := trained[one.name], predicted=its.predicted + 30 * np.isin(one.roles.test, wrong)
+            )
+            for one in plan.stages()
+        }
+        run = assemble(plan, changed)
+        return run.bundle.folds[run.predictions.fold[0]].calibration
+
+    usual = first_person_when_wrong([])
+    assert usual.band and first_person_when_wrong([0, 1]) == usual
+    assert first_person_when_wrong(range(2, 60, 4)) != usual
+
+
+def test_a_saved_model_gives_new_people_intervals_that_cover(ageing, small_cohort, tmp_path):
+    run = cross_validate(ageing, Recipe(model=Ridge(penalty=1), folds=3))
+    run.save(tmp_path / "run")
+    assert "calibration" not in run.roles.to_numpy()
+    again = predict(tmp_path / "run" / "model", ageing).table
+    np.testing.assert_allclose(again[CALIBRATED], run.predictions[CALIBRATED], atol=1e-4)
+    new = predict(tmp_path / "run" / "model", small_cohort(tmp_path / "new", 60, seed=7, prefix="new"))
+    assert new.metrics["coverage"] > 0.8 and new.metrics["interval_width"] < 8 * new.metrics["mae"]
+
+
+def test_only_images_in_arbitrary_units_are_scaled_by_scan(tmp_path):
+    noise = np.random.default_rng(0).normal(size=(4, 12, 12, 12))
+    tissue = np.clip(noise, 0, 1)
+    scaled = {"raw": 600 + 100 * noise, "T1w": 0.5 + 0.1 * noise, "normalised": 1 + 0.1 * noise}
+    kept = {
+        "r": np.tanh(noise),
+        "z": 1 + noise,
+        "seg": tissue,
+        "modulated": 2 * tissue,
+        "bytes": 255 * tissue,
+    }
+    kept |= {"dense": 0.5 + 0.09 * noise, "jacobian": 1 + 0.2 * noise, "t1_gm": 1 + 0.15 * noise}
+    volumes = cache_volumes(read_cohort(write_cohort(tmp_path / "data", scaled | kept, [20, 30, 40, 50])))
+    levels = fit_preparation(volumes, np.arange(4), crop=True, scale=True, by_scan="auto").levels
+    found = {name.lower() for name, level in zip(volumes.channels, levels, strict=True) if level}
+    assert found == {name.lower() for name in scaled}
+
+
+def test_a_darker_scan_gets_the_same_age_from_the_saved_model(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    ages, scans = rng.uniform(20, 80, 34).round(1), rng.normal(500, 20, (34, 10, 10, 10))
+    scans[:, :4] -= 2 * ages[:, None, None, None]
+    table = write_cohort(tmp_path / "old", {"anat": scans[:30]}, ages[:30])
+    new = [write_cohort(tmp_path / f"x{gain}", {"anat": gain * scans[30:]}, ages[30:]) for gain in (1, 0.9)]
+    for choice, least, most in (("auto", 0, 1e-3), ("false", 5, np.inf)):
+        run = tmp_path / choice
+        result = cli("train", f"data.table={table}", "model=ridge", f"scale_scans={choice}", f"output={run}")
+        assert ("scaled by its own brightness" in result.text) == (choice == "auto")
+        usual, darker = (predict(run, each).table.predicted_age for each in new)
+        assert least <= (usual - darker).abs().max() < most
+
+
+@pytest.mark.parametrize(("name", "scaled"), [("ixi", [False, True]), ("abide_hippocampus_fc", [])])
+def test_real_images_are_told_apart_without_their_names(shared, name, scaled):
+    cohort = read_cohort(shared / "data" / name / "participants.tsv").subset(np.arange(5))
+    volumes = replace(cache_volumes(cohort), channels=("a", "b"))
+    steps = fit_preparation(volumes, np.arange(5), crop=True, scale=True, by_scan="auto")
+    assert list(map(bool, steps.levels)) == scaled
