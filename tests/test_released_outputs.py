@@ -70,7 +70,7 @@ CASES = {
     "evaluate": Case("evaluate run={train} saliency.check_scans=10 saliency.centring_scans=8", slow=True),
     "compare": Case(
         f"compare {FC} folds=2 methods=[mean,confounds,ridge,fade,rann,signature] bootstrap=100"
-        " baseline.signature.permutations=39 baseline.fade.extent=1",
+        " baseline.signature.permutations=39 baseline.fade.extent=1 baseline.ridge.fwhm_mm=0",
         "predictions.tsv:*",
         1e-3,
     ),

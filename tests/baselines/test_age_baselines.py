@@ -135,7 +135,7 @@ def test_ridge_keeps_families_whole_when_it_chooses_its_penalty(monkeypatch):
     train, test = samples(*cohort(side=4))
     train, seen = replace(train, groups=np.arange(len(train)) // 3), []
     monkeypatch.setattr(ridge, "fit_ridge", lambda *given: seen.extend(given[2]) or fit_ridge(*given))
-    Ridge().estimate(train, test, seed=0)
+    Ridge(fwhm_mm=0).estimate(train, test, seed=0)
     assert len(seen) == 5 and all(
         set(np.unique(train.groups[rows], return_counts=True)[1]) == {3} for rows in seen
     )
@@ -152,7 +152,7 @@ def test_ridge_chooses_its_penalty_on_whole_sites_when_it_must_predict_new_ones(
     monkeypatch.setattr(ridge, "fit_ridge", lambda *given: seen.extend(given[2]) or fit_ridge(*given))
     fold = split(table, groups, folds=n_sites, by=by)[0]
     train, test = fold_samples(Arrays(values), table, groups, fold)
-    Ridge().estimate(train, test, seed=0)
+    Ridge(fwhm_mm=0).estimate(train, test, seed=0)
     assert len(seen) == (4 if whole else 5)
     assert all(train.table["site"][rows].nunique() == 1 for rows in seen) == whole
 

@@ -1,4 +1,4 @@
-"""Intervals from the other folds, and scaling by scan."""
+"""Intervals from the other folds, scaling by scan, and the strong baselines."""
 
 from dataclasses import replace
 
@@ -6,8 +6,12 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.ndimage import gaussian_filter
+from sklearn import decomposition, linear_model
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 
-from hippoage.baselines import Ridge
+from hippoage.baselines import GaussianProcess, Ridge
 from hippoage.data import cache_volumes, read_cohort
 from hippoage.data.preparation import fit_preparation
 from hippoage.training import Recipe, cross_validate, predict
@@ -103,3 +107,55 @@ def test_real_images_are_told_apart_without_their_names(shared, name, scaled):
     volumes = replace(cache_volumes(cohort), channels=("a", "b"))
     steps = fit_preparation(volumes, np.arange(5), crop=True, scale=True, by_scan="auto")
     assert list(map(bool, steps.levels)) == scaled
+
+
+def first_fold(run, scans, fwhm_mm):
+    """The training and held-out rows of fold 0, and the scans smoothed by SciPy."""
+    sigma, test = fwhm_mm / 4 / np.sqrt(8 * np.log(2)), (run.predictions.fold == 0).to_numpy(dtype=bool)
+    return ~test, test, gaussian_filter(scans, (0, sigma, sigma, sigma)).reshape(len(scans), -1)
+
+
+@pytest.mark.parametrize(("pattern", "best_mm"), [("broad", 20), ("checkered", 0)])
+def test_ridge_smooths_where_that_helps_and_then_equals_scikit_learn(pattern, best_mm, tmp_path):
+    rng = np.random.default_rng(0)
+    ages, sign = rng.uniform(20, 80, 60).round(1), (-1) ** np.indices((12, 10, 8)).sum(axis=0)
+    scans = (
+        rng.normal(size=(60, 12, 10, 8)) + np.multiply.outer(ages - 50, sign ** (2 - (best_mm == 0))) / 200
+    )
+    table = write_cohort(tmp_path / pattern, {"z": scans}, ages)
+    tuned, fixed, other, plain = (
+        cross_validate(table, Recipe(model=Ridge(**keys), folds=2))
+        for keys in ({}, {"fwhm_mm": best_mm}, {"fwhm_mm": 20 - best_mm}, {"fwhm_mm": 12, "penalty": 0.5})
+    )
+    assert tuned.metrics["mae"] < min(1.1 * fixed.metrics["mae"], 0.8 * other.metrics["mae"])
+    train, test, maps = first_fold(plain, scans, 12)
+    peer = linear_model.Ridge(0.5 * maps[train].var(axis=0).sum()).fit(maps[train], ages[train])
+    np.testing.assert_allclose(plain.predictions.predicted_age[test], peer.predict(maps[test]), atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_the_gaussian_process_equals_scikit_learns_and_follows_a_curve(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    ages, patterns = rng.uniform(20, 80, 60).round(1), rng.normal(size=(2, 8, 7, 6))
+    arc = np.column_stack([np.cos(ages / 12), np.sin(ages / 12)])
+    scans = np.tensordot(arc, patterns, 1) + rng.normal(0, 0.5, (60, 8, 7, 6))
+    table = write_cohort(tmp_path / "data", {"z": scans}, ages)
+    run = cross_validate(table, Recipe(model=GaussianProcess(), folds=2))
+    train, test, maps = first_fold(run, scans, 4)
+    scores = decomposition.PCA(0.8).fit(maps[train]).transform(maps)
+    scores /= np.sqrt(scores[train].var(axis=0).sum())
+    kernel = ConstantKernel(3) * RBF(3) + WhiteKernel(0.3, (1e-3, 10))
+    peer = GaussianProcessRegressor(kernel, normalize_y=True).fit(scores[train], ages[train])
+    np.testing.assert_allclose(run.predictions.predicted_age[test], peer.predict(scores[test]), atol=0.05)
+    run.save(tmp_path / "run")
+    np.testing.assert_allclose(
+        predict(tmp_path / "run", table).table.predicted_age, run.predictions.predicted_age
+    )
+    assert (
+        cli(
+            "compare", f"data.table={table}", "methods=[ridge,gp]", "folds=2", f"output={tmp_path / 'c'}"
+        ).code
+        == 0
+    )
+    errors = pd.read_csv(tmp_path / "c" / "comparison.tsv", sep="\t", index_col="method")["mae"]
+    assert errors["gp"] == pytest.approx(run.metrics["mae"], abs=1e-3) and errors["gp"] < errors["ridge"] / 2

@@ -71,9 +71,9 @@ def interrupt(cli, monkeypatch):
     ("where", "count", "stage", "killer"),
     [
         ("step", 6, "pretrain", signal.SIGKILL),
-        ("step", 17, "fold-0", signal.SIGKILL),
+        ("step", 19, "fold-0", signal.SIGKILL),
         ("write", 6, "fold-1", signal.SIGKILL),
-        pytest.param("term", 17, "fold-0", signal.SIGTERM, marks=pytest.mark.slow),
+        pytest.param("term", 19, "fold-0", signal.SIGTERM, marks=pytest.mark.slow),
     ],
 )
 def test_a_killed_run_ends_as_an_uninterrupted_one(

@@ -5,6 +5,7 @@ from hippoage.baselines.confounds import Confounds
 from hippoage.baselines.crossvalidation import HeldOut, Mean, cross_validate
 from hippoage.baselines.estimator import Baseline, Estimate, Estimator
 from hippoage.baselines.fade.age import FadeAge
+from hippoage.baselines.gaussian_process import GaussianProcess
 from hippoage.baselines.rann.age import RannAge
 from hippoage.baselines.ridge import Ridge
 from hippoage.baselines.signature.age import SignatureAge
@@ -16,6 +17,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "FadeAge",
+    "GaussianProcess",
     "HeldOut",
     "Mean",
     "RannAge",

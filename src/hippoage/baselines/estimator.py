@@ -1,6 +1,6 @@
 """What an estimator is, and the steps that the classical ones share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Protocol
@@ -8,9 +8,11 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from hippoage.connectivity.smoothing import Smoother
 from hippoage.data.scans import Sample
 from hippoage.data.visits import first_scans
 from hippoage.errors import InputError
+from hippoage.io.grid import Grid
 from hippoage.models.classical import Floats, LinearModel, Predictor
 
 Rows = NDArray[np.integer]
@@ -75,6 +77,36 @@ def mean_model(train: Sample, flag: str | None = None) -> LinearModel:
     """The training mean for everybody; ``flag`` says why a method had to fall back on it."""
     weights = np.zeros((len(train.channels), train.mask.n_voxels))
     return LinearModel(weights, train.target.mean(), flags=(flag,) if flag else ())
+
+
+def centred_maps(
+    train: Sample, fwhm_mm: float
+) -> tuple[NDArray[np.float32], Floats, Callable[[Floats], Floats]]:
+    """The scans as (scans, features): centred, smoothed inside the mask, and each channel of unit variance.
+
+    With them come their (channels, voxels) mean, and a function that turns weights of these features into weights of
+    a scan's own voxels less that mean. Smoothing is its own transpose, so a linear model needs no step for it.
+    """
+    maps, inside, smooth = train.matrix(), train.mask.inside, None
+    centre = maps.mean(axis=0, dtype=np.float64).astype(np.float32)
+    maps -= centre
+    if fwhm_mm:
+        # `Smoother` counts voxels along the first axis first, and a mask along the last.
+        frame = Grid.from_affine(inside.shape[::-1], np.diag([*train.mask.grid.voxel_mm[::-1], 1]))
+        smooth = Smoother(frame, fwhm_mm, np.flatnonzero(inside), np.flatnonzero(inside))
+        for image in maps.reshape(-1, maps.shape[2]):
+            image[:] = smooth(image)
+    scale = np.sqrt(
+        np.einsum("ncv,ncv->cv", maps, maps, dtype=np.float64).mean(axis=1, keepdims=True) / len(maps)
+    )
+    scale[scale == 0] = np.inf
+    maps /= scale.astype(np.float32)
+
+    def on_voxels(weights: Floats) -> Floats:
+        weights = weights.reshape(centre.shape) / scale
+        return np.array([smooth(channel) for channel in weights], dtype=np.float64) if smooth else weights
+
+    return maps.reshape(len(maps), -1), centre, on_voxels
 
 
 def youngest(train: Sample, share: float, minimum: int) -> Rows:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from hippoage.baselines.estimator import FoldData, LinearEstimator, mean_model
+from hippoage.baselines.estimator import FoldData, LinearEstimator, centred_maps, mean_model
 from hippoage.data.scans import Sample
 from hippoage.data.splits import split
 from hippoage.errors import InputError
@@ -25,6 +25,7 @@ Array = NDArray[np.float64]
 
 # Penalties are in units of the mean squared length of a centred scan, so that no unit matters.
 PENALTIES = np.logspace(-4, 6, 41)
+WIDTHS_MM = (0.0, 6.0, 12.0, 20.0)
 # Up to here it is quicker to form the (people, people) products once than to pass over the data each step.
 _MAX_GRAM_ROWS = 3000
 _MIN_INNER_SITES = 3
@@ -32,11 +33,15 @@ _MIN_INNER_SITES = 3
 
 @dataclass(frozen=True)
 class RidgeFit:
-    """``weights`` (features,) apply to centred data. ``penalty`` is in the units of `PENALTIES`."""
+    """``weights`` (features,) apply to centred data. ``penalty`` is in the units of `PENALTIES`.
+
+    ``error`` is the sum of squared errors in the inner folds.
+    """
 
     weights: Array
     penalty: float
     converged: bool
+    error: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,28 +49,31 @@ class Ridge(LinearEstimator):
     """Ridge regression on every voxel. Voxels keep their own variances, and each channel is scaled to unit variance.
 
     Attributes:
-        inner_folds: Folds inside the training part that choose the penalty.
+        inner_folds: Folds inside the training part that choose the penalty and the smoothing.
         penalty: A fixed one instead, in units of a centred scan's mean squared length.
+        fwhm_mm: Gaussian smoothing. None chooses among 0, 6, 12 and 20 mm, or is 0 if the penalty is fixed.
     """
 
     inner_folds: Annotated[int, Field(ge=2)] = 5
     penalty: Annotated[float, Field(gt=0)] | None = None
+    fwhm_mm: Annotated[float, Field(ge=0, le=100)] | None = None
 
     def fit(self, data: FoldData) -> LinearModel:
-        train, maps = data.train, data.train.matrix()
-        centre = maps.mean(axis=0, dtype=np.float64).astype(np.float32)
-        maps -= centre
-        variance = np.einsum("ncv,ncv->cv", maps, maps, dtype=np.float64) / len(maps)
-        if not variance.any() or not np.ptp(train.target):
-            return mean_model(train, "nothing varies in the training part: predicts the mean")
-        scale = np.sqrt(variance.mean(axis=1, keepdims=True))
-        scale[scale == 0] = np.inf
-        maps /= scale.astype(np.float32)
+        train, unit = data.train, data.train.target.std()
         inner = [] if self.penalty else self._inner_tests(train, data.split_by == "site", data.seed)
         penalties = PENALTIES if inner else np.array([self.penalty or 1.0])
-        unit = train.target.std()
-        fit = fit_ridge(maps.reshape(len(maps), -1), train.target / unit, inner, penalties)
-        weights = unit * fit.weights.reshape(centre.shape) / scale
+        # Narrower than a voxel, smoothing changes next to nothing.
+        useful = [width for width in WIDTHS_MM if not 0 < width < train.mask.grid.voxel_mm.min()]
+        fits = []
+        for width in useful if inner and self.fwhm_mm is None else [self.fwhm_mm or 0.0]:
+            maps, centre, on_voxels = centred_maps(train, width)
+            if not maps.any() or not np.ptp(train.target):
+                return mean_model(train, "nothing varies in the training part: predicts the mean")
+            fit = fit_ridge(maps, train.target / unit, inner, penalties)
+            fits.append((fit, unit * on_voxels(fit.weights)))
+            del maps
+        fit, weights = min(fits, key=lambda pair: pair[0].error)
+        spread = np.sqrt(sum(np.square(block - centre).sum(axis=0) for block in train.blocks()) / len(train))
         flags = {
             "too few families to choose a penalty: used 1": not inner and not self.penalty,
             "the solver stopped early, which acts as a larger penalty": not fit.converged,
@@ -73,7 +81,7 @@ class Ridge(LinearEstimator):
         return LinearModel(
             weights,
             train.target.mean() - np.vdot(centre, weights),
-            map=weights * np.sqrt(variance),
+            map=weights * spread,
             flags=tuple(flag for flag, raised in flags.items() if raised),
         )
 
@@ -121,7 +129,7 @@ def fit_ridge(
     dual = solved[0][0][best] @ systems[0].basis / unit
     # In double precision, with no copy: at a small penalty the dual weights are large and nearly cancel.
     weights = np.einsum("n,nv->v", dual, data)
-    return RidgeFit(weights, float(penalties[best]), converged)
+    return RidgeFit(weights, float(penalties[best]), converged, float(errors[best]))
 
 
 def _kernel(data: NDArray[np.float32], unit: float, small: bool) -> Callable[[Array], Array]:

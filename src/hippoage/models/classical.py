@@ -62,6 +62,24 @@ class LinearModel:
 
 
 @dataclass(frozen=True, eq=False)
+class KernelModel:
+    """``offset + sum(weights * exp(-|axes (scan - centre) - points|^2 / 2))``, with a row of `points` a training scan."""
+
+    axes: Floats
+    centre: Floats
+    points: Floats
+    weights: Floats
+    offset: float
+
+    def predict(self, sample: Sample) -> Floats:
+        from scipy.spatial.distance import cdist
+
+        # A scan at a time, so that rounding does not depend on its companions.
+        scores = [self.axes @ (scan.ravel() - self.centre) for block in sample.blocks() for scan in block]
+        return np.asarray(np.exp(-cdist(scores, self.points, "sqeuclidean") / 2) @ self.weights + self.offset)
+
+
+@dataclass(frozen=True, eq=False)
 class ScikitModel:
     """A fitted scikit-learn estimator, which sees a scan as one row of all its channels' voxels."""
 

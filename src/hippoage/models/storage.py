@@ -16,6 +16,7 @@ from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
 from hippoage.models.age import AgeModel
 from hippoage.models.classical import (
+    KernelModel,
     LinearModel,
     Model,
     Predictor,
@@ -27,6 +28,7 @@ from hippoage.models.classical import (
 from hippoage.models.networks import Architecture
 
 Tensors = dict[str, Tensor]
+_OF_KERNEL = ("axes", "centre", "points", "weights")
 log = logging.getLogger(__name__)
 
 
@@ -46,7 +48,7 @@ class GridRecord:
 
 @dataclass(frozen=True)
 class _PredictorRecord:
-    kind: Literal["linear", "scikit", "object", "unsaved"]
+    kind: Literal["linear", "kernel", "scikit", "object", "unsaved"]
     offset: float = 0.0
     reason: str = ""
 
@@ -83,7 +85,10 @@ def store_model(model: Model, *, weights: bool = True) -> tuple[ModelRecord, Ten
     elif isinstance(model, VoxelModel):
         records, values = zip(*(_store_predictor(one, model.name) for one in model.predictors), strict=True)
         own = {"estimator": model.name, "predictors": records, "shares": model.shares}
-        arrays |= {f"predictor_{index}": value for index, value in enumerate(values)}
+        for index, (one, value) in enumerate(zip(model.predictors, values, strict=True)):
+            arrays[f"predictor_{index}"] = value
+            if isinstance(one, KernelModel):
+                arrays |= {f"predictor_{index}_{name}": getattr(one, name) for name in _OF_KERNEL}
     elif isinstance(model, StackedModel):
         stored = {name: store_model(part) for name, part in model.parts.items()}
         own = {"parts": {name: record for name, (record, _) in stored.items()}, "weights": model.weights}
@@ -116,10 +121,9 @@ def restore_model(
             parts[name] = restore_model(part, its, grid, architecture)
         return StackedModel(parts, record.weights)
     if record.predictors:
-        values = (tensors[f"predictor_{index}"].numpy() for index in range(len(record.predictors)))
         predictors = (
-            _restore_predictor(*pair, record.estimator)
-            for pair in zip(record.predictors, values, strict=True)
+            _restore_predictor(one, tensors, f"predictor_{index}", record.estimator)
+            for index, one in enumerate(record.predictors)
         )
         return VoxelModel(
             restore_preparation(record, tensors, grid), record.estimator, tuple(predictors), record.shares
@@ -171,6 +175,8 @@ def _tensor(value: Any) -> Tensor:
 def _store_predictor(predictor: Predictor, estimator: str) -> tuple[_PredictorRecord, np.ndarray]:
     if type(predictor) is LinearModel:
         return _PredictorRecord("linear", float(predictor.offset)), predictor.weights
+    if isinstance(predictor, KernelModel):
+        return _PredictorRecord("kernel", float(predictor.offset)), np.zeros(0)
     if isinstance(predictor, Unsaved):
         return _PredictorRecord("unsaved", reason=predictor.reason), np.zeros(0)
     import skops.io
@@ -193,7 +199,12 @@ def _store_predictor(predictor: Predictor, estimator: str) -> tuple[_PredictorRe
     return _PredictorRecord(kind), np.frombuffer(content, dtype=np.uint8)  # type: ignore[arg-type]
 
 
-def _restore_predictor(record: _PredictorRecord, values: np.ndarray, estimator: str) -> Predictor:
+def _restore_predictor(record: _PredictorRecord, tensors: Tensors, key: str, estimator: str) -> Predictor:
+    values = tensors[key].numpy()
+    if record.kind == "kernel":
+        return KernelModel(
+            **{name: tensors[f"{key}_{name}"].numpy() for name in _OF_KERNEL}, offset=record.offset
+        )
     if record.kind == "linear":
         return LinearModel(values, record.offset)
     if record.kind == "unsaved":

@@ -26,7 +26,9 @@ _METHODS = {
     "mean": "mean predicts the mean {target} of the training part.",
     "chance": "chance gives every label the same probability.",
     "confounds": "confounds is least squares on covariates alone, and sees no image.",
-    "ridge": "ridge is ridge regression on all voxels, with its penalty chosen in folds inside the training part.",
+    "ridge": "ridge is ridge regression on all voxels, with its penalty and smoothing chosen in folds inside the "
+    "training part.",
+    "gp": "gp is Gaussian process regression on principal components, after brainageR.",
     "fade": "fade regresses {target} on FADE and the two terms of SAME, against the youngest training people. This "
     "is an adaptation: each map loses its own mean and stands in for the t map.",
     "rann": "rann regresses {target} on the expression of patterns derived in the youngest training people.",

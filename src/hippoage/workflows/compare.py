@@ -11,7 +11,16 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from hippoage.baselines import Confounds, FadeAge, HeldOut, Mean, RannAge, Ridge, SignatureAge
+from hippoage.baselines import (
+    Confounds,
+    FadeAge,
+    GaussianProcess,
+    HeldOut,
+    Mean,
+    RannAge,
+    Ridge,
+    SignatureAge,
+)
 from hippoage.baselines.comparison import Comparison, compare_methods
 from hippoage.baselines.confounds import predict_other_target
 from hippoage.components import is_spec
@@ -51,6 +60,7 @@ class Baselines:
     """The ``baseline.*`` keys. Any further name with a ``_target_`` is an estimator of the user's own."""
 
     ridge: Ridge = field(default_factory=Ridge)
+    gp: GaussianProcess = field(default_factory=GaussianProcess)
     fade: FadeAge = field(default_factory=FadeAge)
     rann: RannAge = field(default_factory=RannAge)
     signature: SignatureAge = field(default_factory=SignatureAge)
@@ -123,7 +133,8 @@ def run(settings: Settings) -> Any:
     known = [*BLIND, *settings.baseline.estimators, "cnn", "stack"]
     if unknown := [name for name in settings.methods or () if name not in known]:
         raise InputError(f"methods: there is no {unknown[0]}. Choose from {', '.join(map(repr, known))}.")
-    given = ranks.first_then_all(lambda: _read(settings, settings.methods or known[:-1]))
+    usual = [name for name in known if name not in ("gp", "stack")]
+    given = ranks.first_then_all(lambda: _read(settings, settings.methods or usual))
     methods = given.methods
     plan, trained = given.plan, _train(settings, given.plans.get("cnn"))
     results = {name: from_estimator(name, its) for name, its in given.plans.items() if name != "cnn"}
