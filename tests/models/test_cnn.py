@@ -10,6 +10,7 @@ from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
 from hippoage.models import Architecture, BrainAgeCNN
 from hippoage.models.age import AgeModel
+from hippoage.models.spectral import spectral_conv3d
 
 SHAPE = (37, 33, 35)
 DEVICES = [
@@ -43,7 +44,7 @@ def test_the_fast_path_is_the_same_function_with_the_same_gradients(ceil_mode, d
     fast = model(widths=(3, 3, 4, 4, 5), ceil_mode=ceil_mode).double().to(device)
     for block in fast.network.blocks:
         block.norm.weight.data.normal_()
-    plain, x = copy.deepcopy(fast).set_fast(False), torch.randn(3, 2, *SHAPE).double().to(device)
+    plain, x = copy.deepcopy(fast).set_fast(False), torch.randn(4, 2, *SHAPE).double().to(device)
     for each in (fast, plain):
         each(x).square().mean().backward()
     for ours, theirs in zip(fast.parameters(), plain.parameters(), strict=True):
@@ -68,6 +69,14 @@ def test_bfloat16_predicts_within_a_quarter_year_and_has_finite_gradients(device
             rounded = fast.eval()(x)
     assert rounded.dtype == torch.float32
     torch.testing.assert_close(rounded, exact, atol=0.25, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(5, 6, 7), (9, 5, 8)])
+def test_the_product_of_spectra_is_torchs_convolution(shape):
+    x, weight = (torch.randn(*size).double().requires_grad_() for size in ((4, 3, *shape), (2, 3, 5, 5, 5)))
+    ours, theirs = spectral_conv3d(x, weight), torch.nn.functional.conv3d(x, weight, padding=2)
+    torch.testing.assert_close(ours, theirs)
+    torch.testing.assert_close(*(torch.autograd.grad(y.square().sum(), [x, weight]) for y in (ours, theirs)))
 
 
 def test_an_input_smaller_than_the_kernel_stays_in_float32():

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from hippoage.models.precision import conv3d, fast_conv3d
+from hippoage.models.spectral import spectral_conv3d, suits
 
 
 def fused_block(x: Tensor, conv: nn.Conv3d, norm: nn.BatchNorm3d, pool: nn.MaxPool3d) -> Tensor:
@@ -19,7 +20,8 @@ def fused_block(x: Tensor, conv: nn.Conv3d, norm: nn.BatchNorm3d, pool: nn.MaxPo
     if not norm.training:
         return pool(folded_convolution(x, conv, norm)).relu()
     sign = torch.where(norm.weight.detach() < 0, -1.0, 1.0)
-    y = conv3d(x, conv.weight * sign.view(-1, 1, 1, 1, 1), None, conv)
+    kernels = conv.weight * sign.view(-1, 1, 1, 1, 1)
+    y = spectral_conv3d(x, kernels) if suits(x, conv) else conv3d(x, kernels, None, conv)
     # The convolution's bias cancels in the norm. It stays in the graph, as DDP expects of every parameter.
     pooled, mean, variance = _NormPool.apply(y, norm.weight * sign, norm.bias + 0 * conv.bias, norm.eps, pool)
     with torch.no_grad():
