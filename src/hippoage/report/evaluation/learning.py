@@ -150,7 +150,7 @@ def _training(run: Run, config: dict[str, Any]) -> Iterator[str]:
     )
     by_scan = run.metrics.get("scaled_by_scan", [])
     steps = {
-        f"each scan's {listed(by_scan)} was brought to the usual brightness": by_scan,
+        f"each scan's {' and '.join(by_scan)} was brought to the usual brightness": by_scan,
         "images were cropped to the brain": config["crop"],
         "channels and the target were scaled": config["standardise"],
     }
@@ -181,7 +181,8 @@ def _validation(run: Run, config: dict[str, Any]) -> Iterator[str]:
     purpose = (
         " to choose the epoch" if len(run.history) else "; the model was then fitted again on the whole part"
     )
-    yield f"Within each training part, {choosing} scans were set aside{purpose}."
+    if config["validation"]:
+        yield f"Within each training part, {choosing} scans were set aside{purpose}."
     crossed = config["calibration"] is None
     if any(member.calibration.half_width is not None for member in run.bundle.folds):
         yield (
