@@ -19,7 +19,11 @@ RECORD = Path(__file__).parent / "fixtures" / "public_api.json"
 
 def arguments(thing):
     """As in a signature, with = after those that have a default."""
-    if not callable(thing) or getattr(thing, "_is_protocol", False) or thing is hippoage.InputError:
+    if (
+        not callable(thing)
+        or getattr(thing, "_is_protocol", False)
+        or thing in (hippoage.InputError, hippoage.RunError)
+    ):
         return []
     return [
         "*" * (one.kind == one.KEYWORD_ONLY) + one.name + "=" * (one.default is not one.empty)

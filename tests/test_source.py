@@ -3,6 +3,9 @@
 import ast
 import doctest
 import importlib
+import inspect
+import pkgutil
+import re
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
@@ -46,6 +49,41 @@ def test_a_circle_through_a_function_is_found(tmp_path):
     assert import_circle(package) is None
     (package / "c.py").write_text("def f():\n    from p.a import x")
     assert set(import_circle(package)) == {"p.a", "p.b", "p.c"}
+
+
+def written(thing):
+    """A docstring, unless it is the signature that a dataclass gets for want of one."""
+    return "" if (text := thing.__doc__ or "").startswith(f"{thing.__name__}(") else text
+
+
+def unexplained(thing):
+    """The arguments that a docstring does not mention, and its result if it is silent on that."""
+    text, signature = "".join(map(written, getattr(thing, "__mro__", [thing]))), inspect.signature(thing)
+    missing = [
+        name for name in signature.parameters if not re.search(rf"\b{name}\b", text) and name[0] != "_"
+    ]
+    gives = inspect.isfunction(thing) and signature.return_annotation not in (None, "None")
+    return missing + ["Returns"] * (gives and "Returns:" not in text and "Yields:" not in text)
+
+
+def test_everything_public_explains_its_arguments_and_its_result():
+    packages = [one.name for one in pkgutil.walk_packages(hippoage.__path__, "hippoage.") if one.ispkg]
+    public = {
+        f"{package.__name__}.{name}": getattr(package, name)
+        for package in map(importlib.import_module, ["hippoage", *packages])
+        for name in getattr(package, "__all__", ())
+    }
+    found = {
+        name: unexplained(thing)
+        for name, thing in public.items()
+        if (inspect.isfunction(thing) or inspect.isclass(thing))
+        and not (
+            getattr(thing, "_is_protocol", False)
+            or issubclass(thing if inspect.isclass(thing) else int, Exception)
+        )
+    }
+    assert len(found) > 100 and {name: missing for name, missing in found.items() if missing} == {}
+    assert unexplained(lambda age: age) == ["age", "Returns"]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Between a config, which is nested plain values, and settings, which are frozen dataclasses.
 
 A dataclass with a method `takes_option` is open: the further keys that it takes are kept in its field `options`.
+It may list them in `option_names`, so that a misspelt one gets a suggestion.
 """
 
 import dataclasses
@@ -94,8 +95,9 @@ def _sorted_out(
         elif hasattr(schema, "takes_option") and schema.takes_option(name, tree):
             options[name] = value
         else:
+            siblings = [prefix + other for other in (*fields, *getattr(schema, "option_names", list)())]
             for key, _ in flatten({name: value}, prefix):
-                choices = [other for other in (*known, *(prefix + field for field in fields)) if other != key]
+                choices = [other for other in (*known, *siblings) if other != key]
                 problems.add(f"{key} is not a key of this command. {_suggestion(key, choices)}")
     return kept | {"options": {**(kept.get("options") or {}), **options}} if options else kept
 

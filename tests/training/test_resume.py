@@ -152,16 +152,19 @@ def test_folds_as_separate_jobs_merge_into_the_same_run(cli, words, trained, tmp
     assert cli(*words, "fold=2", f"output={tmp_path / 'other'}").code == 2
 
 
-def test_checkpoints_of_format_1_are_taken_up(cli, small_cohort, tmp_path):
+FIRST_COMMAND = (
+    "folds=2 trainer.max_epochs=3 model.widths=[2,2,2,2,2] trainer.precision=32-true optimizer.lr=0.02"
+)
+
+
+@pytest.mark.parametrize("keys", [FIRST_COMMAND.split(), [f"config={FIXTURES / 'run_v1' / 'config.yaml'}"]])
+def test_checkpoints_of_format_1_are_taken_up(cli, small_cohort, keys, tmp_path):
     shutil.copytree(FIXTURES / "checkpoints_v1", tmp_path / "run" / "checkpoints")
     tables = [small_cohort(tmp_path / "a", 60), small_cohort(tmp_path / "y", 20, seed=1, prefix="young-")]
-    keys = [
-        f"config={FIXTURES / 'run_v1' / 'config.yaml'}",
-        f"data.table={tables[0]}",
-        f"pretrain.table={tables[1]}",
-    ]
-    result = cli("train", *keys, f"output={tmp_path / 'run'}")
-    assert result.code == 0 and "Resuming fold-1" in result.text
+    result = cli(
+        "train", *keys, f"data.table={tables[0]}", f"pretrain.table={tables[1]}", f"output={tmp_path / 'run'}"
+    )
+    assert result.code == 0 and "Resuming fold-1" in result.text, result.text
     resumed, whole = (
         open_run(folder).predictions.predicted_age for folder in (tmp_path / "run", FIXTURES / "run_v1")
     )

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,58 @@ from hippoage.records import flatten, read_record
 from hippoage.settings import field_types, from_config
 from hippoage.workflows.execution import workflow
 
-_FLAGS = {"--config-dir": "dir", "-cd": "dir", "--cfg": "show", "-c": "show"}
 _PLAIN_KEY = re.compile(r"[A-Za-z_]\w*(\.\w+)*", re.ASCII)
+
+
+@dataclass
+class _Line:
+    """A command line, sorted by the way in which each word reaches Hydra.
+
+    `presets` and `overrides` are in Hydra's grammar. What that would misread, such as a path, is in `typed`, which
+    becomes a config of its own.
+    """
+
+    command: str
+    folders: list[Path] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
+    experiments: list[str] = field(default_factory=list)
+    presets: dict[str, str] = field(default_factory=dict)
+    overrides: dict[str, str] = field(default_factory=dict)
+    typed: dict[str, Any] = field(default_factory=dict)
+    shows: bool = False
+
+    def add(self, key: str, text: str, groups: Mapping[str, list[str]]) -> None:
+        """Take in ``key=text``, in place of any earlier value of that key."""
+        self.overrides.pop(key, None), self.typed.pop(key, None)
+        is_list = text.startswith("[")
+        names = re.findall(r"[^][,\s'\"]+", text) if is_list else [text]
+        for name in names if key == "trust" or key.endswith(TARGET) else ():
+            components.trust(name)
+        if key == "config":
+            self.files.append(Path(text).expanduser())
+        elif key.startswith("~") and key[1:] in groups:
+            self.presets[key[1:]] = "null"
+        elif key.startswith("~"):
+            self.overrides[key] = key
+        elif key == "experiment" and (parts := _experiments(self.command, groups.get(key, []))):
+            chosen = _options(key, names, list(parts))
+            self.experiments += [part for name in chosen for part in parts.get(name, ())]
+        elif key in groups and text.endswith((".yaml", ".yml")):
+            self.presets[key] = _stored(key, "file", escaped(read_record(Path(text).expanduser())))
+        elif key == "seeds" and key in groups and is_list:
+            self._set("seeds.presets", text)
+        elif key in groups and not text.startswith("{"):
+            chosen = _options(key, names, groups[key])
+            self.presets[key] = f"[{','.join(chosen)}]" if is_list else text
+        elif key != "trust":
+            self._set(key, text)
+
+    def _set(self, key: str, text: str) -> None:
+        is_literal, value = _value(workflow(self.command).Settings, key, text)
+        if is_literal:
+            self.typed[key] = value
+        else:
+            self.overrides[key] = f"++{key}={text}"
 
 
 def compose_settings(
@@ -35,84 +86,72 @@ def compose_settings(
 ) -> Any:
     """The `Settings` of a command. Unknown keys go to `problems` if it is given; other faults raise `InputError`."""
     with _hydra():
-        tree: Any = OmegaConf.to_container(
-            compose_config(command, words, keys), resolve=True, throw_on_missing=True
-        )
-    known = [*dict(flatten(tree)), *catalogue.groups(command)]
+        config = _compose_config(_read_line(command, words), keys or {})
+        tree: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    present = [*dict(flatten(tree)), *catalogue.groups(command)]
     usual = [key.rstrip("=") for key in catalogue.completions([command, ""])]
-    return from_config(
-        workflow(command).Settings, tree, known=[key for key in known if key in usual], problems=problems
-    )
+    known = [key for key in present if key in usual]
+    return from_config(workflow(command).Settings, tree, known=known, problems=problems)
 
 
 def shown_config(command: str, words: Sequence[str]) -> str | None:
     """What ``--cfg job`` prints, if that is asked for."""
-    if "show" not in dict(_pairs(words)):
-        return None
     with _hydra():
-        return OmegaConf.to_yaml(compose_config(command, words), resolve="--resolve" in words)
+        line = _read_line(command, words)
+        return (
+            OmegaConf.to_yaml(_compose_config(line, {}), resolve="--resolve" in words) if line.shows else None
+        )
 
 
-def compose_config(command: str, words: Sequence[str], keys: Mapping[str, Any] | None = None) -> DictConfig:
-    """The command's YAML, then ``config=FILE``, presets, experiments and single keys, each over those before.
-
-    What Hydra's grammar would misread, such as a path, does not go through it, but into a config of its own.
-    """
-    schema, pairs = workflow(command).Settings, _pairs(words)
-    folders = [Path(text).expanduser().absolute() for key, text in pairs if key == "dir"]
-    groups = catalogue.groups(command, at_least=1, folders=folders)
-    files, experiments, presets, overrides, typed = [], [], {}, {}, dict[str, Any]()
-    for key, text in (pair for pair in pairs if pair[0] not in _FLAGS.values()):
-        key = key.lstrip("+=")
-        overrides.pop(key, None), typed.pop(key, None)
-        names = re.findall(r"[^][,\s'\"]+", text) if text.startswith("[") else [text]
-        if key == "trust" or key.endswith(TARGET):
-            for name in names:
-                components.trust(name)
-        if key == "config":
-            files.append(Path(text).expanduser())
-        elif key == "experiment" and (parts := _experiments(command, groups.get(key, []))):
-            experiments += [
-                part for name in _options(key, names, list(parts)) for part in parts.get(name, ())
-            ]
-        elif key in groups and text.endswith((".yaml", ".yml")):
-            presets[key] = _stored(key, "file", escaped(read_record(Path(text).expanduser())))
-        elif key in groups and not text.startswith(("{", "[") if key == "seeds" else "{"):
-            presets[key] = f"[{','.join(_options(key, names, groups[key]))}]" if text[:1] == "[" else text
-            _options(key, names, groups[key])
-        elif key.startswith("~"):
-            (presets if key[1:] in groups else overrides)[key.lstrip("~") if key[1:] in groups else key] = (
-                "null"
+def _read_line(command: str, words: Sequence[str]) -> _Line:
+    line, pairs, rest = _Line(command), [], iter(words)
+    for word in rest:
+        key, equals, text = word.partition("=")
+        if key in ("--cfg", "-c"):
+            if (text if equals else next(rest, "")) != "job":
+                raise InputError("--cfg shows the settings. Give --cfg job.")
+            line.shows = True
+        elif key in ("--config-dir", "-cd"):
+            folder = Path(text if equals else next(rest, "")).expanduser()
+            if not folder.is_dir():
+                raise InputError(
+                    f"--config-dir {folder}: no such folder. Give the one that holds experiment/."
+                )
+            line.folders.append(folder.absolute())
+        elif (equals or key.startswith("~")) and key.lstrip("+~") and not key.startswith("-"):
+            pairs.append((key.lstrip("+"), text))
+        elif word != "--resolve":
+            raise InputError(
+                f'"{word}" is not of the form key=value. See hippoage COMMAND --help for the keys.'
             )
-        elif key != "trust":
-            key += ".presets" if key in groups and text.startswith("[") else ""
-            is_literal, value = _value(schema, key, text)
-            (typed if is_literal else overrides)[key] = value if is_literal else text
+    if "--resolve" in words and not line.shows:
+        raise InputError("--resolve goes with --cfg job.")
+    groups = catalogue.groups(command, at_least=1, folders=line.folders)
+    for key, text in pairs:
+        line.add(key, text, groups)
+    return line
+
+
+def _compose_config(line: _Line, keys: Mapping[str, Any]) -> DictConfig:
+    """The command's YAML and presets, then ``config=FILE``, experiments and single keys, each over those before."""
     # Where and how a training ran is nothing to a command that only takes its recipe.
-    unused = {"fold", "logger", "launcher"} - set(field_types(schema))
-    layers = [_read_config(file, {*presets, *unused}) for file in files]
-    before = [_stored(None, f"file-{index}", layer) for index, layer in enumerate(layers)]
-    last = [
-        _stored(None, f"keys-{index}", _nested(escaped(each)))
-        for index, each in enumerate([typed, keys or {}])
-    ]
-    _stored(None, "line", {"defaults": [command, *before, *experiments, *last]})
-    chosen = [key if key[0] == "~" else f"++{key}={text}" for key, text in overrides.items()]
-    if folders:
-        chosen.append(f"hydra.searchpath={[escaped(f'file://{folder}') for folder in folders]!r}")
-    config = _compose(command, presets, chosen)
-    node = config.get("model")
-    if "model" in groups and "model" not in presets and node and node.get("name") == "cnn" and TARGET in node:
-        # A model of one's own has no use for the keys of the default one.
-        config = _compose(command, presets | {"model": "custom"}, chosen)
-    elif (
-        "model" in groups
-        and "model" not in presets
-        and node
-        and node.get("name") == "stack"
-        and "widths" in node
-    ):
-        config = _compose(command, presets | {"model": _stored("model", "empty", {})}, chosen)
+    dropped = {"fold", "logger", "launcher"} - set(field_types(workflow(line.command).Settings)) | set(
+        line.presets
+    )
+    files = [_stored(None, f"file-{i}", _read_config(file, dropped)) for i, file in enumerate(line.files)]
+    last = [_stored(None, f"keys-{i}", _nested(escaped(each))) for i, each in enumerate([line.typed, keys])]
+    _stored(None, "line", {"defaults": [line.command, *files, *line.experiments, *last]})
+    overrides = list(line.overrides.values())
+    if line.folders:
+        overrides.append(f"hydra.searchpath={[escaped(f'file://{folder}') for folder in line.folders]!r}")
+    config = _compose(line.command, line.presets, overrides)
+    model = config.get("model")
+    if "model" not in line.presets and isinstance(model, DictConfig) and "centred_pooling" in model:
+        # Another model was merged over the default network, whose keys it has no use for.
+        if TARGET in model:
+            return _compose(line.command, line.presets | {"model": "custom"}, overrides)
+        if model.name != "cnn":
+            return _compose(line.command, line.presets | {"model": _stored("model", "empty", {})}, overrides)
     return config
 
 
@@ -122,30 +161,6 @@ def _experiments(command: str, shared: list[str]) -> dict[str, list[str]]:
     for file in sorted((catalogue.CONFIGS / "experiment" / command).glob("*.yaml")):
         parts.setdefault(file.stem, []).append(f"experiment/{command}/{file.stem}")
     return parts
-
-
-def _pairs(words: Sequence[str]) -> list[tuple[str, str]]:
-    """A flag's name has no mark, and a key's has ``=`` before it, so that neither is taken for the other."""
-    pairs, rest = [], iter(words)
-    for word in rest:
-        key, equals, text = word.partition("=")
-        if key in _FLAGS:
-            pairs.append((_FLAGS[key], text if equals else next(rest, "")))
-            if pairs[-1][0] == "show" and pairs[-1][1] != "job":
-                raise InputError("--cfg shows the settings. Give --cfg job.")
-            if pairs[-1][0] == "dir" and not Path(pairs[-1][1]).expanduser().is_dir():
-                raise InputError(
-                    f"--config-dir {pairs[-1][1]}: no such folder. Give the one that holds experiment/."
-                )
-        elif word != "--resolve":
-            if not (equals or key.startswith("~")) or not key.lstrip("+~") or key.startswith("-"):
-                raise InputError(
-                    f'"{word}" is not of the form key=value. See hippoage COMMAND --help for the keys.'
-                )
-            pairs.append((f"={key}", text))
-    if "--resolve" in words and "show" not in dict(pairs):
-        raise InputError("--resolve goes with --cfg job.")
-    return pairs
 
 
 def _options(group: str, names: list[str], options: list[str]) -> list[str]:
@@ -174,12 +189,8 @@ def _read_config(file: Path, dropped: set[str]) -> Any:
     tree = {key: value for key, value in read_record(file).items() if key not in dropped}
     if (file.parent / "run.json").exists() and file.name in ("config.yaml", "best.yaml"):
         components.require_trusted(tree, file)
-    if (
-        isinstance(model := tree.get("model"), dict)
-        and "options" in model
-        and "layers" not in model
-        and "symmetric" in model
-    ):
+    model = tree.get("model")
+    if isinstance(model, dict) and {"options", "symmetric"} <= model.keys() and "layers" not in model:
         from hippoage.training.recipe import first_release_model
 
         tree["model"] = first_release_model(model)

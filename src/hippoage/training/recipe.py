@@ -77,10 +77,14 @@ class Trainer(Hardware):
     options: dict[str, Any] = field(default_factory=dict)
 
     @staticmethod
-    def takes_option(name: str, node: Mapping[str, Any]) -> bool:
+    def option_names() -> list[str]:
         import pytorch_lightning as pl
 
-        return name in inspect.signature(pl.Trainer).parameters
+        return list(inspect.signature(pl.Trainer).parameters)
+
+    @classmethod
+    def takes_option(cls, name: str, node: Mapping[str, Any]) -> bool:
+        return name in cls.option_names()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,2 @@
+_target_: estimator.ComponentRegression
+components: 10
