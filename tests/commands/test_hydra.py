@@ -3,6 +3,7 @@
 import json
 import pickle
 import sys
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -13,6 +14,8 @@ from safetensors.torch import load_file, save_file
 from hippoage import components
 from hippoage.commands.catalogue import groups
 from hippoage.models.networks import Architecture, build_network
+from hippoage.report.evaluation.model import describe_model
+from hippoage.training import open_run
 
 TINY = ["folds=2", "trainer.max_epochs=2", "model.widths=[2,2,2,2,2]"]
 MINE = """
@@ -78,6 +81,18 @@ def test_a_target_and_lightnings_own_keys_reach_the_trainer(train, tmp_path, mon
     assert result.code == 0, result.text
     seen = sys.modules.pop("mine").seen
     assert seen.count((1, 2, torch.optim.RMSprop)) == 2 and seen.count("loss") > 4
+
+    run = open_run("run")
+    methods = " ".join(
+        describe_model(SimpleNamespace(run=run, bundle=run.bundle, n_new=0, group=SimpleNamespace(people=())))
+    )
+    for words in (
+        "blocks of 2, 2, 2, 2 and 2",
+        "minimised Loss with RMSprop",
+        "gradient_clip_val=1",
+        "ran Callback",
+    ):
+        assert words in methods
 
     monkeypatch.setattr(components, "_trusted", set())
     again = ["config=run/config.yaml", "output=again"]

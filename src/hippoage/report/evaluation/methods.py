@@ -9,7 +9,7 @@ from hippoage import __version__
 from hippoage.data.cohort import is_simulated
 from hippoage.phrasing import counted, listed
 from hippoage.report.evaluation.content import Evaluation
-from hippoage.report.evaluation.learning import describe_model
+from hippoage.report.evaluation.model import describe_model
 from hippoage.report.evaluation.patients import describe_patients
 from hippoage.report.evaluation.target import describe_target
 from hippoage.report.formatting import CORRECTED_TOGETHER, SAFE_TEST
