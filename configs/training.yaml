@@ -19,7 +19,7 @@ split_by: family  # family: stratified by the target; site: whole sites are held
 seed: 0  # for the weights, the batches and, unless split_seed is given, the folds
 split_seed: null  # for the folds alone; fix it and vary seed to repeat a training on the same folds
 early_stopping: inner  # inner: people inside the training part choose the epoch; held_out: the reported fold does (optimistic)
-validation: 0.1  # share of the training part that chooses the epoch
+validation: 0.1  # share of the training part that chooses the epoch and weighs a stack; 0 fits them too, keeps the last epoch, and weighs equally
 calibration: null  # null takes the 90% interval and the bias line from the other folds' held-out errors; a share, such as 0.1, is set aside for them instead
 scale_scans: auto  # scale each scan by its own brightness: true, false, or auto for channels in arbitrary units, such as a T1
 smooth_mm: 0.0  # Gaussian smoothing of every scan, as a full width at half maximum

@@ -79,6 +79,17 @@ def test_the_product_of_spectra_is_torchs_convolution(shape):
     torch.testing.assert_close(*(torch.autograd.grad(y.square().sum(), [x, weight]) for y in (ours, theirs)))
 
 
+@pytest.mark.parametrize("width", [36, 37])
+def test_the_light_network_has_no_side(width):
+    network, x = (
+        BrainAgeCNN(2, (width, 20, 21), light=True, centred_pooling=True, mirrored_kernels=True),
+        torch.randn(4, 2, width, 20, 21),
+    )
+    network.dropout.p = 0
+    assert network(x).std() > 0.01
+    torch.testing.assert_close(network(x), network(x.flip(2)), atol=1e-4, rtol=0)
+
+
 def test_an_input_smaller_than_the_kernel_stays_in_float32():
     block = model().network.blocks[3]
     with torch.autocast("cpu", torch.bfloat16):

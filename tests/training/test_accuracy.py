@@ -1,5 +1,6 @@
 """Intervals from the other folds, scaling by scan, and the strong baselines."""
 
+import re
 from dataclasses import replace
 
 import nibabel as nib
@@ -14,7 +15,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 from hippoage.baselines import GaussianProcess, Ridge
 from hippoage.data import cache_volumes, read_cohort
 from hippoage.data.preparation import fit_preparation
-from hippoage.training import Recipe, cross_validate, predict
+from hippoage.training import Recipe, cross_validate, open_run, predict
 from hippoage.training.crossval import train_stages
 from hippoage.training.plan import load_plan
 from hippoage.training.results import assemble
@@ -159,3 +160,18 @@ def test_the_gaussian_process_equals_scikit_learns_and_follows_a_curve(cli, tmp_
     )
     errors = pd.read_csv(tmp_path / "c" / "comparison.tsv", sep="\t", index_col="method")["mae"]
     assert errors["gp"] == pytest.approx(run.metrics["mae"], abs=1e-3) and errors["gp"] < errors["ridge"] / 2
+
+
+def test_without_validation_everybody_is_fitted_and_the_time_is_told_first(cli, ageing, tmp_path):
+    keys = "model=light", "validation=0", "folds=2", "trainer.max_epochs=2"
+    result = cli("train", f"data.table={ageing}", *keys, f"output={tmp_path}")
+    assert re.findall("Training will take|kept epoch 2 of 2\\.", result.text) == [
+        "Training will take",
+        *["kept epoch 2 of 2."] * 2,
+    ]
+    run = open_run(tmp_path)
+    assert set(run.roles.fold_0) == {"fit", "test"} and run.predictions.lower.notna().all()
+    assert (
+        "nobody"
+        in cli("train", f"data.table={ageing}", *keys, "trainer.patience=1", f"output={tmp_path}-2").text
+    )

@@ -14,7 +14,7 @@ from hippoage.training.plan import load_plan
 from hippoage.training.recipe import Trainer
 
 NARROW = {"cnn": 5, "sfcn": 6, "vgg": 5, "densenet": 2, "efficientnet": 0, "custom": 0}
-QUICK = ("cnn", "sfcn", "vgg", "resnet12", "custom")
+QUICK = ("cnn", "light", "sfcn", "vgg", "resnet12", "custom")
 OWN = """
 from torch import nn
 

@@ -29,6 +29,8 @@ from hippoage.errors import InputError
 from hippoage.io.grid import Box
 
 Batch = dict[str, Tensor]
+# For a small network, preparing a scan anew in each epoch would be a third of the work.
+_MOST_KEPT_BYTES = 2**28
 
 
 class CohortDataModule(LightningDataModule):
@@ -189,7 +191,9 @@ class CohortDataModule(LightningDataModule):
         self.epoch = state_dict["epoch"]
 
     def _loader(self, rows: np.ndarray, **batching: Any) -> DataLoader:
-        inputs = _Inputs(self.scans, self.trained_preparation or self.preparation, rows)
+        inputs = _Inputs(
+            self.scans, self.trained_preparation or self.preparation, rows, keep=not self.workers
+        )
         on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
         return DataLoader(
             inputs, **batching, generator=torch.Generator(), num_workers=self.workers, pin_memory=on_gpu
@@ -197,10 +201,12 @@ class CohortDataModule(LightningDataModule):
 
 
 class _Inputs(Dataset):
-    """The scans at `rows`. A list of positions gives a whole batch."""
+    """The scans at `rows`. A list of positions gives a whole batch. With `keep`, a few are prepared only once."""
 
-    def __init__(self, scans: Scans, preparation: Preparation, rows: np.ndarray) -> None:
+    def __init__(self, scans: Scans, preparation: Preparation, rows: np.ndarray, *, keep: bool) -> None:
         self.volumes, self.preparation, self.rows = scans.volumes, preparation, rows
+        self.keep = keep and len(rows) * preparation.mean.nbytes <= _MOST_KEPT_BYTES
+        self.kept: dict[int, np.ndarray] = {}
         self.targets = torch.tensor(scans.values, dtype=torch.long if scans.target.labels else torch.float32)
 
     def __len__(self) -> int:
@@ -208,9 +214,13 @@ class _Inputs(Dataset):
 
     def __getitem__(self, positions: int | list[int]) -> Batch:
         rows = torch.tensor(self.rows[positions])
-        images = np.stack([self.preparation.input(self.volumes, row) for row in rows.reshape(-1).tolist()])
+        images = np.stack([self._input(row) for row in rows.reshape(-1).tolist()])
         image = torch.from_numpy(images if rows.ndim else images[0])
         return {"image": image, "target": self.targets[rows], "row": rows}
+
+    def _input(self, row: int) -> np.ndarray:
+        image = self.kept[row] if row in self.kept else self.preparation.input(self.volumes, row)
+        return self.kept.setdefault(row, image) if self.keep else image
 
 
 class _Batches(DistributedSampler):

@@ -52,7 +52,8 @@ class Scans:
         # Labels get no interval.
         count = calibration_size(len(people), 0 if self.target.labels else calibration)
         aside = np.isin(groups[train], groups[set_aside(table, groups, people, count, rng)[1]])
-        fit, choosing = set_aside(table, groups, train[~aside], max(1, round(validation * len(train))), rng)
+        count = max(1, round(validation * len(train))) if validation else 0
+        fit, choosing = set_aside(table, groups, train[~aside], count, rng)
         return Roles(fit, choosing, train[aside], self.in_order(fold.test))
 
 

@@ -1,4 +1,4 @@
-"""The five-block CNN of Sun et al."""
+"""The five-block CNN of Sun et al., and a light one of the same blocks."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,8 @@ _KERNELS = (3, 5, 3, 5, 3)
 class Block(nn.Module):
     """Convolution, batch norm, ReLU, max pooling.
 
-    Along each axis, a pooling window shares `overlap` (0 or 1) voxels with the next.
+    Along each axis, a pooling window shares `overlap` (0 or 1) voxels with the next. A `kernel` with a size for
+    each axis has a stride of 2, and so halves the input once more.
     With `fast`, the same function is computed with less work on the unpooled volume. A hook on any
     of its layers turns that off, so that the hook sees what it expects.
     """
@@ -26,13 +27,14 @@ class Block(nn.Module):
         self,
         in_channels: int,
         out_channels: int,
-        kernel: int,
+        kernel: int | tuple[int, int, int],
         *,
         ceil_mode: bool,
         overlap: Sequence[int] = (0, 0, 0),
     ) -> None:
         super().__init__()
-        self.conv = nn.Conv3d(in_channels, out_channels, kernel, padding=kernel // 2)
+        stride, padding = (1, kernel // 2) if isinstance(kernel, int) else (2, 1)
+        self.conv = nn.Conv3d(in_channels, out_channels, kernel, stride, padding)
         self.norm = nn.BatchNorm3d(out_channels)
         self.relu = nn.ReLU()
         x, y, z = overlap
@@ -68,6 +70,7 @@ class BrainAgeCNN(nn.Module):
         mirrored_kernels: Channels come in pairs whose kernels are each other's left-right mirror images, and stay so
             in training. The output layer starts with no side and is free to learn one. Otherwise chance decides
             which hemisphere the network leans on where both would do.
+        light: The first convolution has a stride of 2, and no kernel is of 5: about a tenth of the work.
 
     Raises:
         InputError: If rounding down would leave no cell.
@@ -84,12 +87,17 @@ class BrainAgeCNN(nn.Module):
         symmetric: bool = False,
         centred_pooling: bool = False,
         mirrored_kernels: bool = False,
+        light: bool = False,
     ) -> None:
         super().__init__()
         spare = [-size % 2 ** len(widths) if symmetric else 0 for size in shape]
         sides: Any = tuple(side for extra in reversed(spare) for side in (extra // 2, extra - extra // 2))
         self.pad = nn.ConstantPad3d(sides, 0.0) if symmetric else nn.Identity()
         shape = [size + extra for size, extra in zip(shape, spare, strict=True)]
+        kernels: Sequence[Any] = _KERNELS
+        if light:
+            # Across an even size, only an even kernel lies alike about the middle.
+            kernels, shape = [(4 - shape[0] % 2, 3, 3), *[3] * len(widths)], [-(-size // 2) for size in shape]
         rounded = math.ceil if ceil_mode else math.floor
         cells = math.prod(rounded(size / 2 ** len(widths)) for size in shape)
         if not cells:
@@ -98,7 +106,7 @@ class BrainAgeCNN(nn.Module):
                 "down, which need 32 along each axis. Use finer voxels, or model.ceil_mode=true."
             )
         self.blocks = nn.Sequential()
-        for before, after, kernel in zip((in_channels, *widths), widths, _KERNELS, strict=False):
+        for before, after, kernel in zip((in_channels, *widths), widths, kernels, strict=False):
             overlap = [size % 2 if centred_pooling else 0 for size in shape]
             self.blocks.append(Block(before, after, kernel, ceil_mode=ceil_mode, overlap=overlap))
             shape = [rounded(size / 2) for size in shape]

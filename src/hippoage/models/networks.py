@@ -35,6 +35,11 @@ _POOLING = ("ceil_mode", "symmetric", *SIDELESS)
 _SHAPE_KEYS = ("widths", "dropout", *_POOLING)
 _SHIPPED = {
     "cnn": _Shipped(BrainAgeCNN, (16, 16, 32, 32, 64), ("shape", *_SHAPE_KEYS)),
+    "light": _Shipped(
+        partial(BrainAgeCNN, light=True, centred_pooling=True, mirrored_kernels=True),
+        (16, 16, 32, 64),
+        ("shape", "widths", "dropout"),
+    ),
     "sfcn": _Shipped(compared.sfcn, (32, 64, 128, 256, 256, 64)),
     "vgg": _Shipped(compared.vgg, (64, 128, 256, 512, 512)),
     **{name: _Shipped(partial(compared.resnet, name), (64, 128, 256, 512)) for name in compared.RESNETS},

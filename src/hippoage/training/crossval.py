@@ -132,7 +132,10 @@ def _take_up(
         progress.description = f"Training ({stage.name})"
         report, loggers = partial(tracker.epoch, stage.name), partial(tracker.loggers, stage.name)
         trained = train_stage(
-            stage, recipe, start, Watch(progress, report, own, tracker.logs(stage.name), loggers)
+            stage,
+            recipe,
+            start,
+            Watch(progress, report, own, tracker.logs(stage.name), loggers, not progress.done),
         )
         if own is not None:
             ranks.on_first(lambda: save_trained(trained, stage, own))
@@ -141,7 +144,6 @@ def _take_up(
         return trained
     progress.close()
     kept = f"kept epoch {trained.kept_epoch} of {len(trained.history)}"
-    log.info(
-        f"{stage.name}: {kept}, validation MAE {trained.validation_mae:.2f}{' y' * stage.scans.target.is_age}."
-    )
+    error = f", validation MAE {trained.validation_mae:.2f}{' y' * stage.scans.target.is_age}"
+    log.info(f"{stage.name}: {kept}{error * bool(len(stage.roles.validation))}.")
     return trained

@@ -1,10 +1,13 @@
 """Fitting a network: `BrainAgeModule` and `CohortDataModule` in Lightning's `Trainer`, set up for the hardware at hand."""
 
+import copy
 import logging
 import signal
 import tempfile
 import threading
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -26,23 +29,29 @@ from hippoage.models.callbacks import ChooseEpoch, RefreshNorms, SaveEpochs, See
 from hippoage.models.devices import choose_device, placement, quiet_lightning
 from hippoage.models.module import BrainAgeModule
 from hippoage.models.precision import fast_dtype
-from hippoage.phrasing import listing
+from hippoage.phrasing import counted, listing
 from hippoage.training.recipe import Recipe
 
 History = list[dict[str, float]]
 _FINAL_NORM_BATCHES = 32
+# Loading, validation and checkpoints, as a multiple of the training steps alone.
+_BESIDE_STEPS = 1.3
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Watch:
-    """Where one stage reports. `on_epoch` is called on rank 0, and `logs` is Lightning's own folder."""
+    """Where one stage reports. `on_epoch` is called on rank 0, and `logs` is Lightning's own folder.
+
+    With `estimate`, the time for all that is left of `progress` is told first.
+    """
 
     progress: Progress
     on_epoch: Callable[[History], None] = lambda history: None
     checkpoints: Path | None = None
     logs: Path | None = None
     loggers: Callable[[], list[Any]] = field(default=list)
+    estimate: bool = False
 
 
 def fit_network(
@@ -73,6 +82,10 @@ def fit_network(
         module = _module(recipe, data, start)
         with tempfile.TemporaryDirectory() as scratch:
             trainer = _trainer(recipe, callbacks, epochs, watch.loggers(), watch.logs or scratch)
+            if not len(data.roles.validation):
+                trainer.limit_val_batches = 0
+            if watch.estimate and not ranks.rank():
+                _tell_time(module.model, data, trainer, watch.progress.total or 0)
             try:
                 trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
             except MisconfigurationException as error:
@@ -125,6 +138,34 @@ def try_network(recipe: Recipe, data: CohortDataModule) -> None:
             f"The network's output does not depend on {listing(unused, 5)}, so several devices cannot train it. "
             "Remove these parameters, or give +trainer.strategy=ddp_find_unused_parameters_true."
         )
+
+
+def _tell_time(model: AgeModel, data: CohortDataModule, trainer: pl.Trainer, scans: float) -> None:
+    """Time a training step on a copy of the network, and say how long `scans` will take."""
+    device, seconds = trainer.strategy.root_device, []
+    rows = data.roles.fit[: max(2, data.batch_size // ranks.world_size())]
+    # Whatever fails here fails in training too, and is better told there.
+    with suppress(Exception), torch.random.fork_rng(devices=[device] * (device.type == "cuda")):
+        twin = copy.deepcopy(model, {id(model.preparation): model.preparation}).to(device).train()
+        inputs = twin.inputs(data.scans.volumes, rows)
+        augment = augmenter(data.augment, data.scans.volumes.channels, 0)
+        for _ in range(3):
+            started = time.perf_counter()
+            with trainer.precision_plugin.forward_context():
+                outputs = twin.outputs(augment(inputs))
+            outputs.sum().backward()
+            float(outputs.detach().sum())  # Waits for a GPU.
+            seconds.append(time.perf_counter() - started)
+    if len(seconds) < 3:
+        return
+    minutes = _BESIDE_STEPS * sum(seconds[1:]) / 2 * scans / len(rows) / ranks.world_size() / 60
+    span = f"{minutes / 60:.1f} hours" if minutes > 100 else counted(round(minutes), "minute", "minutes")
+    patient = any(getattr(one, "patience", None) for one in trainer.callbacks)  # type: ignore[attr-defined]
+    lighter = minutes > 20 and device.type == "cpu" and model.architecture.name == "cnn"
+    log.info(
+        f"Training will take {f'about {span}' if minutes >= 1 else 'under a minute'} on this machine"
+        f"{', or less if it stops early' * patient}.{' model=light is several times quicker.' * lighter}"
+    )
 
 
 def _module(recipe: Recipe, data: CohortDataModule, start: Member | None) -> BrainAgeModule:
@@ -204,7 +245,7 @@ class _Report(Checkpoint):
 
     def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
         status = f"epoch {trainer.current_epoch + 1}/{self.epochs}"
-        if self.choice.history:
+        if self.choice.history and len(trainer.datamodule.roles.validation):
             status += f", validation MAE {self.choice.history[-1]['validation_mae']:.2f}"
         if trainer.is_global_zero:
             self.watch.progress.advance(self.scans / trainer.num_training_batches, f"({status})")

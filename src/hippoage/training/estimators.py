@@ -64,6 +64,8 @@ def stack_weights(predictions: Sequence[np.ndarray], values: np.ndarray) -> tupl
     """Non-negative weights that sum to 1, by least squares on people whom no model was fitted to (Breiman 1996)."""
     from scipy.optimize import nnls
 
+    if not len(values):
+        return (1 / len(predictions),) * len(predictions)
     wanted = values if predictions[0].ndim == 1 else np.eye(predictions[0].shape[1])[values.astype(int)]
     errors = np.column_stack([(each - wanted).ravel() for each in predictions])
     rows = np.vstack([errors / (np.linalg.norm(errors) or 1), np.ones(len(predictions))])

@@ -164,7 +164,7 @@ class Recipe:
         seed: For the weights, the batches and, unless `split_seed` is given, the folds.
         split_seed: For the folds alone.
         early_stopping: Who chooses the epoch: people inside the training part, or the reported fold.
-        validation: The share of the training part that chooses the epoch.
+        validation: The share of the training part that chooses the epoch; 0 fits them too, and keeps the last.
         calibration: None takes the 90% interval and the bias line from the other folds' held-out errors. A share
             of the training part is set aside for them instead; with 0 there is no interval.
         scale_scans: Scale each scan by its own brightness. ``auto`` does so for channels in arbitrary units.
@@ -192,7 +192,7 @@ class Recipe:
     seed: Seed = 0
     split_seed: Seed | None = None
     early_stopping: Literal["inner", "held_out"] = "inner"
-    validation: Annotated[float, Field(gt=0, le=0.4)] = 0.1
+    validation: Annotated[float, Field(ge=0, le=0.4)] = 0.1
     calibration: Annotated[float, Field(ge=0, le=0.3)] | None = None
     scale_scans: bool | Literal["auto"] = "auto"
     smooth_mm: Annotated[float, Field(ge=0, le=100)] = 0.0
@@ -278,6 +278,11 @@ class Recipe:
             "experiment's choice.": self.scheduler and self.optimizer.schedule == "constant",
             "harmonise=combat cannot be used with split_by=site: ComBat knows nothing of a site that it was not fitted "
             "on. Drop one of the two.": self.harmonise == "combat" and self.split_by == "site",
+            "validation=0 leaves nobody for trainer.patience or scheduler=plateau to watch. Drop one of them.": (
+                not self.validation
+                and self.early_stopping == "inner"
+                and (self.trainer.patience or "Plateau" in str(self.scheduler))
+            ),
             "pretrain.table and pretrain.run are both given. Drop one of them.": self.pretrain.table
             and self.pretrain.run,
             "model.weights and pretrain.run both give the first weights. Drop one of them.": (

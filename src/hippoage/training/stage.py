@@ -95,10 +95,10 @@ def train_stage(stage: Stage, recipe: Recipe, start: Member | None, watch: "Watc
         weights = stack_weights(guesses, scans.values[roles.validation])
         details["stack_weights"] = dict(zip(models, weights, strict=True))
     model, calibration = _combined(models, weights), Calibration()
-    if len(roles.validation):
+    if len(roles.validation) + len(roles.calibration):
         calibration = _calibrate(model, stage)
     if refitted := [
-        name for name in models if isinstance(models[name], VoxelModel) and len(roles.validation)
+        name for name in models if isinstance(models[name], VoxelModel) and len(roles.fit) < len(roles.train)
     ]:
         details["validation_mae"] = _validation_error(model, stage)
         whole = _datamodule(replace(stage, roles=replace(roles, fit=scans.in_order(roles.train))), recipe)
@@ -208,7 +208,8 @@ def _lean(model: Model) -> Model:
 
 def _validation_error(model: Model, stage: Stage) -> float:
     """As `BrainAgeModule` logs it."""
-    rows = stage.roles.validation
+    if not len(rows := stage.roles.validation):
+        return np.nan
     predicted, values = model.predict(stage.scans.volumes, rows), stage.scans.values[rows]
     if predicted.ndim == 1:
         return float(np.abs(predicted - values).mean())

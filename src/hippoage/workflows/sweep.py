@@ -57,6 +57,8 @@ def preflight(settings: Settings) -> Plan:
         begun = (settings.output / "study" / "plan.json").exists()
         resumed = replace(settings, overwrite=settings.overwrite or begun)
         check_output(resumed, writes=_WRITES, inputs=[settings.data.table])
+    if not settings.validation:
+        problems.add("validation=0 leaves nobody to score the trials on. Drop the key.")
     with problems.collect():
         plan = load_plan(settings.data, settings)
     problems.raise_if_any()
