@@ -61,15 +61,8 @@ def run_command(command: str, table: Table | None = None, **keys: Any) -> Any:
         keys = {"data" if dataclasses.is_dataclass(table) else "data.table": table} | keys
     if keys.get("output") is None:
         keys.pop("output", None)
-        if (
-            command != "evaluate"
-            and "output=" in catalogue.completions([command, ""])
-            and not keys.get("overwrite")
-        ):
-            names = (Path("outputs", f"{command}-{number}".removesuffix("-1")) for number in count(1))
-            keys["output"] = next(
-                one for one in names if not optional_record(one / "run.json").get("finished")
-            )
+        if not keys.get("overwrite") and (free := _free_output(command)):
+            keys["output"] = free
     words = [f"--config-dir={folder}" for folder in _each(keys.pop("config_dir", ()))]
     groups, given = [*catalogue.groups(command, at_least=1), "config", "experiment"], {}
     folder = Path(keys.get("output") or Path(keys.get("run", "outputs"), "evaluation"))
@@ -197,6 +190,14 @@ simulate_cohort = _as_function("simulate", "simulate_cohort")
 group_statistics = _as_function("stats", "group_statistics")
 
 
+def _free_output(command: str) -> Path | None:
+    """The first of ``outputs/COMMAND``, ``outputs/COMMAND-2``, ... with no finished result, if that is where it writes."""
+    if command == "evaluate" or "output=" not in catalogue.completions([command, ""]):
+        return None
+    folders = (Path("outputs", f"{command}-{number}".removesuffix("-1")) for number in count(1))
+    return next(one for one in folders if not optional_record(one / "run.json").get("finished"))
+
+
 def _plain(key: str, value: Any, folder: Path) -> Any:
     if isinstance(value, pd.DataFrame):
         return save_frame(value, folder)
@@ -204,14 +205,9 @@ def _plain(key: str, value: Any, folder: Path) -> Any:
         value = {f"{type(one).__name__}_{index}": one for index, one in enumerate(_each(value))}
     if isinstance(value, Mapping):
         return {name: _plain(f"{key}.{name}", one, folder) for name, one in value.items()}
-    is_settings = type(value).__module__.startswith(
-        ("hippoage.training", "hippoage.data", "hippoage.models.optimizer")
-    )
-    if dataclasses.is_dataclass(value) and (
-        is_settings or type(value).__name__ in ("Architecture", "SaliencySettings")
-    ):
-        return as_config(value)
-    return components.spec_of(value)
+    is_ours = dataclasses.is_dataclass(value) and type(value).__module__.startswith("hippoage.")
+    is_settings = is_ours and not (hasattr(value, "fit") or callable(value))
+    return as_config(value) if is_settings else components.spec_of(value)
 
 
 def _each(value: Any) -> list[Any]:

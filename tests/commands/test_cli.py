@@ -63,7 +63,8 @@ def test_the_scripts_are_the_commands(cli, script):
 @pytest.mark.parametrize("command", catalogue.COMMANDS)
 def test_the_yaml_and_the_library_have_the_same_defaults(command):
     schema = importlib.import_module(f"hippoage.workflows.{command}").Settings
-    settings = compose_settings(command, ["run=x"] if command in ("predict", "evaluate") else [])
+    needed = {"predict": ["run=x"], "evaluate": ["run=x"], "validate": ["analysis=seeds"]}
+    settings = compose_settings(command, needed.get(command, []))
     for field in dataclasses.fields(schema):
         default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
         if default is not dataclasses.MISSING and field.name != "output":

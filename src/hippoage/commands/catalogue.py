@@ -9,19 +9,8 @@ from hippoage.records import flatten, read_record
 from hippoage.shipped import CONFIGS
 
 COMMANDS = (
-    *(
-        "demo",
-        "simulate",
-        "check",
-        "connectivity",
-        "train",
-        "evaluate",
-        "predict",
-        "stats",
-        "compare",
-        "sweep",
-        "validate",
-    ),
+    *("demo", "simulate", "check", "connectivity", "train", "evaluate", "predict"),
+    *("stats", "compare", "sweep", "validate"),
     *("fade", "rann", "signature", "glm", "bms", "cache"),
 )
 

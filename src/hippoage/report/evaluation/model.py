@@ -72,7 +72,8 @@ def _pretraining(run: Run) -> Iterator[str]:
     elif run.bundle.pretrained is not None:
         yield "It began from the weights of an earlier run."
     if found := next(iter(run.metrics["stages"].values())).get("weights"):
-        yield f"Of its {len(found['matched']) + len(found['missing'])} tensors, {len(found['matched'])} began from given weights."
+        matched, missing = len(found["matched"]), len(found["missing"])
+        yield f"Of its {matched + missing} tensors, {matched} began from given weights."
 
 
 def _steps(run: Run, config: dict[str, Any]) -> Iterator[str]:
