@@ -80,7 +80,7 @@ def main(folder):
             f"LayerCAM export ({name})",
             rival_ms / ms,
             "x torchcam + nibabel",
-            target=">= 3",
+            target=">= 5" if model is default else "",
             method=f"2 x {volumes.grid.shape}, float32; "
             f"{ms:.0f} against {rival_ms:.0f} CPU ms a scan ({SCANS} and {PEER_SCANS} scans)",
         )

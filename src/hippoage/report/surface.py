@@ -145,7 +145,7 @@ def sample_cortex(
             n_samples=3,
         )
     total, share = np.moveaxis(np.nan_to_num(sampled).reshape(-1, *both.shape[3:]), -1, 0)
-    share[_measure("thickness")[side] <= 0] = 0  # The medial wall is no cortex.
+    share[_measure("thickness")[side] < 1] = 0  # The medial wall is no cortex, and would show the thalamus.
     return total / np.maximum(share, 1e-6) * (share > 0), share
 
 

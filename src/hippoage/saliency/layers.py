@@ -14,6 +14,7 @@ from hippoage.errors import InputError
 from hippoage.models.age import AgeModel
 from hippoage.models.cnn import Block
 from hippoage.models.fused import folded_convolution, maxima
+from hippoage.models.precision import full_float32
 
 Layers = dict[str, nn.Module]
 """By name, from shallow to deep."""
@@ -75,7 +76,12 @@ def differentiating(model: nn.Module) -> Iterator[None]:
     device = next(model.parameters()).device
     try:
         model.eval()
-        with torch.inference_mode(False), torch.enable_grad(), torch.autocast(device.type, enabled=False):
+        with (
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            torch.autocast(device.type, enabled=False),
+            full_float32(),
+        ):
             yield
     finally:
         for layer, training in modes:
