@@ -47,6 +47,7 @@ def study(cli, tmp_path_factory):
         "trainer.max_epochs=2",
         "model.widths=[2,3,2,2,2]",
         "optimizer.lr=0.003",
+        "model.mirrored_kernels=false",  # Two mirrored channels are one, and may well be dead.
     ]
     trained = cli("train", f"data.table={table}", f"output={folder / 'run'}", "model.ceil_mode=true", *keys)
     assert trained.code == 0, trained.text

@@ -115,8 +115,10 @@ def test_each_vertex_gets_the_value_at_its_place():
 
     meshes, y_mm = load_fsaverage("fsaverage5"), LAS.coordinates_mm()[..., 1]
     middle = (meshes["pial"].parts["left"].coordinates + meshes["white_matter"].parts["left"].coordinates) / 2
-    values, _ = sample_cortex(y_mm, np.ones(LAS.shape, dtype=bool), LAS, "left")
-    assert values == pytest.approx(middle[:, 1], abs=0.01)
+    values, share = sample_cortex(y_mm, np.ones(LAS.shape, dtype=bool), LAS, "left")
+    assert values[share > 0] == pytest.approx(middle[share > 0, 1], abs=0.01)
+    medial_wall = middle[share == 0]
+    assert 0.04 < len(medial_wall) / len(middle) < 0.08 and np.median(np.abs(medial_wall[:, 0])) < 10
 
 
 def test_surfaces_show_a_blob_on_its_own_side_and_end():
