@@ -1,4 +1,8 @@
-"""A page's ```bash and ```python blocks are run. Its ```sh blocks need real data, so only their keys are checked."""
+"""The manual's examples work.
+
+Its ```bash and ```python blocks are run as they stand. Its ```sh blocks are written for real data at full size. On
+the pages of `STAND_INS` they are run shrunk, on simulated people; elsewhere only their keys are checked.
+"""
 
 import re
 import shlex
@@ -7,6 +11,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 
 from hippoage.commands.config import compose_settings
 from hippoage.commands.multirun import expand
@@ -15,18 +20,67 @@ ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
+# Commands that make the files which a page takes its reader to have.
+STAND_INS = {
+    "README.md": "hippoage simulate kind=bold layout=fmriprep frames=40 output=derivatives/fmriprep",
+    "tutorial.md": "",
+    "outputs.md": "",
+    "your-data.md": """
+        hippoage simulate output=.
+        mkdir fc; for map in maps/*; do cp $map fc/; done; cut -f 1,2 participants.tsv > people.tsv
+    """,
+    "published-study.md": """
+        hippoage simulate kind=bold layout=hcp cohort=young n=12 runs=4 frames=40 output=HCP_YA
+        hippoage simulate kind=bold layout=hcp n=16 runs=4 frames=40 output=HCP_Aging
+        cp HCP_YA/participants.tsv restricted.csv; cp HCP_Aging/participants.tsv ndar_subject01.txt
+        cp HCP_Aging/truth/falls.nii.gz MNI_Glasser_HCP_v1.0.nii.gz
+    """,
+}
+NETWORK = {"folds": "2", "trainer.max_epochs": "1"}
+
 
 def blocks(text, *languages):
     return re.findall(rf"^```({'|'.join(languages)})\n(.*?)^```", text, flags=re.M | re.S)
 
 
+def lines(block):
+    """A block's commands, with its loops written out."""
+
+    def unrolled(loop):
+        return "".join(loop[3].replace(f"${loop[1]}", value) for value in loop[2].split())
+
+    block = re.sub(
+        r"^for (\w+) in (.*); do\n((?:.*\n)*?)done$", unrolled, block.replace("\\\n", " "), flags=re.M
+    )
+    return [
+        line
+        for line in (line.split(" #")[0].strip() for line in block.splitlines())
+        if line and line[0] != "#"
+    ]
+
+
 def commands(block):
     """The words after `hippoage` in each of a block's lines."""
-    for name, first in re.findall(r"for (\w+) in ([\w-]+)", block):
-        block = block.replace(f"${name}", first)
-    for line in block.replace("\\\n", " ").splitlines():
-        if found := re.search(r"(?:^|\s)(?:\S*/)?hippoage ([a-z].*)", line.split(" #")[0]):
+    for line in lines(block):
+        if found := re.search(r"(?:^|\s)(?:\S*/)?hippoage ([a-z].*)", line):
             yield shlex.split(re.split(r" (?:[|;>]|&&?)(?: |$)|; ", found[1])[0])
+
+
+def shrunk(command, *words):
+    """The same command, at a size that takes seconds."""
+    keys = dict(word.split("=", 1) for word in words if "=" in word)
+    if command == "simulate":
+        keys |= {"n": str(min(int(keys.get("n", 24)), 24)), "voxel_mm": "12"}
+    elif command == "train" or (command == "compare" and "runs" not in keys):
+        keys |= NETWORK | ({"pretrain.max_epochs": "1"} if keys.get("experiment") == "paper" else {})
+    elif command == "compare" and "data.table" in keys:
+        keys["folds"] = NETWORK["folds"]
+    elif command == "evaluate":
+        keys["saliency.checks"] = "false"
+    keys.pop("jobs", None)
+    if "--multirun" in words and "model" in keys:
+        keys["model"] = "cnn,sfcn"
+    return [command, *(word for word in words if "=" not in word), *map("=".join, keys.items())]
 
 
 def check_keys(words):
@@ -38,8 +92,8 @@ def check_keys(words):
 
 
 @each_page
-def test_the_commands_of_a_page_have_real_keys(page):
-    for _, block in blocks(page.read_text(), "sh", "bash"):
+def test_the_commands_that_are_not_run_have_real_keys(page):
+    for _, block in set(blocks(page.read_text(), "sh")) - set(examples(page)):
         for words in commands(block):
             check_keys(words)
 
@@ -60,29 +114,34 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def examples(page):
+    stand_ins = [("sh", STAND_INS[page.name])] if page.name in STAND_INS else []
+    return stand_ins + blocks(page.read_text(), "bash", "python", *["sh"] * len(stand_ins))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page.read_text(), "bash", "python")], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_of_a_page_run(cli, page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
+    monkeypatch.setenv("HIPPOAGE_CACHE", str(tmp_path / ".cache"))
+    # Drawing would be most of the time, and the tests of each report do it.
+    monkeypatch.setattr(Figure, "savefig", lambda figure, target, **_: target.write(b"a figure"))
     names = {}
-    for language, block in blocks(page.read_text(), "bash", "python"):
-        lines = [
-            line
-            for line in block.replace("\\\n", " ").splitlines()
-            if line.strip() and not line.startswith("#")
-        ]
+    for language, block in examples(page):
         if language == "python":
             exec(block, names)
-        elif all(line.startswith("hippoage ") and not re.search(r"[$*|&>]", line) for line in lines):
-            # In this process, which spares each command its imports.
-            for words in commands(block):
-                result = cli(*words)
-                assert result.code == 0, result.text
-        else:
+        elif re.search(r"<<|^(export|cd) ", block, flags=re.M):
             subprocess.run(["bash", "-euo", "pipefail", "-c", block], check=True)
+        else:
+            for line in lines(block):
+                if line.startswith("hippoage ") and not re.search(r"[$|&>]", re.sub("'.*?'", "", line)):
+                    # In this process, which spares each command its imports.
+                    words = shlex.split(line)[1:]
+                    result = cli(*(shrunk(*words) if language == "sh" else words))
+                    assert result.code == 0, f"{line}\n{result.text}"
+                elif not line.startswith(("make ", "pip ")):
+                    subprocess.run(["bash", "-euo", "pipefail", "-c", line], check=True)
 
 
 @pytest.mark.slow
@@ -91,8 +150,11 @@ def test_a_notebook_runs(notebook, tmp_path):
     import nbformat
     from nbclient import NotebookClient
 
+    text = re.sub(
+        r"max_epochs=\d+", "max_epochs=1", notebook.read_text().replace("voxel_mm=8", "voxel_mm=12")
+    )
     done = NotebookClient(
-        nbformat.read(notebook, 4), timeout=900, resources={"metadata": {"path": tmp_path}}
+        nbformat.reads(text, 4), timeout=900, resources={"metadata": {"path": tmp_path}}
     ).execute()
     assert any(
         "image/png" in output.get("data", {}) for cell in done.cells for output in cell.get("outputs", [])
