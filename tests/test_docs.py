@@ -24,6 +24,7 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 STAND_INS = {
     "README.md": "hippoage simulate kind=bold layout=fmriprep frames=40 output=derivatives/fmriprep",
     "tutorial.md": "",
+    "comparing-runs.md": "hippoage simulate output=whole\nhippoage simulate effect=0.5 output=anterior",
     "outputs.md": "",
     "your-data.md": """
         hippoage simulate output=.
@@ -47,11 +48,10 @@ def lines(block):
     """A block's commands, with its loops written out."""
 
     def unrolled(loop):
-        return "".join(loop[3].replace(f"${loop[1]}", value) for value in loop[2].split())
+        script = 'hippoage() { printf "%q " hippoage "$@"; echo; }; set -f; PATH=\n' + loop[0]
+        return subprocess.run(["bash", "-c", script], capture_output=True, text=True, check=True).stdout
 
-    block = re.sub(
-        r"^for (\w+) in (.*); do\n((?:.*\n)*?)done$", unrolled, block.replace("\\\n", " "), flags=re.M
-    )
+    block = re.sub(r"^for .*?^done[; done]*$", unrolled, block.replace("\\\n", " "), flags=re.M | re.S)
     return [
         line
         for line in (line.split(" #")[0].strip() for line in block.splitlines())
@@ -76,10 +76,10 @@ def shrunk(command, *words):
     elif command == "compare" and "data.table" in keys:
         keys["folds"] = NETWORK["folds"]
     elif command == "evaluate":
-        keys["saliency.checks"] = "false"
+        keys = {"saliency.methods": "[layercam]"} | keys | {"saliency.checks": "false"}
     keys.pop("jobs", None)
-    if "--multirun" in words and "model" in keys:
-        keys["model"] = "cnn,sfcn"
+    if "--multirun" in words:
+        words, keys = (), {key: value.split(",")[0] for key, value in keys.items()}
     return [command, *(word for word in words if "=" not in word), *map("=".join, keys.items())]
 
 
