@@ -106,6 +106,7 @@ def test_the_sign_chooses_the_direction(signature):
     assert dice(level("both") < 0, CUBE) > 0.9
 
 
+@pytest.mark.slow
 def test_a_confounded_null_finds_nothing_unless_age_is_left_out():
     at_three, at_any = [], []
     for seed in range(200):

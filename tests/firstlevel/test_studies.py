@@ -29,6 +29,7 @@ def study(shared, tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 def test_selection_recovers_each_regions_model_and_the_simplest_in_noise(study, cli, tmp_path):
     table(study)[:24:2].to_csv(young := study.with_name("young.tsv"), sep="\t", index=False)
     words = "comparisons=[1,2,3,4a,4b,5,6,7,8,9,10]", f"between=[{','.join(TRUE_MODELS)}]"
@@ -134,6 +135,7 @@ def test_face_minus_house_agrees_with_nilearn(haxby, nilearn_fit, cli, tmp_path)
     assert np.corrcoef(ours[both], theirs[both])[0, 1] > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_categories_win_in_the_voxels_that_nilearn_finds_responsive(haxby, nilearn_fit, cli, tmp_path):
     result = cli("bms", f"data.table={haxby}", "models=trial_types", f"output={tmp_path}", "jobs=1")

@@ -37,6 +37,7 @@ def test_only_the_safe_test_holds_its_rate(cases, name, repeats):
     assert cases[name].rates(repeats).max() <= limit < cases[name].rates(repeats, safe=False).max()
 
 
+@pytest.mark.slow
 @SLOW
 def test_every_correction_holds_with_families(cases):
     rates = cases["maps: families of one to four"].rates(200)

@@ -39,6 +39,7 @@ def run_together(commands, environments):
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_ranks_count_each_person_of_an_odd_cohort_once(cli, words, trained, tmp_path):
     assert cli(*words, "trainer.devices=2", "trainer.accelerator=cpu", f"output={tmp_path / 'run'}").code == 0
     assert_like_one_process(tmp_path / "run", trained)

@@ -105,6 +105,7 @@ def test_a_full_disk_stops_the_run_and_loses_nothing(cli, words, trained, name, 
     assert_same_run(tmp_path, trained)
 
 
+@pytest.mark.slow
 def test_patience_and_augmentation_carry_over_an_interruption(cli, small_cohort, quick, interrupt, tmp_path):
     table = small_cohort(tmp_path / "data", 60, effect=0)
     keys = [
@@ -143,6 +144,7 @@ def test_two_runs_cannot_write_one_folder(cli, words, tmp_path):
     assert result.code == 2 and "another run is writing here" in result.text
 
 
+@pytest.mark.slow
 def test_folds_as_separate_jobs_merge_into_the_same_run(cli, words, trained, tmp_path):
     first = cli(*words, "fold=1", f"output={tmp_path}")
     assert first.code == 0 and not (tmp_path / "predictions.tsv").exists()

@@ -35,6 +35,7 @@ def sweep(ageing, quick, tmp_path):
 RATES = {"optimizer.lr": {"low": 1e-3, "high": 3e-2, "log": True}}
 
 
+@pytest.mark.slow
 def test_the_best_trial_feeds_train_and_a_failed_one_ends_nothing(cli, sweep, read, tmp_path):
     words = sweep(
         {"optimizer.lr": {"choices": [1e30, 0.0, 0.02]}, "model.widths": {"choices": [[3] * 5]}},
@@ -60,6 +61,7 @@ def test_the_objective_never_sees_the_held_out_fold(cli, sweep, ageing, trained,
     assert read(tmp_path / "other", "trials.tsv").equals(read(tmp_path / "study", "trials.tsv"))
 
 
+@pytest.mark.slow
 def test_a_study_resumes_prunes_and_refuses_another_space(cli, sweep, read, tmp_path):
     assert cli(*sweep(RATES), "trials=4").code == 0
     first = read(tmp_path / "study", "trials.tsv")
@@ -95,6 +97,7 @@ def test_a_bad_space_is_refused_before_any_trial(cli, sweep):
         assert cause in result.text
 
 
+@pytest.mark.slow
 def test_two_workers_finish_a_study_though_one_is_killed(cli, sweep, read, tmp_path):
     words, study = [*sweep(RATES, pruner="none"), "trials=4"], tmp_path / "study"
     worker = subprocess.Popen([sys.executable, "-m", "hippoage", *words])

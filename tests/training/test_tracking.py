@@ -18,6 +18,7 @@ def test_curves_are_always_written_as_csv(trained, read):
     )
 
 
+@pytest.mark.slow
 def test_wandb_works_offline_inside_the_output_and_names_nobody(cli, words, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     result = cli(*words, "logger=wandb", f"output={tmp_path / 'study'}")
