@@ -24,11 +24,12 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 STAND_INS = {
     "README.md": "hippoage simulate kind=bold layout=fmriprep frames=40 output=derivatives/fmriprep",
     "tutorial.md": "",
+    "extending.md": "hippoage simulate output=.\ncp participants.tsv t.tsv",
     "comparing-runs.md": "hippoage simulate output=whole\nhippoage simulate effect=0.5 output=anterior",
     "outputs.md": "",
     "your-data.md": """
         hippoage simulate output=.
-        mkdir fc; for map in maps/*; do cp $map fc/; done; cut -f 1,2 participants.tsv > people.tsv
+        cp -r images fc; cut -f 1,2 participants.tsv > people.tsv
     """,
     "published-study.md": """
         hippoage simulate kind=bold layout=hcp cohort=young n=12 runs=4 frames=40 output=HCP_YA
@@ -38,6 +39,11 @@ STAND_INS = {
     """,
 }
 NETWORK = {"folds": "2", "trainer.max_epochs": "1"}
+
+
+@pytest.fixture(autouse=True)
+def importable_examples(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
 
 
 def blocks(text, *languages):
@@ -72,7 +78,13 @@ def shrunk(command, *words):
     if command == "simulate":
         keys |= {"n": str(min(int(keys.get("n", 24)), 24)), "voxel_mm": "12"}
     elif command == "train" or (command == "compare" and "runs" not in keys):
-        keys |= NETWORK | ({"pretrain.max_epochs": "1"} if keys.get("experiment") == "paper" else {})
+        keys |= {"folds": "2"} if "sklearn" in keys.get("model._target_", "") else NETWORK
+        # The published pooling needs more voxels than these people have.
+        keys |= (
+            {"pretrain.max_epochs": "1", "model.ceil_mode": "true"}
+            if keys.get("experiment") == "paper"
+            else {}
+        )
     elif command == "compare" and "data.table" in keys:
         keys["folds"] = NETWORK["folds"]
     elif command == "evaluate":

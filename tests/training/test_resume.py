@@ -73,9 +73,10 @@ def interrupt(cli, monkeypatch):
         ("step", 6, "pretrain", signal.SIGKILL),
         ("step", 19, "fold-0", signal.SIGKILL),
         ("write", 6, "fold-1", signal.SIGKILL),
-        pytest.param("term", 19, "fold-0", signal.SIGTERM, marks=pytest.mark.slow),
+        ("term", 19, "fold-0", signal.SIGTERM),
     ],
 )
+@pytest.mark.slow
 def test_a_killed_run_ends_as_an_uninterrupted_one(
     cli, words, trained, where, count, stage, killer, tmp_path
 ):
