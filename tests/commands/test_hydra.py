@@ -160,6 +160,7 @@ def test_a_debugging_run_says_so_or_leaves_its_profile(train, name, tmp_path):
         ("+trainer.gradient_clip=1", "Did you mean trainer.gradient_clip_val?"),
         ("+trainer.logger=false", "hippoage sets this"),
         ("optimizer.momentum=0.9", "optimizer.momentum is not a key"),
+        ("loss=[mse,huber]", "takes one choice"),
         ("loss=hubre", "Choose from huber"),
         ("loss=mse loss.delta=2", "refused its arguments"),
         ("loss._target_=nowhere.Loss", "put it on PYTHONPATH"),

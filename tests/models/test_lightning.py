@@ -58,7 +58,8 @@ def test_the_plain_program_learns_and_its_checkpoint_needs_no_data(data, table):
     callbacks = [EarlyStopping("val/mae"), ModelCheckpoint(monitor="val/mae")]
     trainer = pl.Trainer(max_epochs=8, callbacks=callbacks, **QUIET)
     trainer.fit(module, datamodule=data)
-    assert {"train/loss", "val/mae"} <= set(trainer.callback_metrics)
+    logged = {name: float(value) for name, value in trainer.callback_metrics.items()}
+    assert logged["val/loss"] == pytest.approx(logged["val/mae"], rel=1e-4) and 1 < logged["train/loss"] < 15
     (tested,) = trainer.test(module, datamodule=data, ckpt_path="best", verbose=False)
     again = BrainAgeModule.load_from_checkpoint(trainer.checkpoint_callback.best_model_path).eval()
 
@@ -132,6 +133,7 @@ def test_lr_find_sets_the_rate_and_leaves_the_weights(data):
 
 def test_fast_dev_run_clipping_and_accumulation(data):
     assert fit(BrainAgeModule(SMALL), data, fast_dev_run=True).global_step == 1
+    assert fit(BrainAgeModule(SMALL), data, overfit_batches=1).global_step == 2
     module = BrainAgeModule(SMALL, optimizer=partial(torch.optim.SGD, lr=1.0), scheduler="constant").build(
         data
     )

@@ -24,6 +24,7 @@ from hippoage.records import flatten, read_record
 from hippoage.settings import field_types, from_config
 from hippoage.workflows.execution import workflow
 
+_SEVERAL = ("callbacks", "transforms", "debug", "experiment")
 _PLAIN_KEY = re.compile(r"[A-Za-z_]\w*(\.\w+)*", re.ASCII)
 
 
@@ -66,6 +67,8 @@ class _Line:
             self._set("seeds.presets", text)
         elif key in groups and not text.startswith("{"):
             chosen = _options(key, names, groups[key])
+            if len(chosen) > 1 and key not in _SEVERAL:
+                raise InputError(f"{key}={text}: takes one choice. Only {', '.join(_SEVERAL)} take several.")
             self.presets[key] = f"[{','.join(chosen)}]" if is_list else text
         elif key != "trust":
             self._set(key, text)

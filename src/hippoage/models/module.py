@@ -35,10 +35,10 @@ log = logging.getLogger(__name__)
 class BrainAgeModule(LightningModule):
     """A network, a loss and an optimiser, for a stock ``Trainer`` and a `CohortDataModule`.
 
-    It logs ``train/loss``, ``train/mae``, ``val/mae`` and ``test/mae`` once an epoch, counting each scan once on any
-    number of devices. Errors are in the target's units; for labels, they are 1 less the true label's probability,
-    with each label weighing the same. The network is built when the module first meets a datamodule, since its size
-    depends on the images. From then on it keeps that fold's steps, and its checkpoints hold them.
+    It logs ``train/loss``, ``train/mae``, ``val/loss``, ``val/mae`` and ``test/mae`` once an epoch. The last two count
+    each scan once on any number of devices. Errors are in the target's units; for labels, they are 1 less the true
+    label's probability, with each label weighing the same. The network is built when the module first meets a
+    datamodule, since its size depends on the images. From then on it keeps that fold's steps, as do its checkpoints.
 
     Each of the first four arguments may also be the name of a preset, such as ``"sfcn"`` or ``"huber"``, or a dict
     with a ``_target_``.
@@ -181,7 +181,10 @@ class BrainAgeModule(LightningModule):
         return loss / self._loss_unit()
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        self._errors.append((batch["row"], *self._errors_of(self(batch["image"]), batch["target"])))
+        outputs, target = self.model.outputs(batch["image"]), batch["target"]
+        self._errors.append((batch["row"], *self._errors_of(self.model.read_out(outputs), target)))
+        if hasattr(self, "loss"):
+            self.log("val/loss", self.loss(outputs, target).mean(), batch_size=len(target), sync_dist=True)
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         self._errors.append((batch["row"], *self._errors_of(self(batch["image"]), batch["target"])))
