@@ -42,7 +42,7 @@ class Adaptation:
             ``adapted_age = intercept + slope * predicted_age``, and ``uncertainty`` is the half width of its 95%
             interval at a typical scan, in years. The controls' errors are ``mae_before``, ``mae_after`` (each
             adapted without their family), and ``mae_guess`` for guessing the median age of the site's other controls.
-        guess: That median for each control, which is the yardstick for its adapted age; NaN for the others.
+        guess: (2, scans): those controls' mean and median, the yardsticks for a control's adapted age; else NaN.
     """
 
     predictions: pd.DataFrame
@@ -115,7 +115,7 @@ def adapt(
     controls.warn(f"{column}, z and centile")
     adapted, corrected, margin = controls.cross_fit(lambda weights: _adapted(controls, weights), 3)
     guess, age = _guesses(controls), controls.age
-    sites = _site_table(controls, adapted, guess)
+    sites = _site_table(controls, adapted, guess[1])
     _warn_of_weak_lines(controls, sites)
     results = {"corrected_age": corrected, "gap": adapted - age, "corrected_gap": corrected - age}
     results = results if controls.is_age else {"error": adapted - age}
@@ -238,12 +238,13 @@ def _adapted(controls: _Controls, weights: np.ndarray) -> np.ndarray:
 
 
 def _guesses(controls: _Controls) -> np.ndarray:
-    """For each control, the median age of the unrelated controls at their site, or else anywhere."""
-    guess = np.full(len(controls.age), np.nan)
+    """For each control, the mean and the median age of the unrelated controls at their site, or else anywhere."""
+    guess = np.full((2, len(controls.age)), np.nan)
     for row in np.flatnonzero(controls.usable):
         others = controls.usable & (controls.family != controls.family[row])
         near = others & (controls.site == controls.site[row])
-        guess[row] = np.median(controls.age[near if near.any() else others])
+        ages = controls.age[near if near.any() else others]
+        guess[:, row] = ages.mean(), np.median(ages)
     return guess
 
 

@@ -251,7 +251,7 @@ def _one_model_each(fold: np.ndarray, cohort: Cohort, is_control: np.ndarray, co
 def _assess(result: Prediction, new: np.ndarray) -> tuple[dict[str, Any], list[str]]:
     target, table, adaptation = result.bundle.target, result.final, result.adaptation
     rows = result.is_control & table["predicted_age" if target.is_age else "predicted"].notna().to_numpy()
-    groups, guess = result.cohort.groups[rows], adaptation and adaptation.guess[rows]
+    groups, guess = result.cohort.groups[rows], adaptation.guess[:, rows] if adaptation else None
     metrics, cautions = assess(table[rows], groups, result.bundle, guess)
     if target.labels:
         return metrics, cautions

@@ -75,6 +75,13 @@ def by_row(fold: np.ndarray, values: Sequence[float | None]) -> np.ndarray:
     return np.append(known, known.mean())[fold]
 
 
+def training_guesses(fold: np.ndarray, bundle: Bundle) -> np.ndarray:
+    """(2, rows): the mean and the median of the target that each row's model was trained on."""
+    return np.array(
+        [by_row(fold, [getattr(one, name) for one in bundle.folds]) for name in ("mean_age", "median_age")]
+    )
+
+
 def as_ages(predictions: pd.DataFrame) -> pd.DataFrame:
     """The table of another number under the names of age's columns, for analyses that hold for any number."""
     renamed = {ours: predictions[theirs] for ours, theirs in OF_NUMBER.items()}
@@ -86,16 +93,13 @@ def assess(
 ) -> tuple[dict[str, Any], list[str]]:
     """The metrics of the rows whose target is known, and the cautions that go with them.
 
-    For adapted predictions, the yardstick is `guess`, each row's median of the other controls.
+    For adapted predictions, the yardsticks are `guess`, each row's mean and median of the other controls.
     """
     target, fold = bundle.target, predictions["fold"].fillna(ENSEMBLE).to_numpy(dtype=int)
     if target.labels:
         return _assess_labels(predictions, groups, target.labels)
     table = predictions if target.is_age else as_ages(predictions)
-    mean, median = (
-        by_row(fold, [getattr(one, name) for one in bundle.folds]) if guess is None else guess
-        for name in ("mean_age", "median_age")
-    )
+    mean, median = training_guesses(fold, bundle) if guess is None else guess
     scored, known = score(table, mean, median), table["age"].notna().to_numpy()
     # The first release's models kept only the mean.
     name, constant = ("mean", mean) if np.isnan(median[known]).any() else ("median", median)

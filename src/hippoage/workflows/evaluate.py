@@ -42,7 +42,7 @@ from hippoage.training.explanation import explain
 from hippoage.training.prediction import Prediction, load_inputs, predict
 from hippoage.training.recipe import Hardware
 from hippoage.training.run import Run, open_run
-from hippoage.training.scoring import by_row
+from hippoage.training.scoring import training_guesses
 from hippoage.workflows.atlas import AtlasSettings
 from hippoage.workflows.output import OutputSettings, check_output, open_output
 from hippoage.workflows.results import show_metrics
@@ -306,12 +306,7 @@ def _analyse(
         table[["age", "predicted_age"] if target.is_age else ["observed", "predicted"]].notna().all(axis=1)
     )
     rows = np.flatnonzero(known)
-    mean, median = (
-        adaptation.guess
-        if adaptation
-        else by_row(result.fold, [getattr(one, name) for one in result.bundle.folds])
-        for name in ("mean_age", "median_age")
-    )
+    mean, median = adaptation.guess if adaptation else training_guesses(result.fold, result.bundle)
     column = result.controls.column and result.cohort.column(result.controls.column)
     group = analyse_group(
         table.iloc[rows],

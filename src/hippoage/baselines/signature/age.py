@@ -49,7 +49,7 @@ class SignatureAge(LinearEstimator):
         except InputError as error:
             return mean_model(train, f"No signature can be derived. {error}")
         if not signature.union.any():
-            return mean_model(train, "No cluster of voxels was related to age beyond chance.")
+            return mean_model(train, "No cluster of voxels was related to the target beyond chance.")
         level = train.mask.apply(signature.level)
         averaging = _averaging(level)
         means = np.array([averaging @ row for row in maps])

@@ -43,10 +43,7 @@ def add_learning(page: Page, evaluation: Evaluation) -> None:
     stages = pd.DataFrame.from_dict(evaluation.run.metrics["stages"], orient="index").filter(_STAGE_HEADERS)
     stages = stages if len(evaluation.run.history) else stages.filter(["n_calibration", "n_test", "mae"])
     table = (
-        stages.astype(float)
-        .dropna(axis=1, how="all")
-        .rename(columns=_STAGE_HEADERS)
-        .reset_index(names="stage")
+        stages.astype(float).loc[:, stages.any()].rename(columns=_STAGE_HEADERS).reset_index(names="stage")
     )
     page.table(table, f"The stages of training; errors in {unit}.")
 

@@ -181,11 +181,14 @@ def _validation(run: Run, config: dict[str, Any]) -> Iterator[str]:
 
 
 def _prediction(evaluation: Evaluation) -> Iterator[str]:
-    if known := len(evaluation.group.people) - evaluation.n_new:
-        who = f"Each of {known} scans of the training cohort's people" if evaluation.n_new else "Each scan"
+    patients = evaluation.group.patients
+    folds = (patients.groups.people if patients else evaluation.group.people).table["fold"]
+    known, new = folds.count(), folds.isna().sum()
+    if known:
+        who = f"Each of {known} scans of the training cohort's people" if new else "Each scan"
         yield f"{who} was predicted by the model that held it out."
-    if evaluation.n_new:
-        yield f"The {evaluation.n_new} new scans were predicted by the mean of the folds' models."
+    if new:
+        yield f"The {new} new scans were predicted by the mean of the folds' models."
 
 
 def _span(counts: Iterable[int]) -> str:

@@ -116,7 +116,7 @@ def describe_patients(evaluation: Evaluation) -> Iterator[str]:
         if "adaptation" in tables:
             yield (
                 f"Predictions were adapted to this cohort by regressing the controls' {target} on its prediction at each "
-                "site, cross-fitted by family."
+                "site, cross-fitted by family. Their yardstick was then the median of the site's other controls."
             )
         yield (
             f"Each scan's z and centile came from a normative model of the controls' predicted {target}, whose mean and "

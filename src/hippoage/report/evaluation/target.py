@@ -67,9 +67,7 @@ def describe_target(evaluation: Evaluation) -> Iterator[str]:
     """Sentences for the methods section."""
     target = evaluation.bundle.target
     yardstick = (
-        "an AUC of 0.5, by DeLong's placement values"
-        if target.labels
-        else "the training median's absolute errors"
+        "an AUC of 0.5, by DeLong's placement values" if target.labels else "the median's absolute errors"
     )
     test = (
         "a paired t test"
@@ -98,11 +96,7 @@ def _judge(page: Page, rows: dict[str, Any], score: str, target: str) -> None:
             f"The model is not shown to predict {target} better than {yardstick}: {size}",
         )
     )
-    if not guess.p_better <= ALPHA:
-        page.warning(
-            f"The model has not been shown to learn anything about {target}. Do not interpret its saliency."
-        )
-    elif confounds:
+    if guess.p_better <= ALPHA and confounds:
         page.warning(
             f"The model is not shown to predict {target} better than {listed(confounds.uses.split(', '))} do with no image "
             f"({score.upper()} {value} against {format_cell(getattr(confounds, score))}). It and its maps may reflect these."
