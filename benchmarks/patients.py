@@ -30,9 +30,9 @@ from hippoage.training.norms import adapt
 from hippoage.training.plan import load_plan, make_plan
 from hippoage.training.recipe import Trainer
 
-POOL, PEOPLE, COHORTS = sized(2000, 90), sized(150, 50), sized(100, 1)
+POOL, PEOPLE, COHORTS = sized(2000, 90), sized(150, 50), sized(70, 1)
 CONTROLS = Controls(column="group", value="control")
-RIDGE = Recipe(model=Ridge(), folds=sized(5, 2), controls=CONTROLS)
+RIDGE = Recipe(model=Ridge(fwhm_mm=0), folds=sized(5, 2), controls=CONTROLS)
 # The log-odds of being called a patient: a constant, for each SD of age, and at the last site.
 UNLIKE = {"age": (-0.5, 1.5, 0), "size": (-1.8, 0, 0), "site": (-0.5, 0, 1.5)}
 # The new voxel size in mm, and what becomes of an intensity x inside the brain.
@@ -118,7 +118,7 @@ def noise(pool: Scans) -> None:
     pool, everybody = replace(pool, target=Target("group", ("a", "b"))), np.ones(POOL, dtype=bool)
     runs = [
         train(pool, draw(pool, everybody, rng), recipe, group=rng.choice(["a", "b"], PEOPLE))[0]
-        for _ in range(sized(40, 1))
+        for _ in range(sized(30, 1))
     ]
     warned = sum(any("not shown to tell" in text for text in run.warnings) for run in runs)
     auc = pd.Series([run.metrics["auc"] for run in runs])
@@ -188,7 +188,7 @@ def main(parts: list[str]) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         os.environ["HIPPOAGE_CACHE"] = str(folder / "cache")
-        if simulated := [part for part in (cohorts, norms, noise) if part.__name__ in parts or not parts]:
+        if simulated := [part for part in (norms, noise, cohorts) if part.__name__ in parts or not parts]:
             table = simulate_fc(folder / "pool", n=POOL, voxel_mm=12, patients=0.35, site_years=3)
             pool = load_plan(table, RIDGE).scans
             for part in simulated:

@@ -73,7 +73,10 @@ def test_a_new_scanner_is_warned_of_and_adapted_to(run, far, tmp_path, caplog):
     result = hippoage.evaluate(
         run, far, tmp_path / "out", data={"resample": True}, controls=CONTROLS, saliency={"methods": []}
     )
-    table = result.predictions
+    table, site = result.predictions, result.tables["adaptation"].iloc[0]
+    np.testing.assert_array_equal(table["predicted_age"], plain.predictions["predicted_age"])
+    assert "predicted far outside the trained range" in caplog.text
+    assert site[["right_offset", "right_gain"]].tolist() == pytest.approx([0.2, 1.6], abs=0.15)
     errors = (table["adapted_age"] - table["age"])[table["dx"] == "HC"].abs()
     assert result.metrics["mae"] == pytest.approx(errors.mean()) and errors.mean() < run.metrics["mae"] + 0.5
     gap = result.tables["group_effects"].iloc[0]
@@ -82,9 +85,7 @@ def test_a_new_scanner_is_warned_of_and_adapted_to(run, far, tmp_path, caplog):
     )
 
 
-def test_new_patients_beside_the_training_controls_get_one_model_each(
-    run, table, far, small_cohort, tmp_path
-):
+def test_new_patients_beside_the_training_controls_get_one_model_each(run, table, small_cohort, tmp_path):
     def whole(path):
         rows = pd.read_csv(path, sep="\t")
         return rows.assign(

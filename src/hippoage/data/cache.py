@@ -39,6 +39,7 @@ class Volumes:
         entries: For each scan, its images in the cache.
         mask: The user's brain mask, if they gave one.
         sites: Each scan's site, or None where it is unknown; empty if the cohort has no sites.
+        rescaled: (scans, 2, channels): the offset and the gain that `scan` takes out of each non-zero value, if any.
     """
 
     grid: Grid
@@ -46,6 +47,7 @@ class Volumes:
     entries: tuple[tuple[Entry, ...], ...]
     mask: Mask | None = None
     sites: tuple[str | None, ...] = ()
+    rescaled: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -62,7 +64,8 @@ class Volumes:
 
     def subset(self, rows: Rows) -> "Volumes":
         sites = tuple(self.sites[row] for row in rows) if self.sites else ()
-        return replace(self, entries=tuple(self.entries[row] for row in rows), sites=sites)
+        rescaled = None if self.rescaled is None else self.rescaled[list(rows)]
+        return replace(self, entries=tuple(self.entries[row] for row in rows), sites=sites, rescaled=rescaled)
 
     def scan(self, row: int, box: Box | None = None) -> np.ndarray:
         """A fresh (channels, x, y, z) array with 0 for NaN: the whole grid, or the part in `box`."""
@@ -74,6 +77,9 @@ class Volumes:
             target, source = _overlap(box, entry.box)
             scan[(slice(channel, channel + len(values)), *target)] = values[(slice(None), *source)]
             channel += len(values)
+        if self.rescaled is not None:
+            offset, gain = self.rescaled[row, :, :, None, None, None]
+            np.copyto(scan, (scan - offset) / gain, where=scan != 0)
         return scan
 
     def brain(self, rows: Rows) -> Mask:

@@ -1,4 +1,4 @@
-"""Whether new scans look like the ones that a model was trained on."""
+"""Whether new scans look like the ones that a model was trained on, and how to bring their values in line."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,8 +7,11 @@ import numpy as np
 
 from hippoage.data.cache import Rows, Volumes
 from hippoage.data.preparation import Preparation
+from hippoage.stats.metrics import pearson
 
 _FEWEST_FOR_MEDIAN = 5
+_LEAST_LIKENESS = 0.7
+_NEGLIGIBLE = 0.02
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,34 @@ def unlike(volumes: Volumes, folds: Sequence[ScanSummary], preparation: Preparat
         ),
     }
     return {text: np.flatnonzero(hit.any(axis=1)) for text, hit in faults.items() if hit.any()}
+
+
+def intensity_line(volumes: Volumes, preparation: Preparation) -> np.ndarray:
+    """The line from the training scans' values to these scans', by least squares between their mean images.
+
+    No line through a network's output can undo another scanner's gain, as the network is not linear. This uses no age.
+
+    Returns:
+        (2, channels): the offset and the gain, for `Volumes.rescaled`. They are 0 and 1 for a channel that they would
+        move by under 2%, or whose mean image is too unlike the training one for a line to hold.
+    """
+    inside, rows = preparation.mask.inside[preparation.box], range(len(volumes))
+    raw, seen, filled = np.zeros((3, len(volumes.channels), inside.sum()))
+    for row in rows:
+        scan = volumes.scan(row, preparation.box)[:, inside]
+        raw, filled = raw + scan, filled + (scan != 0)
+        seen += preparation.corrected(volumes).scan(row, preparation.box)[:, inside]
+    line = np.array([np.zeros(len(raw)), np.ones(len(raw))])
+    for channel, voxels in enumerate(filled >= 0.95 * len(rows)):
+        ours = preparation.mean[channel, inside][voxels] * preparation.scale[channel]
+        theirs = seen[channel, voxels] / len(rows)
+        if pearson(ours, theirs) >= _LEAST_LIKENESS:
+            gain, offset = np.polyfit(ours, theirs, 1)
+            if np.linalg.norm(offset + (gain - 1) * ours) > _NEGLIGIBLE * np.linalg.norm(ours):
+                # The offset was found after any scaling by scan, and is taken out before it.
+                unit = np.linalg.norm(raw[channel, voxels]) / np.linalg.norm(seen[channel, voxels])
+                line[:, channel] = offset * unit, gain
+    return line
 
 
 def _off_scale(

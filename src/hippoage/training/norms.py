@@ -39,7 +39,7 @@ class Adaptation:
         predictions: The table that was given, with ``adapted_age``, ``z`` and ``centile``. Its ``gap``,
             ``corrected_age``, ``corrected_gap``, ``lower`` and ``upper`` are now those of the adapted age.
         sites: A row a site. ``controls`` counts unrelated controls of known age. The site's line is
-            ``adapted_age = intercept + slope * predicted_age``, and ``uncertainty`` is the half width of its 95%
+            ``adapted_age = intercept + slope * prediction``, and ``uncertainty`` is the half width of its 95%
             interval at a typical scan, in years. The controls' errors are ``mae_before``, ``mae_after`` (each
             adapted without their family), and ``mae_guess`` for guessing the median age of the site's other controls.
         guess: (2, scans): those controls' mean and median, the yardsticks for a control's adapted age; else NaN.
@@ -84,7 +84,12 @@ def add_norms(
 
 
 def adapt(
-    predictions: pd.DataFrame, groups: ArrayLike, is_control: ArrayLike, target: Target | None = None
+    predictions: pd.DataFrame,
+    groups: ArrayLike,
+    is_control: ArrayLike,
+    target: Target | None = None,
+    *,
+    before: pd.DataFrame | None = None,
 ) -> Adaptation:
     """Recalibrate a model on a new cohort's controls, and place everybody among them.
 
@@ -97,6 +102,7 @@ def adapt(
         groups: As for `add_norms`.
         is_control: As for `add_norms`.
         target: As for `add_norms`. The new column is then ``adapted``, and ``error`` follows it.
+        before: The model's own predictions, if `predictions` are of rescaled images. They are the ones that are kept.
 
     Returns:
         The predictions with ``adapted_age`` in years, ``z`` and ``centile``, and each site's line with its uncertainty.
@@ -115,11 +121,13 @@ def adapt(
     controls.warn(f"{column}, z and centile")
     adapted, corrected, margin = controls.cross_fit(lambda weights: _adapted(controls, weights), 3)
     guess, age = _guesses(controls), controls.age
-    sites = _site_table(controls, adapted, guess[1])
+    before = predictions if before is None else before
+    own = before["predicted_age" if controls.is_age else "predicted"].to_numpy(dtype=float)
+    sites = _site_table(controls, {"before": own, "after": adapted, "guess": guess[1]})
     _warn_of_weak_lines(controls, sites)
     results = {"corrected_age": corrected, "gap": adapted - age, "corrected_gap": corrected - age}
     results = results if controls.is_age else {"error": adapted - age}
-    table = predictions.assign(**results, lower=adapted - margin, upper=adapted + margin)
+    table = before.assign(**results, lower=adapted - margin, upper=adapted + margin)
     return Adaptation(_with_columns(table, {column: adapted, **_norms(controls)}), sites, guess)
 
 
@@ -132,7 +140,7 @@ class _Controls:
         self.age, self.predicted = (
             table[name].to_numpy(dtype=float, na_value=np.nan) for name in ("age", "predicted_age")
         )
-        self.site, self.sex, self.fold = (_labels(table, name) for name in ("site", "sex", "fold"))
+        self.site, self.sex, self.fold = (labels_of(table, name) for name in ("site", "sex", "fold"))
         self.family = np.unique(np.asarray(groups), return_inverse=True)[1]
         self.usable = np.asarray(is_control, dtype=bool) & np.isfinite(self.age + self.predicted)
         self.count = len(np.unique(self.family[self.usable]))
@@ -261,7 +269,8 @@ def _line(controls: _Controls, weights: np.ndarray) -> Expectation:
     return expect(controls.age, weights, mean, [Block(constant), Block(site, 0.3)])
 
 
-def _labels(table: pd.DataFrame, name: str) -> np.ndarray:
+def labels_of(table: pd.DataFrame, name: str) -> np.ndarray:
+    """A column as text. It is "unknown" where it is missing, and "all" if the table lacks it."""
     column = table[name] if name in table else pd.Series("all", index=table.index)
     return column.astype("string").fillna("unknown").to_numpy(dtype=str)
 
@@ -288,7 +297,7 @@ def _bends(column: np.ndarray, known: np.ndarray, count: int) -> np.ndarray:
     return np.maximum(column - np.quantile(column[known], np.arange(1, count + 1) / (count + 1)), 0)
 
 
-def _site_table(controls: _Controls, adapted: np.ndarray, guess: np.ndarray) -> pd.DataFrame:
+def _site_table(controls: _Controls, ages: dict[str, np.ndarray]) -> pd.DataFrame:
     from scipy import special
 
     line, rows = _line(controls, controls.weights(controls.usable)), []
@@ -303,7 +312,6 @@ def _site_table(controls: _Controls, adapted: np.ndarray, guess: np.ndarray) -> 
             row |= {"intercept": y.mean() - slope * x.mean(), "slope": slope}
             row["uncertainty"] = special.stdtrit(controls.count - 2, 0.975) * error
         if count:
-            ages = {"before": controls.predicted, "after": adapted, "guess": guess}
             row |= {f"mae_{name}": np.abs(each - controls.age)[own].mean() for name, each in ages.items()}
         rows.append(row)
     errors = ["mae_before", "mae_after", "mae_guess"]

@@ -3,6 +3,7 @@
 import logging
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +18,18 @@ from hippoage.errors import InputError, Problems, RunError
 from hippoage.io.progress import track
 from hippoage.models.bundle import ENSEMBLE, Bundle, load_bundle
 from hippoage.models.devices import choose_device
-from hippoage.models.drift import unlike
+from hippoage.models.drift import intensity_line, unlike
 from hippoage.phrasing import counted, listing
 from hippoage.records import optional_record
 from hippoage.training.channels import read_channels, require_same_input
-from hippoage.training.norms import Adaptation, adapt, add_norms
+from hippoage.training.norms import FEWEST_CONTROLS, Adaptation, adapt, add_norms, labels_of
 from hippoage.training.overlap import example_ids, related_rows, shared_people, shared_scans
 from hippoage.training.run import Run, open_run, read_people
 from hippoage.training.scoring import OPTIMISTIC, as_ages, assess, prediction_table
 
 _FEWEST_TO_JUDGE = 10
+# From the middle of the trained range, in widths of that range.
+_FARTHEST = 0.75
 _ADAPT = "To adapt the model to this cohort's controls, give controls.column and controls.value"
 log = logging.getLogger(__name__)
 
@@ -40,7 +43,7 @@ class Prediction:
         metrics: Of the scans whose target is known; with controls, of theirs alone, and after any adaptation.
         fold: Each row's model, or -1 for the mean of all.
         cohort: The table as it was understood.
-        volumes: Its scans.
+        volumes: Its scans, with any adaptation of their values.
         bundle: The models.
         optimistic: Whether any row chose its own model's epoch; a bare ``model/`` cannot tell, and gives None.
         controls: Who the controls are. It is false if there are none.
@@ -89,8 +92,9 @@ def predict(
     person's other scans and relatives in the table. With `same_study`, an id or a family id is enough for that.
 
     With `controls`, everybody gets ``z`` and ``centile``. If some controls' scans are new to the model, it is also
-    adapted to them; see `hippoage.training.norms.adapt`. If some are of the training cohort, each new family gets
-    one fold's model too, since the mean of all would be less noisy than what the controls get.
+    adapted to them: each new site's values are brought to the training scale, and the predictions are then
+    recalibrated by `hippoage.training.norms.adapt`. If some are of the training cohort, each new family gets one
+    fold's model too, since the mean of all would be less noisy than what the controls get.
 
     Args:
         run: A run or its bundle, in memory or as a folder.
@@ -119,27 +123,16 @@ def predict(
     if controls and (fold[is_control] != ENSEMBLE).any():
         fold = _one_model_each(fold, cohort, is_control, len(bundle.folds))
     _warn_if_unlike(bundle, cohort, volumes, new, adapting)
-    labels, device = len(bundle.target.labels), choose_device(accelerator)
-    predicted = np.zeros((len(cohort), labels) if labels else len(cohort))
-    for index, member in enumerate(track(bundle.folds, "Predicting")):
-        rows = np.flatnonzero((fold == index) | (fold == ENSEMBLE))
-        weight = np.where(fold[rows] == ENSEMBLE, 1 / len(bundle.folds), 1)
-        predicted[rows] += (weight * member.model.to(device).predict(volumes, rows).T).T
-        member.model.to("cpu")
-    if not np.isfinite(predicted).all():
-        row = int(np.argwhere(~np.isfinite(predicted))[0, 0])
-        raise RunError(
-            f"{cohort.where(row)}: the model gives no number. Look for extreme values in its images."
-        )
-    table = prediction_table(cohort, fold, predicted, bundle)
-    optimistic = bool((fold != ENSEMBLE).any()) and _recorded(run).get("optimistic")
-    adaptation = adapt(table, cohort.groups, is_control, bundle.target) if adapting else None
-    if controls:
-        table = (
-            adaptation.predictions
-            if adaptation
-            else add_norms(table, cohort.groups, is_control, bundle.target)
-        )
+    table = _table(bundle, cohort, volumes, fold, accelerator)
+    optimistic, adaptation = bool((fold != ENSEMBLE).any()) and _recorded(run).get("optimistic"), None
+    if adapting:
+        volumes, lines = _matched(volumes, cohort, is_control, new, bundle)
+        matched = table if volumes.rescaled is None else _table(bundle, cohort, volumes, fold, accelerator)
+        adaptation = adapt(matched, cohort.groups, is_control, bundle.target, before=table)
+        adaptation = replace(adaptation, sites=adaptation.sites.join(lines, on="site"))
+        table = adaptation.predictions
+    elif controls:
+        table = add_norms(table, cohort.groups, is_control, bundle.target)
     result = Prediction(table, {}, fold, cohort, volumes, bundle, optimistic, controls, adaptation)
     metrics, cautions = _assess(result, new)
     for caution in [OPTIMISTIC] * bool(optimistic) + cautions:
@@ -188,6 +181,55 @@ def load_inputs(
     if source.mask:
         log.info("The model applies the mask that it was trained with, not data.mask.")
     return bundle, cohort, volumes
+
+
+def _table(
+    bundle: Bundle, cohort: Cohort, volumes: Volumes, fold: np.ndarray, accelerator: str
+) -> pd.DataFrame:
+    labels, device = len(bundle.target.labels), choose_device(accelerator)
+    predicted = np.zeros((len(cohort), labels) if labels else len(cohort))
+    for index, member in enumerate(track(bundle.folds, "Predicting")):
+        rows = np.flatnonzero((fold == index) | (fold == ENSEMBLE))
+        weight = np.where(fold[rows] == ENSEMBLE, 1 / len(bundle.folds), 1)
+        predicted[rows] += (weight * member.model.to(device).predict(volumes, rows).T).T
+        member.model.to("cpu")
+    if not np.isfinite(predicted).all():
+        row = int(np.argwhere(~np.isfinite(predicted))[0, 0])
+        raise RunError(
+            f"{cohort.where(row)}: the model gives no number. Look for extreme values in its images."
+        )
+    return prediction_table(cohort, fold, predicted, bundle)
+
+
+def _matched(
+    volumes: Volumes, cohort: Cohort, is_control: np.ndarray, new: np.ndarray, bundle: Bundle
+) -> tuple[Volumes, pd.DataFrame]:
+    """`volumes` with each new site's offset and gain taken out, and a table of those, by site.
+
+    A site with too few controls of its own takes those of all the new controls.
+    """
+    sites, preparation = labels_of(cohort.table, "site"), bundle.folds[0].model.preparation
+    unchanged = np.array([np.zeros(len(volumes.channels)), np.ones(len(volumes.channels))])
+
+    @cache
+    def line_of(site: str | None) -> np.ndarray:
+        rows = np.flatnonzero(is_control & new & ((sites == site) | (site is None)))
+        if site is not None and len(set(cohort.groups[rows])) < FEWEST_CONTROLS:
+            return line_of(None)
+        return intensity_line(volumes.subset(rows), preparation)
+
+    lines = {
+        site: line_of(site) if new[sites == site].all() else unchanged for site in map(str, np.unique(sites))
+    }
+    rescaled = np.array([lines[site] for site in sites], dtype=np.float32)
+    if (rescaled == unchanged).all():
+        return volumes, pd.DataFrame(index=list(lines))
+    log.info(
+        "The new scans' values were brought to the training scale, by a line from the controls' mean image."
+    )
+    columns = [f"{channel}_{term}" for term in ("offset", "gain") for channel in volumes.channels]
+    table = pd.DataFrame([line.ravel() for line in lines.values()], list(lines), columns)
+    return replace(volumes, rescaled=rescaled), table
 
 
 def _bundle_of(run: Run | Bundle | Path | str) -> Bundle:
@@ -256,8 +298,13 @@ def _assess(result: Prediction, new: np.ndarray) -> tuple[dict[str, Any], list[s
     if target.labels:
         return metrics, cautions
     raw = result.table if target.is_age else as_ages(result.table)
+    ranges = np.array([member.age_range for member in result.bundle.folds])
+    far = (raw["predicted_age"] - (ranges.min() + ranges.max()) / 2).abs() > _FARTHEST * np.ptp(ranges)
     if adaptation:
         metrics["unadapted_mae"] = float((raw["predicted_age"] - raw["age"])[rows].abs().mean())
+    elif (far := far.to_numpy() & new).any():
+        fault = f"are predicted far outside the trained range, {ranges.min():.3g} to {ranges.max():.3g}"
+        _warn(result.cohort, far, f"look unlike the training data: they {fault}. {_ADAPT}")
     elif len(judged := raw[rows & new].dropna(subset=["age", "lower"])) >= _FEWEST_TO_JUDGE:
         inside = judged["age"].between(judged["lower"], judged["upper"]).mean()
         if inside < min(0.7, 0.9 - 4 * np.sqrt(0.09 / len(judged))):

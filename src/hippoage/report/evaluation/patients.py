@@ -114,6 +114,8 @@ def describe_patients(evaluation: Evaluation) -> Iterator[str]:
     tables, target = evaluation.group.tables, evaluation.target
     if patients := evaluation.group.patients:
         if "adaptation" in tables:
+            if tables["adaptation"].columns.str.endswith("_gain").any():
+                yield "Each site's values were rescaled by the line between its controls' mean image and that of training."
             yield (
                 f"Predictions were adapted to this cohort by regressing the controls' {target} on its prediction at each "
                 "site, cross-fitted by family. Their yardstick was then the median of the site's other controls."
@@ -196,7 +198,7 @@ def _add_adaptation(page: Page, tables: dict[str, pd.DataFrame]) -> None:
             _headed(sites),
             "Every prediction on this page was adapted to this cohort, as intercept + slope × the model's own. The "
             "uncertainty is half the line's 95% interval. The controls' errors are before it, after it, and from "
-            "guessing their median.",
+            "guessing their median. Where an offset and a gain are given, they were first taken out of the images.",
             decimals=2,
         )
 
