@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
@@ -30,7 +30,7 @@ from hippoage.workflows.execution import execute
 if TYPE_CHECKING:
     from hippoage.training import Prediction, Run
 
-Table = Path | str | pd.DataFrame
+Table: TypeAlias = Path | str | pd.DataFrame
 Folder = Path | str | None
 trust = components.trust
 

@@ -160,7 +160,7 @@ class CohortDataModule(LightningDataModule):
         return _seed(self.fold_seed, self.epoch, ranks.rank())
 
     def train_dataloader(self) -> DataLoader:
-        if self.trainer and self.trainer.overfit_batches:  # Lightning would take our sampler's batches apart.
+        if getattr(self.trainer, "overfit_batches", 0):  # Lightning would take our sampler's batches apart.
             return self._loader(self.roles.fit, batch_size=self.batch_size)
         return self._loader(self.roles.fit, batch_sampler=None, batch_size=None, sampler=_Batches(self))
 

@@ -96,7 +96,7 @@ def analyse_group(
         People(predictions.reset_index(drop=True), np.asarray(groups), safe),
         np.arange(len(predictions)),
     )
-    if any(len(rows) != len(people) for rows in (groups, *maps.values())):
+    if {len(groups), *map(len, maps.values())} != {len(people)}:
         raise ValueError(f"groups and each method's maps need {len(people)} rows, as the predictions have.")
     check_covariates(predictions, "covariates", covariates or ())
     check_covariates(predictions, "adjust_for", adjust_for)

@@ -6,6 +6,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -127,7 +128,7 @@ def compare_with_controls(
     """
     table = groups.people.table
     measures = {name: groups.people.numbers(name) for name in ("gap", "corrected_gap", "z") if name in table}
-    effects, clinical = [], []
+    effects, clinical = [], list[Any]()
     for name in groups.patients:
         _warn_if_unlike(groups, name)
         for measure, values in measures.items():

@@ -159,7 +159,7 @@ def load_bundle(folder: Path | str) -> Bundle:
     try:
         grid = manifest.grid.grid()
         folds = tuple(member(f"fold-{index}", record) for index, record in enumerate(manifest.folds))
-        pretrained = manifest.pretrained and member("pretrained", manifest.pretrained)
+        pretrained = member("pretrained", manifest.pretrained) if manifest.pretrained else None
     except InputError:
         raise
     except (OSError, SafetensorError, BadZipFile, KeyError, RuntimeError, ValueError) as error:

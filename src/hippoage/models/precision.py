@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +14,7 @@ def fast_dtype(device: torch.device) -> torch.dtype | None:
     if device.type == "cuda":
         return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
     # Older releases of torch cannot say, and train in float32.
-    native = getattr(torch.cpu, "get_capabilities", dict)().get("avx512_bf16", False)
+    native = getattr(torch.cpu, "get_capabilities", dict[str, Any])().get("avx512_bf16", False)
     return (
         torch.bfloat16 if device.type == "cpu" and native and torch.backends.mkldnn.is_available() else None
     )
@@ -34,7 +35,7 @@ def conv3d(x: Tensor, weight: Tensor, bias: Tensor | None, layer: nn.Conv3d) -> 
     """`layer` with these weights. On CPU, bfloat16 gives NaN weight gradients when the input is smaller
     than the kernel along an axis (torch 2.13), so such a layer runs in float32."""
     small = any(size < kernel for size, kernel in zip(x.shape[2:], layer.kernel_size, strict=True))
-    shape = layer.stride, layer.padding, layer.dilation, layer.groups
+    shape: Any = layer.stride, layer.padding, layer.dilation, layer.groups
     if small and x.device.type == "cpu":
         with torch.autocast("cpu", enabled=False):
             return functional.conv3d(x.to(weight.dtype), weight, bias, *shape)

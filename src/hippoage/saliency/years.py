@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -61,14 +62,17 @@ def layercam_years(batch: Batch) -> dict[str, Tensor]:
 
 
 def _fit_origin(mapper: Mapper) -> _Origin:
-    blocks = {block.relu: block for block in mapper.model.modules() if isinstance(block, Block)}
+    blocks: dict[Any, Any] = {
+        block.relu: block for block in mapper.model.modules() if isinstance(block, Block)
+    }
     pooled = {name: blocks.get(layer, layer) for name, layer in mapper.layers.items()}
     cells = locate_cells(mapper.model, mapper.mean_input, pooled)
     voxel_mm3 = np.prod(mapper.model.preparation.mask.grid.voxel_mm)
     coarseness = np.square(np.cbrt([each.voxels * voxel_mm3 for each in cells]) / _HALF_WEIGHT_MM)
     weights = 0.5 ** (coarseness - coarseness.min())
     used = np.flatnonzero(weights >= _LEAST_WEIGHT)
-    layers, sums, scans = [list(pooled.values())[index] for index in used], [0.0] * (len(used) + 1), 0
+    layers, scans = [list(pooled.values())[index] for index in used], 0
+    sums: list[Any] = [0.0] * (len(used) + 1)
     for inputs in mapper.training_inputs():
         with differentiating(mapper.model), torch.no_grad():
             predicted, activations, _ = _run(mapper.model, layers, inputs)

@@ -144,7 +144,7 @@ def infer(
         scores = next(enhance(t[None], lattice_for(data, inside, connectivity)))
         p = permutation_p(scores * (1 - 1e-4), np.asarray(null.max_tfce))
     else:
-        p = {"fdr": fdr, "bonferroni": bonferroni, "none": np.asarray}[correction](fit.safe_p)
+        p = {"fdr": fdr, "bonferroni": bonferroni}.get(correction, np.asarray)(fit.safe_p)
     p = np.where(np.isnan(fit.t), np.nan, p)
     return Inference(fit, p, p <= alpha, null)
 

@@ -100,7 +100,7 @@ def rows_by_size(families: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
 
 def _satterthwaite(
     overlap: NDArray[np.float64],
-    totals: NDArray[np.float64],
+    totals: np.ndarray,
     weights: NDArray[np.float64],
     families: NDArray[np.intp],
     correlation: float,

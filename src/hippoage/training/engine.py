@@ -198,7 +198,7 @@ def _trainer(
         raise InputError(
             f"callbacks: {odd[0]} is not a pytorch_lightning.Callback. Derive it from that class."
         )
-    arguments = placement(device, [WholeCheckpoints()]) | {
+    arguments: dict[str, Any] = placement(device, [WholeCheckpoints()]) | {
         "precision": names[fast_dtype(device) if recipe.fast else None] if precision == "auto" else precision,
         "sync_batchnorm": device.type == "cuda" and ranks.world_size() > 1,
         "max_epochs": epochs,
@@ -243,7 +243,7 @@ class _Report(Checkpoint):
         if not self.watch.progress.done:
             self.watch.progress.restart_clock()
 
-    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
         status = f"epoch {trainer.current_epoch + 1}/{self.epochs}"
         if self.choice.history and len(trainer.datamodule.roles.validation):
             status += f", validation MAE {self.choice.history[-1]['validation_mae']:.2f}"

@@ -90,5 +90,5 @@ def _choose(cohort: Cohort, run: Path, bundle: Bundle, limit: int | None) -> lis
     )
     if len(roles) != len(cohort.raw.frame) or not set(columns) <= set(roles):
         raise InputError(f"{run}: roles.tsv does not match cohort.tsv.")
-    order = np.lexsort((cohort.scan_names, bundle.target.values(cohort)))
+    order = np.lexsort((np.array(cohort.scan_names), bundle.target.values(cohort)))
     return [evenly(order[roles[column].to_numpy()[cohort.rows[order]] == "fit"], limit) for column in columns]

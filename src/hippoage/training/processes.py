@@ -68,7 +68,7 @@ def _is_slurm_step(wanted: int) -> bool:
     )
     # The steps that SLURM makes by itself, such as salloc's shell, have numbers just under 2**32.
     in_shell = "SLURM_PTY_PORT" in os.environ or not 0 <= int(step or 0) < 2**31
-    tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS", 1))
+    tasks = int(os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS", "1"))
     return wanted > 1 and tasks > 1 and "SLURM_PROCID" in os.environ and not in_script and not in_shell
 
 
@@ -119,7 +119,7 @@ def _joined(hardware: Hardware) -> Iterator[dist.Store]:
 
 
 @contextmanager
-def _ending_together(store: dist.Store) -> Iterator[None]:
+def _ending_together(store: Any) -> Iterator[None]:
     """The first rank to fail tells its error. The others hear of it through the store, and end wherever they are."""
     done, rank, line = threading.Event(), dist.get_rank(), store.clone()
 

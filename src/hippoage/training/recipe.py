@@ -219,13 +219,17 @@ class Recipe:
     def network(self) -> Architecture | None:
         return next((part for part in self.parts.values() if isinstance(part, Architecture)), None)
 
+    def with_model(self, model: Any) -> Any:
+        """A copy that trains `model`, which is anything that `read_model` takes."""
+        return replace(self, model=model)
+
     def with_network(self, **keys: Any) -> Any:
         """A copy in which these keys of the network are changed."""
         parts = {
             name: replace(one, **keys) if isinstance(one, Architecture) else one
             for name, one in self.parts.items()
         }
-        return replace(self, model=Stack(parts=parts) if isinstance(self.model, Stack) else parts["model"])
+        return self.with_model(Stack(parts=parts) if isinstance(self.model, Stack) else parts["model"])
 
     def following(self, other: "Recipe") -> Any:
         """A copy with `other`'s values of the keys that earlier work may have settled."""

@@ -89,7 +89,7 @@ def train_stage(stage: Stage, recipe: Recipe, start: Member | None, watch: "Watc
             )
         elif stage.number:
             models[name] = fit_estimator(part, data)
-    details, weights = learnt.pop("details", {}), (1.0,)
+    details, weights = learnt.pop("details", {}), tuple[float, ...]([1.0])
     if len(models) > 1:
         guesses = [model.predict(scans.volumes, roles.validation) for model in models.values()]
         weights = stack_weights(guesses, scans.values[roles.validation])
@@ -97,12 +97,12 @@ def train_stage(stage: Stage, recipe: Recipe, start: Member | None, watch: "Watc
     model, calibration = _combined(models, weights), Calibration()
     if len(roles.validation) + len(roles.calibration):
         calibration = _calibrate(model, stage)
-    if refitted := [
-        name for name in models if isinstance(models[name], VoxelModel) and len(roles.fit) < len(roles.train)
-    ]:
+    if len(roles.fit) < len(roles.train) and any(isinstance(part, VoxelModel) for part in models.values()):
         details["validation_mae"] = _validation_error(model, stage)
         whole = _datamodule(replace(stage, roles=replace(roles, fit=scans.in_order(roles.train))), recipe)
-        models |= {name: fit_estimator(recipe.parts[name], whole) for name in refitted}
+        models |= {
+            name: fit_estimator(part, whole) for name, part in recipe.parts.items() if isinstance(part, dict)
+        }
         model = _combined(models, weights)
     predicted = model.predict(scans.volumes, roles.test)
     if not np.isfinite(predicted).all():
@@ -227,4 +227,5 @@ def _calibrate(model: Model, stage: Stage) -> Calibration:
     calibration, validation = map(scans.one_a_person, (stage.roles.calibration, stage.roles.validation))
     rows, count = np.concatenate([calibration, validation]), len(calibration)
     values, predicted = scans.values[rows], model.predict(scans.volumes, rows)
-    return Calibration(*fit_bias(values, predicted), conformal_half_width(values[:count], predicted[:count]))
+    slope, intercept = fit_bias(values, predicted)
+    return Calibration(slope, intercept, conformal_half_width(values[:count], predicted[:count]))

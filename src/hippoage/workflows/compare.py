@@ -26,7 +26,6 @@ from hippoage.baselines.confounds import predict_other_target
 from hippoage.components import is_spec
 from hippoage.data import ranks
 from hippoage.data.cohort import carry_covariates
-from hippoage.data.controls import Controls
 from hippoage.data.scans import Scans
 from hippoage.data.source import CohortSource
 from hippoage.data.splits import fold_numbers
@@ -253,18 +252,18 @@ def _for_target(methods: Sequence[str], scans: Scans, *, chosen: bool) -> list[s
 def _recipes(settings: Settings, methods: Sequence[str], runs: Mapping[str, Any]) -> dict[str, Recipe]:
     """For each method that is to be trained, and for the mean, whose plan has what all of them share."""
     network = Recipe(
-        **{key.name: getattr(settings, key.name) for key in fields(Recipe)} | {"controls": Controls()}
+        **{key.name: getattr(settings, key.name) for key in fields(Recipe) if key.name != "controls"}
     )
     plain, stack = (
         network.without_network(),
         Stack(parts={"network": network.model, "ridge": read_model(settings.baseline.ridge)}),
     )
-    recipes = {name: replace(plain, model=one) for name, one in settings.baseline.estimators.items()}
-    recipes |= {"cnn": network, "stack": replace(network, model=stack)}
+    recipes = {name: plain.with_model(one) for name, one in settings.baseline.estimators.items()}
+    recipes |= {"cnn": network, "stack": network.with_model(stack)}
     chosen = {name: recipes[name] for name in methods if name in recipes and name not in runs}
     if not {"cnn", "stack"} & chosen.keys() and (keys := network.network_keys()):
         log.warning(f"No network is trained here, so these keys have no effect: {', '.join(keys)}.")
-    return {"mean": replace(plain, model=Mean())} | chosen
+    return {"mean": plain.with_model(Mean())} | chosen
 
 
 def _kind(earlier: Run, baselines: Baselines) -> str:

@@ -292,7 +292,7 @@ def _explain(
     )
     log.info(f"Writing {counted(len(explainer.kept), 'map', 'maps')} for each scan.")
     checks = check_saliency(explainer)
-    regions = inputs.atlas and Regions.of(inputs.atlas, explainer.brain, settings.regions)
+    regions = Regions.of(inputs.atlas, explainer.brain, settings.regions) if inputs.atlas else None
     return export_saliency(
         explainer, settings.folder / "saliency", checks=checks, regions=regions, work=work
     ), checks

@@ -53,8 +53,8 @@ def age_interaction(score: Floats, age: Floats, outcome: Floats) -> Interaction:
     if np.linalg.matrix_rank(design) < 4:
         return Interaction(n=len(score))
     fit = OLS(outcome, design).fit()
-    test = fit.bse[3] / units[3], fit.tvalues[3], fit.pvalues[3]
-    return Interaction(len(score), *(fit.params / units)[1:], *test)
+    values = [*(fit.params / units)[1:], fit.bse[3] / units[3], fit.tvalues[3], fit.pvalues[3]]
+    return Interaction(len(score), *values)
 
 
 def decade_decline(

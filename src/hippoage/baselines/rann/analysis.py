@@ -102,7 +102,7 @@ def analyse(maps: TaskMaps, options: RannOptions, atlas: Atlas | None = None) ->
         **_similarity(task_scores, people["sample"], table, options),
         "excluded": maps.excluded,
     }
-    decades, skipped, volumes = None, {}, {}
+    decades, skipped, volumes = None, {}, dict[str, np.ndarray]()
     if tables["moderation"].empty:
         skipped["B"] = "It needs six validation people with an age, and performance or a grey-matter volume."
     if tables["delta_z"].empty:
@@ -321,7 +321,7 @@ def _robust_clusters(
     patterns: Mapping[str, tuple[Floats, Floats]], mask: Mask, options: RannOptions, atlas: Atlas | None
 ) -> tuple[pd.DataFrame, dict[str, Floats]]:
     """A row a peak, for each pattern and sign by cluster size and then by |Z|; and each pattern's volumes."""
-    parts, volumes = [], {}
+    parts, volumes = [], dict[str, np.ndarray]()
     for name, pattern in patterns.items():
         weights, z = map(mask.unmask, pattern)
         signs = np.sign(z) * (np.abs(z) > options.z_threshold)

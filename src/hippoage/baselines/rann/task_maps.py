@@ -77,7 +77,11 @@ def read_task_maps(source: CohortSource, selection: MapChoice, seed: int) -> Tas
         )
     if selection.zeros != "auto":
         raise InputError("zeros applies to images. In an array, write NaN for a missing value.")
-    cohort = source.table and read_cohort(source, need_age=False, need_images=False, distinct_by=distinct_by)
+    cohort = (
+        read_cohort(source, need_age=False, need_images=False, distinct_by=distinct_by)
+        if source.table
+        else None
+    )
     return _from_arrays(selection.arrays, cohort, selection, seed)
 
 
