@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -7,6 +8,12 @@ import pytest
 
 import hippoage
 from hippoage import InputError
+from hippoage.data.source import CohortSource
+from hippoage.errors import Problems
+from hippoage.models.bundle import load_bundle
+from hippoage.simulate import simulate_fc
+from hippoage.training import Pretraining, Recipe
+from hippoage.training.plan import load_plan, read_scans
 
 CONTROLS = {"column": "dx", "value": "HC"}
 KEYS = {"model": "ridge", "folds": 3}
@@ -134,5 +141,21 @@ def test_controls_that_are_misspelt_missing_or_too_few_are_refused(cli, run, far
 
 def test_runs_are_compared_on_their_controls(run, table, tmp_path):
     other = hippoage.train(table, tmp_path / "other", controls=CONTROLS, seed=1, split_seed=0, **KEYS)
-    found = hippoage.compare(runs=[run, other], output=tmp_path / "out").tables["comparison"]
-    assert found["mae"].tolist() == pytest.approx([run.metrics["mae"], other.metrics["mae"]], abs=1e-3)
+    found = hippoage.compare(runs=[run, other], output=tmp_path / "out", data={"where": "age > 40"}).tables[
+        "comparison"
+    ]
+    errors = [one.predictions.query("dx == 'HC' and age > 40")["gap"].abs().mean() for one in (run, other)]
+    assert found["mae"].tolist() == pytest.approx(errors, abs=1e-3)
+
+
+def test_resampling_reaches_what_a_network_is_pretrained_on(table, far):
+    recipe = Recipe(folds=2, pretrain=Pretraining(table=far, where='dx == "HC"'))
+    plan = load_plan(CohortSource(table=table, resample=True), recipe)
+    assert (
+        plan.start.scans.volumes.grid.matches(plan.scans.volumes.grid) and len(plan.start.scans.cohort) == 40
+    )
+    earlier = Path(__file__).parents[1] / "fixtures" / "run_v1"
+    grid, problems = load_bundle(earlier).grid, Problems()
+    source = CohortSource(table=simulate_fc(far.parent / "brains", n=12, voxel_mm=11), resample=True)
+    scans = read_scans(source, Recipe(pretrain=Pretraining(run=earlier)), problems)
+    assert scans.volumes.grid.matches(grid) and not problems.found

@@ -113,8 +113,10 @@ def read_scans(source: CohortSource, recipe: Recipe, problems: Problems) -> Scan
         cohort, target = find_target(cohort, recipe.target, recipe.target_kind)
         if recipe.split_by == "family":
             warn_of_large_family(cohort.table, cohort.groups, recipe.folds)
+        earlier = recipe.pretrain.run if source.resample is True else None
         try:
-            volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache, onto=source.resample)
+            onto = load_bundle(earlier).folds[0].model.preparation.mask if earlier else source.resample
+            volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache, onto=onto)
         except InputError:
             with problems.collect():
                 _folds(cohort, target, recipe)
@@ -137,7 +139,7 @@ def make_plan(
     with problems.collect():
         recipe.check()
         if recipe.pretrain.table:
-            start = _pretraining_cohort(recipe, scans, source.cache, problems)
+            start = _pretraining_cohort(recipe, scans, source, problems)
         elif recipe.pretrain.run:
             start, recipe = _earlier_run(recipe.pretrain.run, recipe, scans)
         if scans is not None:
@@ -180,7 +182,7 @@ def _check_folds(plan: Plan) -> None:
             )
 
 
-def _pretraining_cohort(recipe: Recipe, scans: Scans | None, cache: Path | None, problems: Problems) -> Start:
+def _pretraining_cohort(recipe: Recipe, scans: Scans | None, main: CohortSource, problems: Problems) -> Start:
     """It teaches the target if it has that column, and otherwise age. If it has the controls' column, only they count."""
     source, channels = recipe.pretrain, scans.cohort.channels if scans else ()
     target = scans.target if scans else Target()
@@ -200,8 +202,12 @@ def _pretraining_cohort(recipe: Recipe, scans: Scans | None, cache: Path | None,
         problems.add(
             f"{cohort.path}: too few people to pretrain on. Give {MIN_TRAINING_FAMILIES} unrelated ones or more."
         )
-    onto = scans.volumes.brain(range(len(scans.volumes))) if source.resample and scans else source.resample
-    volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache or cache, onto=onto)
+    onto = (
+        scans.volumes.brain(range(len(scans.volumes)))
+        if (source.resample or main.resample) and scans
+        else source.resample
+    )
+    volumes = cache_volumes(cohort, mask=source.mask, folder=source.cache or main.cache, onto=onto)
     if scans is not None:
         with problems.collect():
             grid, channels = scans.volumes.grid, scans.volumes.channels

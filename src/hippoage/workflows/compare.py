@@ -123,6 +123,7 @@ def run(settings: Settings) -> Any:
             "atlas": settings.read_atlas(),
             "alpha": settings.alpha,
             "safe": settings.tests == "safe",
+            "where": settings.data.where,
         }
         return None if ranks.rank() else compare_runs(settings.runs, settings, **keys)
     if settings.arms or settings.atlas:

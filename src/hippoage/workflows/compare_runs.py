@@ -53,13 +53,14 @@ def compare_runs(
     alpha: float = 0.05,
     *,
     safe: bool = True,
+    where: str | None = None,
 ) -> Result:
     """Compare outputs of `train` or `evaluate`, and write the tables, maps and page.
 
     Runs with one name in `arms` are repeated trainings; by default, those whose configs differ only in seeds.
     Without `safe`, the findings are those of the published tests, which take the trained models as fixed.
     """
-    runs = read_runs(run_folders, arms)
+    runs = read_runs(run_folders, arms, where)
     by_arm = {run.arm: [other for other in runs if other.arm == run.arm] for run in runs}
     errors = compare_arm_errors(
         {arm: {run.name: run.predictions for run in its} for arm, its in by_arm.items()}

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hippoage.data.controls import Controls
+from hippoage.data.where import unmet_rows
 from hippoage.errors import InputError, Problems
 from hippoage.io.tables import Table, read_table
 from hippoage.phrasing import counted
@@ -68,8 +69,10 @@ class SaliencyMaps:
         return failed_checks(self.folder)
 
 
-def read_runs(folders: Sequence[Path], arms: Sequence[str] | None = None) -> list[RunFolder]:
-    """Named runs, each with its arm, cut to the scans that all of them predicted, in one order."""
+def read_runs(
+    folders: Sequence[Path], arms: Sequence[str] | None = None, where: str | None = None
+) -> list[RunFolder]:
+    """Named runs, each with its arm, cut to the scans that all of them predicted and that meet `where`, in one order."""
     problems, runs = Problems(), []
     if len(folders) < 2:
         problems.add("runs needs at least two folders, as in runs=[whole,anterior,posterior].")
@@ -79,7 +82,7 @@ def read_runs(folders: Sequence[Path], arms: Sequence[str] | None = None) -> lis
         )
     for folder in folders:
         with problems.collect():
-            runs.append(_read_run(Path(os.path.abspath(folder))))  # noqa: PTH100 (keeps a link's own name)
+            runs.append(_read_run(Path(os.path.abspath(folder)), where))  # noqa: PTH100 (keeps a link's own name)
     problems.raise_if_any()
     runs = [replace(run, name=name) for run, name in zip(runs, _short_names(runs), strict=True)]
     runs = _on_shared_scans(runs)
@@ -94,7 +97,7 @@ def differing_keys(runs: Sequence[RunFolder]) -> pd.DataFrame:
     return differing.reset_index(names="key", allow_duplicates=True)
 
 
-def _read_run(folder: Path) -> RunFolder:
+def _read_run(folder: Path, where: str | None) -> RunFolder:
     record = optional_record(folder / "run.json")
     if not (folder / "predictions.tsv").is_file() or record.get("finished") is False:
         state = "holds no finished predictions.tsv" if folder.is_dir() else "no such folder"
@@ -107,7 +110,7 @@ def _read_run(folder: Path) -> RunFolder:
     if isinstance(config.get("run"), str):
         training = folder / config["run"]
         config = optional_record(training / "config.yaml")
-    predictions = _read_predictions(folder / "predictions.tsv")
+    predictions = _read_predictions(folder / "predictions.tsv", where)
     warnings = optional_record(training / "run.json").get("warnings", [])
     keys = dict(flatten(config)) if config else None
     return RunFolder(
@@ -115,7 +118,7 @@ def _read_run(folder: Path) -> RunFolder:
     )
 
 
-def _read_predictions(path: Path) -> pd.DataFrame:
+def _read_predictions(path: Path, where: str | None = None) -> pd.DataFrame:
     """With controls, their rows alone: a patient's gap is no error. An adapted age stands for the predicted one."""
     table, metrics = read_table(path), optional_record(path.with_name("metrics.json"))
     if "observed" in table.frame and "corrected_gap" not in table.frame:
@@ -128,9 +131,11 @@ def _read_predictions(path: Path) -> pd.DataFrame:
         "predicted_age": table.numbers(table.require(predicted)),
     }
     frame = table.frame.assign(**ages).set_axis(_scans(table))
+    typed = table.typed()
+    kept = ~typed.reset_index().index.isin(unmet_rows(where, typed, name=str(path)))
     if controls := Controls(**metrics.get("controls") or {}):
-        frame = frame[controls.among(table.typed()[table.require(str(controls.column))], str(path))]
-    return frame.dropna(subset=list(ages))
+        kept &= controls.among(typed[table.require(str(controls.column))], str(path))
+    return frame[kept].dropna(subset=list(ages))
 
 
 def _scans(table: Table) -> pd.MultiIndex:
