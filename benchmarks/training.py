@@ -1,4 +1,7 @@
-"""An epoch of `hippoage train` at 2x91x109x91 beside a plain PyTorch loop, and the loader beside MONAI's."""
+"""An epoch of `hippoage train` at 2x91x109x91 beside a plain PyTorch loop, and the loader beside MONAI's.
+
+All are timed in CPU seconds on one thread, which other work on the machine disturbs least.
+"""
 
 import tempfile
 import time
@@ -13,14 +16,12 @@ from harness import measure, record, sized
 from torch import nn
 
 from hippoage.cli import main
-from hippoage.data import cache_volumes, read_cohort
 from hippoage.data.datamodule import CohortDataModule
-from hippoage.data.preparation import fit_preparation
 from hippoage.models.precision import fast_dtype
 from hippoage.simulate import simulate_fc
 from hippoage.training.tracking import Tracker
 
-PEOPLE, FITTED, BATCH = sized((178, 80, 8), (18, 8, 1))
+PEOPLE, BATCH = sized((178, 8), (18, 1))
 LAYERS = list(zip((2, 16, 16, 32, 32), (16, 16, 32, 32, 64), (3, 5, 3, 5, 3), strict=True))
 
 
@@ -47,21 +48,21 @@ def plain_seconds_a_volume() -> float:
         (network(x) - age).abs().mean().backward()
         optimizer.step()
 
-    return measure(step, repeats=sized(3, 1)).seconds / BATCH
+    return measure(step, repeats=sized(3, 1)).cpu_seconds / BATCH
 
 
-def our_seconds_a_volume(table: Path, output: Path, *keys: str) -> float:
+def our_seconds_an_epoch(table: Path, output: Path, *keys: str) -> float:
     """From the end of one epoch to the end of the next: loading, validation and the checkpoint are all inside."""
     ends = []
 
     def epoch(tracker: Tracker, stage: str, history: list) -> None:
-        ends.append(time.perf_counter())
+        ends.append(time.process_time())
         if len(ends) == 3:
             raise Enough
 
     with mock.patch.object(Tracker, "epoch", epoch), suppress(Enough):
         main(["train", f"data.table={table}", "folds=2", "calibration=0", f"output={output}", *keys])
-    return min(b - a for a, b in pairwise(ends)) / FITTED
+    return min(b - a for a, b in pairwise(ends))
 
 
 def step_gflop(shape: tuple[int, ...]) -> float:
@@ -80,7 +81,7 @@ def limit_gflops(dtype: torch.dtype) -> float:
         for shape in ((8, 64, 12, 12, 48), (64, 64, 3, 3, 3))
     )
     cost = measure(lambda: nn.functional.conv3d(x, weight), repeats=sized(10, 1))
-    return 2 * cost.value.numel() * weight[0].numel() / cost.seconds / 1e9
+    return 2 * cost.value.numel() * weight[0].numel() / cost.cpu_seconds / 1e9
 
 
 def monai_seconds_a_volume(images: tuple, folder: Path) -> float:
@@ -93,19 +94,19 @@ def monai_seconds_a_volume(images: tuple, folder: Path) -> float:
         transforms.CropForeground(lambda x: x != 0),
     ]
     scans = PersistentDataset([list(paths) for paths in images], transforms.Compose(steps), cache_dir=folder)
-    return measure(lambda: sum(1 for _ in DataLoader(scans, batch_size=BATCH)), repeats=3).seconds / len(
+    return measure(lambda: sum(1 for _ in DataLoader(scans, batch_size=BATCH)), repeats=3).cpu_seconds / len(
         images
     )
 
 
+torch.set_num_threads(1)
 with tempfile.TemporaryDirectory() as name:
     folder = Path(name)
     table = simulate_fc(folder / "cohort", n=PEOPLE, voxel_mm=sized(2, 12), twins=0)
     # Before our command changes the allocator's settings.
     plain = plain_seconds_a_volume()
-    cohort = read_cohort(table)
-    volumes, rows = cache_volumes(cohort), np.arange(FITTED)
-    preparation = fit_preparation(volumes, rows, crop=True, scale=True)
+    data = CohortDataModule(table, folds=2, batch_size=BATCH)
+    fitted = len(data.roles.fit)
     half = fast_dtype(torch.device("cpu"))
     cases = [("bfloat16", half, ">= 4, aim 6", [])] if half else []
     cases += [("bfloat16, shifted", half, ">= 4", ["augment.shift_voxels=1"])] if half else []
@@ -114,14 +115,14 @@ with tempfile.TemporaryDirectory() as name:
         *cases,
         ("float32", torch.float32, ">= 3", ["trainer.precision=32-true"]),
     ]:
-        epochs.append(ours := our_seconds_a_volume(table, folder / label, "trainer.accelerator=cpu", *keys))
-        rate, limit = step_gflop(preparation.shape) / ours, limit_gflops(dtype)
+        ours = our_seconds_an_epoch(table, folder / label, "trainer.accelerator=cpu", *keys) / fitted
+        epochs.append(ours)
+        rate, limit = step_gflop(data.preparation.shape) / ours, limit_gflops(dtype)
         method = f"{1e3 * ours:.0f} against {1e3 * plain:.0f} ms a volume; "
         method += f"{rate / limit:.0%} of the limit of {limit:.0f} GFLOP/s"
         record(f"Training epoch, {label}", plain / ours, "x plain PyTorch", target=target, method=method)
-    data = CohortDataModule(volumes, preparation, rows, batch_size=BATCH)
-    loading = measure(lambda: sum(1 for _ in data.train_dataloader()), repeats=3).seconds / FITTED
-    peer = monai_seconds_a_volume(cohort.images[:24], folder / "monai")
+    loading = measure(lambda: sum(1 for _ in data.train_dataloader()), repeats=3).cpu_seconds / fitted
+    peer = monai_seconds_a_volume(data.scans.cohort.images[:24], folder / "monai")
     record("Loading", 100 * loading / epochs[0], "% of an epoch", target="< 5")
     record(
         "Loader alone",
