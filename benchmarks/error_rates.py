@@ -171,7 +171,11 @@ def maps_differ(
         design = Design.one_sample(len(data), equal_variance=not safe)
     else:
         design = Design.regression(variable, covariates, groups, equal_variance=not safe)
-    data = data + np.outer(design.basis[:, 0], BLOCK) * 3 * planted * (1.6 if design.related else 1)
+    # The planted effect is about three standard errors.
+    error = np.sqrt(design.basis[:, 0] ** 2 @ np.nanvar(data[:, BLOCK], axis=1)) * (
+        1.6 if design.related else 1
+    )
+    data = data + np.outer(design.basis[:, 0], BLOCK) * 3 * planted * error
     if np.isnan(data).any():
         data, design = (data, replace(design, min_coverage=0.5)) if safe else (np.nan_to_num(data), design)
     options = {"cluster_p": 0.01, "n_permutations": 19, "seed": int(rng.integers(2**31))}
