@@ -65,6 +65,10 @@ class Case:
     study: Callable[[Rng, bool, bool], bool | dict[str, bool]]
     least: int = 100
 
+    @property
+    def well_behaved(self) -> bool:
+        return self.null.startswith("well-behaved")
+
     def rates(self, repeats: int, *, planted: bool = False, safe: bool = True, seed: int = 17) -> pd.Series:
         rng = np.random.default_rng([seed, *self.null.encode()])
         found = [self.study(rng, planted, safe) for _ in range(repeats)]
@@ -81,16 +85,16 @@ class Case:
                 return rates, n
 
     def measure(self) -> pd.DataFrame:
-        """A row a test. The published test's power is measured only on well-behaved data, where it is valid."""
-        (false, n), fair = self.false_findings(), self.null.startswith("well-behaved")
-        few, many = sized(max(self.least // 4, 30), 1), sized(self.least, 1)
+        """A row a test. The published test's rates are rough, but for its power on well-behaved data."""
+        (false, n), few = self.false_findings(), sized(max(self.least // 4, 30), 1)
+        many = sized(self.least, 1) if self.well_behaved else few
         return pd.DataFrame(
             {
                 "null cohorts": n,
                 "false": false,
                 "false, published": self.rates(few, safe=False),
-                "power": self.rates(many if fair else few, planted=True),
-                "power, published": self.rates(many, planted=True, safe=False) if fair else np.nan,
+                "power": self.rates(many, planted=True),
+                "power, published": self.rates(many, planted=True, safe=False),
             }
         )
 
@@ -504,12 +508,13 @@ CASES = [
 def main() -> None:
     words, tables = sys.argv[1:] or [""], []
     for case in (case for case in CASES if any(word in f"{case.claim}: {case.null}" for word in words)):
-        tables.append(case.measure())
-        print(f"{case.claim}: {case.null}\n{tables[-1].round(3)}\n", flush=True)
+        table = case.measure()
+        print(f"{case.claim}: {case.null}\n{table.round(3)}\n", flush=True)
+        tables.append(table.assign(fair=case.well_behaved))
     found = pd.concat(tables, ignore_index=True)
     method = f"{len(found)} tests, each on {found['null cohorts'].min()} null cohorts or more"
     record("Highest rate of false findings", found["false"].max(), "", target=f"<= {TARGET}", method=method)
-    kept = (found["power"] / found["power, published"]).min()
+    kept = (found["power"] / found["power, published"])[found["fair"]].min()
     record("Least power on well-behaved data", kept, "x the published test", target=">= 0.9")
 
 
