@@ -1,6 +1,9 @@
 import html
 import json
 import shutil
+import signal
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -281,6 +284,37 @@ def test_images_that_changed_since_training_are_the_first_warning(study, cli, tm
     )
     assert "changed since training" not in section(study.output, 'id="warnings"')
     assert "as a slope" not in result.text
+
+
+PRE_EMPTED = """
+import signal, sys
+from hippoage.cli import main
+from hippoage.saliency import stack
+
+save, stack.SAVE_EVERY_S = stack.Stacker._save, 0
+stack.Stacker._save = lambda *arguments: (save(*arguments), signal.raise_signal(signal.SIGTERM))
+main(sys.argv[1:])
+"""
+
+
+@pytest.mark.slow
+def test_after_sigterm_the_same_command_goes_on_and_ends_as_if_never_stopped(
+    study, cli, tmp_path, monkeypatch
+):
+    words = ["evaluate", f"run={study.run}", f"output={tmp_path}", "saliency.methods=[layercam_centred]"]
+    assert (
+        subprocess.run([sys.executable, "-c", PRE_EMPTED, *words], check=False).returncode == -signal.SIGTERM
+    )
+    monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+    result = cli(*words)
+    assert (
+        result.code == 0 and "Going on after the 20 scans" in result.text and not list(tmp_path.glob(".sal*"))
+    )
+    for path in study.output.glob("saliency/layercam_centred/**/*.nii.gz"):
+        ours = tmp_path / path.relative_to(study.output)
+        np.testing.assert_allclose(
+            nib.load(ours).get_fdata(), nib.load(path).get_fdata(), rtol=1e-4, atol=1e-9
+        )
 
 
 @pytest.mark.slow
