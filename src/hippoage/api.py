@@ -161,6 +161,18 @@ def validate(table: Table, analysis: str, output: Folder = None, **keys: Any) ->
     return run_command("validate", table, analysis=analysis, output=output, **keys)
 
 
+def doctor(**keys: Any) -> Any:
+    """Check on a simulated cohort that this machine computes what it should, as ``hippoage doctor`` does.
+
+    Args:
+        **keys: ``accelerator="cpu"`` checks the CPU though there is a GPU, and ``ranks=False`` starts no processes.
+
+    Returns:
+        The result, whose ``checks`` has a row a check, and whose ``failed`` says whether any failed.
+    """
+    return run_command("doctor", **keys)
+
+
 def _as_function(command: str, name: str = "") -> Any:
     def function(table: Table | None = None, output: Folder = None, **keys: Any) -> Any:
         return run_command(command, table, output=output, **keys)

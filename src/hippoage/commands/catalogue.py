@@ -11,7 +11,7 @@ from hippoage.shipped import CONFIGS
 COMMANDS = (
     *("demo", "simulate", "check", "connectivity", "train", "evaluate", "predict"),
     *("stats", "compare", "sweep", "validate"),
-    *("fade", "rann", "signature", "glm", "bms", "cache"),
+    *("fade", "rann", "signature", "glm", "bms", "cache", "doctor"),
 )
 
 # Bash splits words at "=", so the line is split again here and the part before "=" is cut from the answers.

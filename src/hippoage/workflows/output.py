@@ -148,7 +148,7 @@ def open_output(
             write_text(config_path, _config_text(settings))
             yield (output := Output(folder, warnings, {}))
             record |= {"finished": True, "files": [] if part else own_files(folder, writes)}
-            record |= {"warnings": warnings, **output.details, "versions": _versions()}
+            record |= {"warnings": warnings, **output.details, "versions": versions()}
             write_json(record_path, record | {"inputs": {str(file): _fingerprint(file) for file in files}})
         except BaseException:
             if not (rerun or part):
@@ -222,9 +222,10 @@ def _fingerprint(file: Path) -> str | None:
     return f"sha256:{file_digest(file)}"
 
 
-def _versions() -> dict[str, str]:
-    versions = {"hippoage": __version__, "python": platform.python_version()}
+def versions() -> dict[str, str]:
+    """Of hippoage, Python and the libraries that bear on a result."""
+    found = {"hippoage": __version__, "python": platform.python_version()}
     for library in _LIBRARIES.split():
         with suppress(metadata.PackageNotFoundError):
-            versions[library] = metadata.version(library)
-    return versions
+            found[library] = metadata.version(library)
+    return found
