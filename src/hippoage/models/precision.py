@@ -1,7 +1,7 @@
 """Where mixed precision is used, and the layers that must stay out of it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
@@ -23,12 +23,23 @@ def fast_dtype(device: torch.device) -> torch.dtype | None:
 @contextmanager
 def full_float32() -> Iterator[None]:
     """Without TF32, which recent GPUs use for float32 convolutions, and which has only three decimal digits."""
-    before = torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32
-    torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
-    try:
+    backends: Any = torch.backends
+    newer = []
+    if hasattr(backends, "fp32_precision"):
+        newer = [backends.cudnn.conv, backends.cudnn.rnn, backends.cuda.matmul, backends.mkldnn.matmul]
+    with ExitStack() as undo:
+        for switch in newer:
+            undo.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+        # Torch 2.9 added a second set of switches. Where a user has set those, the first set cannot be read.
+        with suppress(RuntimeError):
+            undo.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
+            backends.cudnn.allow_tf32 = False
+        with suppress(RuntimeError):
+            undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        for switch in newer:
+            switch.fp32_precision = "ieee"
         yield
-    finally:
-        torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32 = before
 
 
 def conv3d(x: Tensor, weight: Tensor, bias: Tensor | None, layer: nn.Conv3d) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from hippoage.data import ranks
 from hippoage.io.progress import track
 from hippoage.models.bundle import ENSEMBLE
+from hippoage.models.precision import full_float32
 from hippoage.saliency.explainer import Explainer, evenly
 from hippoage.saliency.layers import differentiating
 from hippoage.saliency.mapper import MAIN, Mapper, Method
@@ -39,6 +40,7 @@ class _Found:
     n_scans: int = 0
 
 
+@full_float32()
 def check_saliency(explainer: Explainer) -> list[Check]:
     """Test each method's maps against untrained networks, the mean input, the other folds, and deletion.
 

@@ -14,6 +14,7 @@ from hippoage.errors import InputError, RunError
 from hippoage.io.mask import Mask
 from hippoage.models.bundle import ENSEMBLE, Bundle
 from hippoage.models.devices import choose_device
+from hippoage.models.precision import full_float32
 from hippoage.phrasing import listing
 from hippoage.saliency.brain import brain_mask
 from hippoage.saliency.mapper import MAIN, Mapper, Maps, Method
@@ -115,6 +116,7 @@ class Explainer:
         found = self.explain(rows, methods).items()
         return {key: maps for key, maps in found if maps.ndim > 1 and (key[1] == MAIN or not main_only)}
 
+    @full_float32()
     def explain(self, rows: np.ndarray, methods: Sequence[str]) -> Maps:
         """The same, with the numbers that a method gives for each scan."""
         fold, chosen = self.fold[rows[0]], [self.method(name) for name in methods]
