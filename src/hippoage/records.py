@@ -1,7 +1,9 @@
 """Reading the JSON and YAML files that describe data and results."""
 
 import json
-from collections.abc import Iterator, Mapping
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +32,21 @@ def read_record(path: Path) -> dict[str, Any]:
 def optional_record(path: Path) -> dict[str, Any]:
     """As `read_record`, and empty if there is no such file."""
     return read_record(path) if path.is_file() else {}
+
+
+def path_follower(folder: Path) -> Callable[[Path], Path]:
+    """A function that finds a path which the output `folder` recorded, if the two have since been moved together."""
+    was = None
+    with suppress(InputError):
+        was = optional_record(folder / "config.yaml").get("output")
+
+    def follow(path: Path) -> Path:
+        if not isinstance(was, str) or os.path.lexists(path):
+            return path
+        moved = Path(os.path.normpath(folder.absolute() / os.path.relpath(path, was)))
+        return moved if os.path.lexists(moved) else path
+
+    return follow
 
 
 def check_version(path: Path, record: Mapping[str, Any], known: int) -> None:

@@ -12,6 +12,7 @@ import pytest
 from hippoage.io.locks import locked
 from hippoage.training import open_run
 from hippoage.training.tracking import Tracker
+from hippoage.workflows.run_folders import read_runs
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -51,8 +52,8 @@ def assert_same_run(folder, other):
         assert (folder / name).read_bytes() == (other / name).read_bytes(), name
 
 
-@pytest.fixture
-def interrupt(cli, monkeypatch):
+@pytest.fixture(scope="module")
+def interrupt(cli):
     """Run a command until the given epoch of the given stage has been trained but not saved."""
 
     def run(words, stage, epoch):
@@ -60,11 +61,18 @@ def interrupt(cli, monkeypatch):
             if (name, len(history)) == (stage, epoch):
                 raise OSError(errno.ENOSPC, "No space left on device")
 
-        with monkeypatch.context() as patch:
+        with pytest.MonkeyPatch.context() as patch:
             patch.setattr(Tracker, "epoch", stop)
             assert cli(*words).code == 1
 
     return run
+
+
+@pytest.fixture(scope="module")
+def interrupted(interrupt, words, tmp_path_factory):
+    """A run with all but its last epoch saved."""
+    interrupt([*words, f"output={(folder := tmp_path_factory.mktemp('interrupted'))}"], "fold-1", 3)
+    return folder
 
 
 @pytest.mark.parametrize(
@@ -137,6 +145,48 @@ def test_a_changed_config_or_cohort_is_refused_with_the_difference(cli, words, a
     for change in ("optimizer.lr: was 0.01, is now 0.02", 'removed "sub-004"', 'another age for "sub-009"'):
         assert change in result.text
     assert (tmp_path / "run/checkpoints/pretrain/last.ckpt").exists()
+
+
+@pytest.mark.parametrize(
+    ("names", "said"),
+    [
+        (["fold-1/last.ckpt"], "Resuming fold-1"),
+        (["fold-1/last.ckpt", "fold-1/previous.ckpt"], "previous.ckpt is damaged"),
+        (["fold-0/result.json", "pretrain/model/fold-0.safetensors"], "fold-0 has to be trained again"),
+        (["fold-0/model/manifest.json"], "fold-0 has to be trained again"),
+        (["plan.json"], "pretrain: kept"),
+    ],
+)
+def test_truncated_work_is_made_again(cli, words, trained, interrupted, names, said, tmp_path):
+    folder = shutil.copytree(interrupted, tmp_path / "run")
+    for path in (folder / "checkpoints" / name for name in names):
+        os.truncate(path, path.stat().st_size // 2)
+    result = cli(*words, f"output={folder}")
+    assert result.code == 0 and said in result.text, result.text
+    assert_same_run(folder, trained)
+
+
+def test_a_moved_run_resumes_and_then_follows_its_images(
+    cli, words, ageing, trained, interrupted, read, tmp_path
+):
+    table = shutil.copytree(ageing.parent, tmp_path / "project" / "data") / ageing.name
+    folder = shutil.copytree(interrupted, tmp_path / "project" / "run")
+    result = cli(*words, f"data.table={table}", f"output={folder}")
+    assert result.code == 0 and "Resuming fold-1" in result.text
+    assert read(folder).predicted_age.equals(read(trained).predicted_age)
+
+    folder = folder.rename(folder.with_name("renamed"))
+    assert (
+        cli("predict", f"run={folder}", f"data.table={table}", f"output={tmp_path / 'predicted'}").code == 0
+    )
+    folder = folder.parent.rename(tmp_path / "elsewhere") / "renamed"
+    result = cli("evaluate", f"run={folder}", "saliency.methods=[]")
+    assert result.code == 0 and "changed since training" not in result.text, result.text
+    for output in (tmp_path / "predicted", folder / "evaluation"):
+        pd.testing.assert_series_equal(read(output).predicted_age, read(trained).predicted_age, atol=1e-3)
+
+    folder = folder.rename(folder.with_name("again"))
+    assert read_runs([folder / "evaluation", trained])[0].training == folder
 
 
 def test_two_runs_cannot_write_one_folder(cli, words, tmp_path):

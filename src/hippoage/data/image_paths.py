@@ -14,6 +14,7 @@ from hippoage.errors import InputError
 from hippoage.io.cell_values import is_file_name, name_key
 from hippoage.io.tables import Table, write_table
 from hippoage.phrasing import listing
+from hippoage.records import path_follower
 
 _IMAGE_HEADER = re.compile(r"(image)(?:[_ .-]+(.+))?", re.IGNORECASE)
 
@@ -44,7 +45,11 @@ def find_images(
         columns = (*columns, *headers.values())
     if source.channels and headers:
         headers = _pick(table, headers, source.channels, key)
-    return ImagePaths({channel: table.paths(header) for channel, header in headers.items()}, columns)
+    files = {channel: table.paths(header) for channel, header in headers.items()}
+    if table.path.name == "cohort.tsv":
+        follow = path_follower(table.path.parent)
+        files = {channel: [path and follow(path) for path in paths] for channel, paths in files.items()}
+    return ImagePaths(files, columns)
 
 
 def require_images(table: Table, images: ImagePaths, source: CohortSource, *, key: str) -> None:

@@ -17,7 +17,7 @@ from hippoage.data.where import unmet_rows
 from hippoage.errors import InputError, Problems
 from hippoage.io.tables import Table, read_table
 from hippoage.phrasing import counted
-from hippoage.records import flatten, optional_record
+from hippoage.records import flatten, optional_record, path_follower
 from hippoage.stats.checked import failed_checks
 
 log = logging.getLogger(__name__)
@@ -108,7 +108,7 @@ def _read_run(folder: Path, where: str | None) -> RunFolder:
         )
     config, training = optional_record(folder / "config.yaml"), folder
     if isinstance(config.get("run"), str):
-        training = folder / config["run"]
+        training = path_follower(folder)(folder / config["run"])
         config = optional_record(training / "config.yaml")
     predictions = _read_predictions(folder / "predictions.tsv", where)
     warnings = optional_record(training / "run.json").get("warnings", [])
