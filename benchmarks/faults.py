@@ -27,7 +27,7 @@ from pathlib import Path
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import pandas as pd
-from harness import record
+from harness import TINY, record
 from matplotlib.figure import Figure
 
 from hippoage.cli import main as hippoage
@@ -54,6 +54,8 @@ COMMANDS = {
     "signature": (f"signature {TASK} permutations=19 halves=false", "contrast=recall", 12),
     "stats": (f"stats {FC} test=regression variable=age families=false", "covariates=[sex]", 12),
     "train": (f"train {FC} {NETWORK}", "seed=1", 18),
+    "ridge": (f"train {FC} folds=2 model=ridge", "seed=1", 12),
+    "validate": (f"validate {FC} folds=2 model=ridge analysis=seeds repeats=2", "seed=5", 12),
     "predict": (f"predict run=run {FC}", "run=rerun", 12),
     "evaluate": ("evaluate run=run saliency.methods=[layercam] saliency.checks=false", "run=rerun", 6),
     "compare": (f"compare {FC} folds=2 methods=[mean,ridge] bootstrap=100", "seed=1", 6),
@@ -220,8 +222,8 @@ def failures(name, trials, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commands", nargs="*", default=list(COMMANDS))
-    parser.add_argument("--trials", type=int, help="for each command")
+    parser.add_argument("commands", nargs="*", default=["simulate"] if TINY else list(COMMANDS))
+    parser.add_argument("--trials", type=int, default=1 if TINY else None, help="for each command")
     parser.add_argument("--seed", type=int, default=0)
     asked, found = parser.parse_args(), []
     trials = {name: asked.trials or COMMANDS[name][2] for name in asked.commands}

@@ -14,7 +14,10 @@ SCRIPT = Path(__file__).parents[2] / "benchmarks" / "faults.py"
     [
         "simulate check connectivity --trials 4",
         pytest.param("glm bms fade rann signature stats --trials 1", marks=pytest.mark.slow),
-        pytest.param("train predict evaluate compare compare_runs sweep --trials 1", marks=pytest.mark.slow),
+        pytest.param(
+            "train ridge validate predict evaluate compare compare_runs sweep --trials 1",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_rerun_after_faults_equals_an_undisturbed_run_and_nothing_is_lost(words):

@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import signal
@@ -71,6 +72,18 @@ def test_a_study_resumes_prunes_and_refuses_another_space(cli, sweep, read, tmp_
     assert (trials.epochs[trials.state == "pruned"] < 3).any()
     refused = cli(*sweep({"model.dropout": {"low": 0, "high": 0.5}}), "trials=11")
     assert refused.code == 2 and "sweep.space" in refused.text
+
+
+def test_a_moved_study_with_a_torn_journal_goes_on(cli, sweep, read, tmp_path):
+    words = [*sweep(RATES, pruner="none"), "trainer.max_epochs=1"]
+    assert cli(*words, "trials=2").code == 0
+    first, moved = read(tmp_path / "study", "trials.tsv"), (tmp_path / "study").rename(tmp_path / "moved")
+    os.truncate(journal := moved / "study" / "journal.log", journal.stat().st_size - 9)
+    result = cli(*words, "trials=3", f"output={moved}")
+    trials = read(moved, "trials.tsv")
+    assert result.code == 0 and trials.state.tolist() == ["complete", "lost", "complete", "complete"]
+    assert trials.validation_mae[[0, 2]].tolist() == first.validation_mae.tolist()
+    assert all(json.loads(line) for line in journal.read_text().splitlines())
 
 
 def test_a_locked_test_set_is_kept_from_the_search_and_from_best_yaml(cli, sweep, read, tmp_path):

@@ -1,5 +1,11 @@
+import json
 import os
 import re
+import subprocess
+import sys
+import threading
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pandas as pd
@@ -42,6 +48,67 @@ def test_a_tracking_failure_loses_nothing(cli, words, trained, tmp_path, monkeyp
     result = cli(*words, "logger=wandb", f"output={tmp_path}")
     assert result.code == 0 and result.text.count("W&B failed (no network)") == 1
     assert (tmp_path / "predictions.tsv").read_bytes() == (trained / "predictions.tsv").read_bytes()
+
+
+class Troubled(BaseHTTPRequestHandler):
+    """A W&B server that answers 503, or hangs from the start, or hangs once a run has opened."""
+
+    def do_POST(self):
+        server, asked = self.server, self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        server.requests += 1
+        if server.trouble == "503":
+            return self.send_error(503)
+        if server.trouble == "hangs":
+            return server.over.wait()
+        run = {
+            "id": "1",
+            "name": "run",
+            "project": {"id": "1", "name": "hippoage", "entity": {"name": "lab"}},
+        }
+        data = {"viewer": {"id": "1", "entity": "lab", "username": "lab"}, "upsertBucket": {"bucket": run}}
+        if b"upsertBucket" in asked:
+            server.trouble = "hangs"
+        self.send_response(200)
+        self.end_headers()
+        self.wfile.write(json.dumps({"data": data}).encode())
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("trouble", ["503", "hangs", "hangs later"])
+def test_a_troubled_service_neither_stops_nor_stalls_a_run(words, trained, trouble, tmp_path):
+    with ThreadingHTTPServer(("127.0.0.1", 0), Troubled) as server:
+        server.trouble, server.requests, server.over = trouble, 0, threading.Event()
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        # As the proxy too, so that no request can leave this machine.
+        address = f"http://127.0.0.1:{server.server_port}"
+        proxies = ["HTTP_PROXY", "HTTPS_PROXY", "http_proxy", "https_proxy"]
+        mock = dict.fromkeys(["WANDB_BASE_URL", *proxies], address) | dict.fromkeys(
+            ["NO_PROXY", "no_proxy"], "127.0.0.1"
+        )
+        mock |= {"WANDB_API_KEY": "0" * 40, "WANDB_X_DISABLE_STATS": "true", "HOME": str(tmp_path)}
+        keys = [*words, "logger=wandb", "logger.mode=online", f"output={tmp_path / 'run'}"]
+        try:
+            done = subprocess.run(
+                [sys.executable, "-m", "hippoage", *keys],
+                env=os.environ | mock,
+                capture_output=True,
+                text=True,
+                timeout=600,
+            )
+        finally:
+            server.over.set()
+            server.shutdown()
+    predictions = tmp_path / "run" / "predictions.tsv"
+    assert done.returncode == 0 and predictions.read_bytes() == (trained / predictions.name).read_bytes()
+    assert (
+        server.requests
+        and len(re.findall("W&B (?:failed|did not)", done.stderr)) == 1
+        and "Traceback" not in done.stderr
+    )
+    assert time.time() - predictions.stat().st_mtime < 90
 
 
 @pytest.mark.slow

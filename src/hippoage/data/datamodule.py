@@ -1,5 +1,6 @@
 """One fold of a cohort, as batches for Lightning and as matrices for the other estimators."""
 
+import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -197,8 +198,15 @@ class CohortDataModule(LightningDataModule):
             self.scans, self.trained_preparation or self.preparation, rows, keep=not self.workers
         )
         on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
+        # A worker that is not forked imports torch, and the user's script, anew in every epoch.
+        start = "fork" if self.workers and sys.platform == "linux" else None
         return DataLoader(
-            inputs, **batching, generator=torch.Generator(), num_workers=self.workers, pin_memory=on_gpu
+            inputs,
+            **batching,
+            multiprocessing_context=start,
+            generator=torch.Generator(),
+            num_workers=self.workers,
+            pin_memory=on_gpu,
         )
 
 

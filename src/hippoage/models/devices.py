@@ -49,7 +49,9 @@ def placement(device: torch.device, plugins: Sequence[Any] = (), *, alone: bool 
 
     if alone or ranks.world_size() == 1:
         one = [device.index] if device.type == "cuda" else 1
-        return {"accelerator": device.type, "devices": one, "plugins": [LightningEnvironment(), *plugins]}
+        # Otherwise Lightning's loggers would keep silent in a worker of a sweep that is not the first rank.
+        (environment := LightningEnvironment()).set_global_rank(0)
+        return {"accelerator": device.type, "devices": one, "plugins": [environment, *plugins]}
     per_node = int(os.environ.get("LOCAL_WORLD_SIZE", ranks.world_size()))
     return {
         "accelerator": device.type,

@@ -1,5 +1,6 @@
 """Starting several ranks, or joining those that torchrun or SLURM started."""
 
+import itertools
 import logging
 import os
 import socket
@@ -12,6 +13,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,7 @@ from hippoage.training.recipe import Hardware
 _PATIENCE = timedelta(days=2)
 _TO_JOIN = timedelta(minutes=10)
 _GRACE_S = 10
+_groups = itertools.count()
 
 
 def on_ranks(hardware: Hardware, work: Callable[[], Any]) -> Any:
@@ -42,7 +45,7 @@ def on_ranks(hardware: Hardware, work: Callable[[], Any]) -> Any:
             raise InputError(
                 f"trainer.devices x trainer.num_nodes is {wanted}, but {started} processes were started. Make them agree."
             )
-        with _joined(hardware) as store, _ending_together(store):
+        with _joined(hardware) as name, _ending_together(name):
             return work()
     if hardware.num_nodes > 1:
         raise InputError(
@@ -95,40 +98,51 @@ def _variables(rank: int, world_size: int, per_node: int, address: str, port: in
     return {name: str(value) for name, value in values.items()}
 
 
-@contextmanager
-def _joined(hardware: Hardware) -> Iterator[dist.Store]:
-    """The group is taken down only after success: with others waiting in a collective, NCCL would block in that."""
-    if on_gpu := choose_device(hardware.accelerator).type == "cuda":
-        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+@cache
+def _meet() -> tuple[dist.Store, int, int]:
+    """The store that the ranks share for as long as they live, this one's number, and how many there are."""
     try:
-        store, rank, size = next(dist.rendezvous("env://", timeout=_TO_JOIN))
+        return next(dist.rendezvous("env://", timeout=_TO_JOIN))
     except dist.DistError as error:
         raise RunError(
             f"Not all {os.environ['WORLD_SIZE']} ranks joined ({components.reason_of(error)}). Start them with srun or "
             "torchrun, and check that they can reach MASTER_ADDR."
         ) from None
-    store = dist.PrefixStore(f"hippoage-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
+
+
+@contextmanager
+def _joined(hardware: Hardware) -> Iterator[str]:
+    """Yields the group's name. It is taken down only after success: while others wait, NCCL would block in that."""
+    if on_gpu := choose_device(hardware.accelerator).type == "cuda":
+        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
+    store, rank, size = _meet()
+    # A script may run several commands, and none may read the addresses that an earlier one left in the store.
+    name = f"hippoage-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}-{next(_groups)}"
+    store = dist.PrefixStore(name, store)
     store.set_timeout(_PATIENCE)
     dist.init_process_group(
         "nccl" if on_gpu else "gloo", store=store, rank=rank, world_size=size, timeout=_PATIENCE
     )
     if rank:
         logging.getLogger("hippoage").setLevel(logging.ERROR)
-    yield store
+    yield name
     dist.destroy_process_group()
 
 
 @contextmanager
-def _ending_together(store: Any) -> Iterator[None]:
+def _ending_together(name: str) -> Iterator[None]:
     """The first rank to fail tells its error. The others hear of it through the store, and end wherever they are."""
-    done, rank, line = threading.Event(), dist.get_rank(), store.clone()
+    done, rank = threading.Event(), dist.get_rank()
+    # A connection of its own, as the group may be waiting on the first one.
+    line = dist.TCPStore(os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"]), timeout=_TO_JOIN)
+    store = dist.PrefixStore(name, line)
 
     def watch() -> None:
         message = "rank 0 has gone"
         with suppress(dist.DistError):
-            while not done.wait(1) and not line.check(["failure"]):
+            while not done.wait(1) and not store.check(["failure"]):
                 pass
-            message = "" if done.is_set() else line.get("failure").decode()
+            message = "" if done.is_set() else store.get("failure").decode()
         if not done.wait(_GRACE_S / 2):
             print(f"error: Rank {rank} stops, as {message}", file=sys.stderr, flush=True)
             os._exit(1)

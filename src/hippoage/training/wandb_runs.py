@@ -31,7 +31,7 @@ class WandbRuns:
         self._thread = threading.Thread(target=self._work, daemon=True)
         self._added: dict[str, str] = {}
         self._run: Any = None
-        self._stage = ""
+        self._stage, self._given_up = "", False
 
     def logger(self, stage: str) -> Logger:
         return _Forward(self, stage)
@@ -48,7 +48,7 @@ class WandbRuns:
             self._waiting.put(None)
             self._thread.join(_WAIT_S[self.settings["mode"]])
             if self._thread.is_alive():
-                log.warning(
+                self._give_up(
                     "W&B did not answer in time, so its record is incomplete. The curves are in logs/."
                 )
         for name in self._added:
@@ -74,16 +74,21 @@ class WandbRuns:
             import wandb
 
             try:
-                while action := self._waiting.get():
+                while (action := self._waiting.get()) and not self._given_up:
                     action()
             finally:
                 if self._run is not None:
                     self._run.finish()
                 wandb.teardown()
         except Exception as error:
-            log.warning(
+            self._give_up(
                 f"Tracking with W&B failed ({reason_of(error)}). The run goes on, with its curves in logs/."
             )
+
+    def _give_up(self, warning: str) -> None:
+        if not self._given_up:
+            self._given_up = True
+            log.warning(warning)
 
     def _open(self, stage: str) -> Any:
         import wandb

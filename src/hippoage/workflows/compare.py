@@ -141,7 +141,10 @@ def run(settings: Settings) -> Any:
     if ranks.rank():
         return None
     files = [*_named_inputs(settings), *plan.scans.cohort.files]
-    with open_output(settings, writes=[*_WRITES, *["cnn"] * bool(trained)], inputs=files) as output:
+    with (
+        ranks.alone(),
+        open_output(settings, writes=[*_WRITES, *["cnn"] * bool(trained)], inputs=files) as output,
+    ):
         earlier = {name: from_run(one, matched, plan) for name, (_, one, matched) in given.runs.items()}
         if trained:
             trained.save(output.path / "cnn")

@@ -190,6 +190,7 @@ def run(settings: Settings) -> Result | None:
         exported, checks = _explain(settings, inputs, result, work)
         if ranks.rank() > 0:
             return None
+        stack.enter_context(ranks.alone())
         group = _analyse(settings, inputs, result, exported)
         metrics = _write_results(settings.folder, result, group)
         write_for_toolkits(

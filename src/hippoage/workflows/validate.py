@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -110,7 +111,9 @@ def _work(
     settings: Settings, plan: Plan, variants: list[validation.Variant], path: Path
 ) -> list[dict[str, Any]]:
     """Each variant's result, from `path` if it is there."""
-    scans, stored = plan.scans, optional_record(path)
+    scans, stored = plan.scans, dict[str, Any]()
+    with suppress(InputError):  # If it was cut short, the repeats are made again.
+        stored = optional_record(path)
     recipe = plan.recipe.config()
     recipe["trainer"] = {
         key: value for key, value in recipe["trainer"].items() if key not in ("accelerator", "workers")
