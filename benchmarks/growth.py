@@ -3,10 +3,12 @@
 import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
-from harness import Cost, measure_process, record, sized
+from harness import TINY, Cost, measure, measure_process, record, sized
 
+from hippoage.cli import main
 from hippoage.simulate import simulate_fc
 
 SIZES = sized((700, 7000), (40,))
@@ -23,8 +25,14 @@ def costs(folder: Path, people: int) -> dict[str, Cost]:
     }
     found = {}
     for name, keys in commands.items():
-        words = [sys.executable, "-m", "hippoage", name, *keys, f"output={folder / name}"]
-        found[name] = cost = measure_process(words, HIPPOAGE_CACHE=str(folder / "cache"))
+        words = [name, *keys, f"data.cache={folder / 'cache'}", f"output={folder / name}"]
+        # At a tiny size, starting a process would be most of the time.
+        found[name] = cost = (
+            measure(partial(main, words))
+            if TINY
+            else measure_process([sys.executable, "-m", "hippoage", *words])
+        )
+        assert not TINY or cost.value == 0
         print(
             f"{name}, {people} people: {cost.seconds:.0f} s ({cost.cpu_seconds:.0f} s of CPU), {cost.private_gb:.2f} GB",
             flush=True,
