@@ -13,6 +13,8 @@ trainer:
 pretrain:
   max_epochs: 50
   validation: 0.2
+  fit_output: false
+  shrink: 1.0
 optimizer:
   name: adam
   lr: 2.0e-5

@@ -5,3 +5,8 @@ run: null  # or an earlier run to begin from: its pretrained model, else that of
 same_study: false  # the two tables share their ids, so a person or family in both is refused
 max_epochs: null  # null is trainer.max_epochs
 validation: 0.2  # share of the families that chooses the epoch
+lr: null  # the peak learning rate of pretraining; null is optimizer.lr, which fine-tuning always takes
+fit_output: true  # before fine-tuning, scale and shift the output to fit the new cohort
+shrink: 0.3  # before fine-tuning, multiply kernels by this; batch norm undoes it, so they only learn faster
+freeze: 0  # how many of the first convolutions fine-tuning leaves as they are
+compare: false  # also train each fold from scratch, and report whether pretraining helped

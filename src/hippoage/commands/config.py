@@ -194,10 +194,12 @@ def _read_config(file: Path, dropped: set[str]) -> Any:
         components.require_trusted(tree, file)
     model = tree.get("model")
     if isinstance(model, dict) and {"options", "symmetric"} <= model.keys() and "layers" not in model:
-        from hippoage.training.recipe import first_release_model
+        from hippoage.training.recipe import PLAIN_FINE_TUNING, first_release_model
 
         tree["model"] = first_release_model(model)
         tree.setdefault("scale_scans", False)
+        if isinstance(tree.get("pretrain"), dict):
+            tree["pretrain"] = PLAIN_FINE_TUNING | tree["pretrain"]
     return escaped(tree)
 
 

@@ -69,7 +69,11 @@ def train_stages(
     """
     if unknown := [fold for fold in folds or () if not 0 <= fold < len(plan.folds)]:
         raise InputError(f"fold={unknown[0]}: the folds are numbered 0 to {len(plan.folds) - 1}.")
-    stages = [s for s in plan.stages() if folds is None or s.name == PRETRAIN or s.number - 1 in folds]
+    stages = [
+        s
+        for s in (*plan.stages(), *plan.scratch_stages())
+        if folds is None or s.name == PRETRAIN or s.number - 1 in folds
+    ]
     progress = Progress("Training", sum(stage.scans_to_see for stage in stages))
     start = plan.start.member if plan.start else None
     trained: dict[str, Trained] = {}
@@ -99,7 +103,7 @@ def train_stages(
 def collect(plan: Plan, folder: Path, at_hand: dict[str, Trained]) -> Run | None:
     """The whole run from the stages `at_hand` and those in `folder`, or None while some are unfinished."""
     trained = {}
-    for stage in plan.stages():
+    for stage in (*plan.stages(), *plan.scratch_stages()):
         if (found := at_hand.get(stage.name) or load_trained(folder / stage.name)) is None:
             return None
         trained[stage.name] = found

@@ -12,6 +12,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Callback, Checkpoint
@@ -20,7 +21,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from hippoage import components
 from hippoage.data import ranks
 from hippoage.data.augmentation import augmenter
-from hippoage.data.datamodule import CohortDataModule
+from hippoage.data.datamodule import CohortDataModule, draw_batches
 from hippoage.errors import InputError
 from hippoage.io.progress import Progress
 from hippoage.models.age import AgeModel
@@ -29,8 +30,9 @@ from hippoage.models.callbacks import ChooseEpoch, RefreshNorms, SaveEpochs, See
 from hippoage.models.devices import choose_device, placement, quiet_lightning
 from hippoage.models.module import BrainAgeModule
 from hippoage.models.precision import fast_dtype
+from hippoage.models.transfer import fit_output, freeze_layers, shrink_kernels
 from hippoage.phrasing import counted, listing
-from hippoage.training.recipe import Recipe
+from hippoage.training.recipe import Pretraining, Recipe
 
 History = list[dict[str, float]]
 _FINAL_NORM_BATCHES = 32
@@ -80,6 +82,9 @@ def fit_network(
     with torch.random.fork_rng(devices=[device] * (device.type == "cuda")), quiet_lightning():
         torch.manual_seed(data.fold_seed)
         module = _module(recipe, data, start)
+        learning = [weights for weights in module.parameters() if weights.requires_grad]
+        if start:
+            _adapt(module.model, recipe.pretrain, data)
         with tempfile.TemporaryDirectory() as scratch:
             trainer = _trainer(recipe, callbacks, epochs, watch.loggers(), watch.logs or scratch)
             if not len(data.roles.validation):
@@ -90,6 +95,8 @@ def fit_network(
                 trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
             except MisconfigurationException as error:
                 raise InputError(f"Lightning refused the settings: {components.reason_of(error)}.") from None
+    for weights in learning:
+        weights.requires_grad_()
     learnt = {"history": choice.history, "kept_epoch": choice.kept_epoch, "precision": trainer.precision}
     return module.model.to(device).eval(), learnt | {
         "details": {"weights": asdict(module.matches)} if module.matches else {}
@@ -101,6 +108,8 @@ def try_network(recipe: Recipe, data: CohortDataModule) -> None:
     with torch.random.fork_rng(devices=[]), quiet_lightning(), ranks.alone(), torch.enable_grad():
         module = _module(recipe, data, None)
         optimizer = recipe.optimizer.build(module.parameters())
+        if recipe.pretrain.freeze:
+            freeze_layers(copy.deepcopy(module.model.network), recipe.pretrain.freeze)
         if spec := {key: value for key, value in (recipe.scheduler or {}).items() if key != "interval"}:
             components.build(spec, "scheduler", optimizer, total_steps=100, T_max=100)
         if recipe.callbacks or recipe.trainer.options:
@@ -181,6 +190,17 @@ def _module(recipe: Recipe, data: CohortDataModule, start: Member | None) -> Bra
             {key: theirs[key] if theirs[key].shape == own[key].shape else own[key] for key in own}
         )
     return module
+
+
+def _adapt(model: AgeModel, settings: Pretraining, data: CohortDataModule) -> None:
+    """Ready pretrained weights for this fold, by its fitted scans alone. Every rank does the same."""
+    freeze_layers(model.network, settings.freeze)
+    shrink_kernels(model.network, settings.shrink)
+    if settings.fit_output:
+        rows, rng = data.roles.fit, np.random.default_rng(data.fold_seed)
+        batches = [rows[each] for each in draw_batches(data.scans.values[rows], 16, 2, rng, True)[:8]]
+        inputs = (model.inputs(data.scans.volumes, each) for each in batches)
+        fit_output(model, inputs, data.scans.values[np.concatenate(batches)])
 
 
 def _trainer(

@@ -24,7 +24,7 @@ from hippoage.training.channels import read_channels, require_same_input
 from hippoage.training.overlap import example_ids, named_alike, shared_people, shared_scans
 from hippoage.training.recipe import Recipe
 from hippoage.training.run import read_people
-from hippoage.training.stage import PRETRAIN, Stage, try_recipe
+from hippoage.training.stage import PRETRAIN, SCRATCH, Stage, try_recipe
 
 log = logging.getLogger(__name__)
 
@@ -86,6 +86,11 @@ class Plan:
                 0, Stage(PRETRAIN, 0, first, Roles(fit, validation, rows[:0], rows[:0]), epochs, None)
             )
         return stages
+
+    def scratch_stages(self) -> list[Stage]:
+        """With ``pretrain.compare``, each fold again, with the same people and batches."""
+        stages = self.stages() if self.recipe.pretrain.compare else []
+        return [replace(stage, name=stage.name + SCRATCH) for stage in stages if stage.number]
 
     def _roles(self, fold: Fold) -> Roles:
         recipe, train, test = self.recipe, self.scans.in_order(fold.train), self.scans.in_order(fold.test)

@@ -96,12 +96,26 @@ class Pretraining(CohortSource):
         same_study: The two tables share their ids, so a person or family in both is refused.
         max_epochs: None is the trainer's.
         validation: The share of the families that chooses the epoch.
+        lr: The learning rate of pretraining; None is the optimiser's, which fine-tuning always takes.
+        fit_output: Before fine-tuning, scale and shift the output to fit the new cohort.
+        shrink: Before fine-tuning, multiply kernels by this. Batch norm undoes it, so they only learn faster.
+        freeze: How many of the first convolutions fine-tuning leaves as they are.
+        compare: Also train each fold from scratch, and report whether pretraining helped.
     """
 
     run: Path | None = None
     same_study: bool = False
     max_epochs: Count | None = None
     validation: Annotated[float, Field(gt=0, le=0.5)] = 0.2
+    lr: Annotated[float, Field(ge=0)] | None = None
+    fit_output: bool = True
+    shrink: Annotated[float, Field(ge=0.05, le=1)] = 0.3
+    freeze: Annotated[int, Field(ge=0)] = 0
+    compare: bool = False
+
+
+# Fine-tuning as the first release did it.
+PLAIN_FINE_TUNING: dict[str, Any] = {"fit_output": False, "shrink": 1.0}
 
 
 def read_model(given: Any) -> Any:
@@ -233,7 +247,9 @@ class Recipe:
 
     def following(self, other: "Recipe") -> Any:
         """A copy with `other`'s values of the keys that earlier work may have settled."""
-        return replace(self, **{key: getattr(other, key) for key in ("model", "calibration", "scale_scans")})
+        return replace(
+            self, **{key: getattr(other, key) for key in ("model", "calibration", "scale_scans", "pretrain")}
+        )
 
     def as_first_released(self, calibration: float | None) -> "Recipe":
         """With the choices that are left open made as the first release made them, and its `calibration`."""
@@ -242,6 +258,7 @@ class Recipe:
             recipe,
             calibration=calibration if self.calibration is None else self.calibration,
             scale_scans=self.scale_scans is True,
+            pretrain=replace(self.pretrain, **PLAIN_FINE_TUNING),
         )
 
     def config(self) -> dict[str, Any]:
@@ -286,6 +303,13 @@ class Recipe:
                 not self.validation
                 and self.early_stopping == "inner"
                 and (self.trainer.patience or "Plateau" in str(self.scheduler))
+            ),
+            "pretrain.compare and pretrain.freeze need pretrain.table or pretrain.run. Give one, or drop the key.": (
+                (self.pretrain.compare or self.pretrain.freeze)
+                and not (self.pretrain.table or self.pretrain.run)
+            ),
+            "pretrain.lr needs pretrain.table. Give it, or drop the key.": (
+                self.pretrain.lr is not None and not self.pretrain.table
             ),
             "pretrain.table and pretrain.run are both given. Drop one of them.": self.pretrain.table
             and self.pretrain.run,

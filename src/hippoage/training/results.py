@@ -27,8 +27,7 @@ def assemble(plan: Plan, trained: dict[str, Trained]) -> Run:
     """With controls, the metrics are theirs, and everybody is placed among them."""
     scans, start, recipe, stages = plan.scans, plan.start, plan.recipe, plan.stages()
     cohort, volumes, folds = scans.cohort, scans.volumes, [stage for stage in stages if stage.number]
-    order = np.argsort(np.concatenate([stage.roles.test for stage in folds]))
-    predicted = np.concatenate([trained[stage.name].predicted for stage in folds])[order]
+    predicted = _held_out(folds, trained)
     members = tuple(_completed(trained[one.name].member, one, recipe, predicted) for one in folds)
     pretrained, seen = (
         (start.member or trained[PRETRAIN].member, start.seen) if start else (None, frozenset[str]())
@@ -53,6 +52,8 @@ def assemble(plan: Plan, trained: dict[str, Trained]) -> Run:
             stage.name: _summary(stage, trained[stage.name], errors.where(learnt)) for stage in stages
         },
     }
+    if scratch := plan.scratch_stages():
+        metrics["pretraining"] = _gain(plan, predicted, _held_out(scratch, trained))
     history = [
         {"stage": stage.name, **row, "kept": row["epoch"] == trained[stage.name].kept_epoch}
         for stage in stages
@@ -74,6 +75,38 @@ def assemble(plan: Plan, trained: dict[str, Trained]) -> Run:
         pretraining=people,
         warnings=tuple(cautions),
     )
+
+
+def _held_out(folds: list[Stage], trained: dict[str, Trained]) -> np.ndarray:
+    order = np.argsort(np.concatenate([stage.roles.test for stage in folds]))
+    return np.concatenate([trained[stage.name].predicted for stage in folds])[order]
+
+
+def _gain(plan: Plan, pretrained: np.ndarray, scratch: np.ndarray) -> dict[str, object]:
+    """The paired difference that pretraining made. For labels, the error is 1 less the true label's probability."""
+    from hippoage.stats.repeated import cross_validated_difference
+
+    cohort, values = plan.scans.cohort, plan.scans.values
+    rows = np.flatnonzero(plan.recipe.controls.rows(cohort))
+    ours, theirs = (
+        np.abs(each - values)[rows] if each.ndim == 1 else 1 - each[rows, values[rows].astype(int)]
+        for each in (pretrained, scratch)
+    )
+    change = cross_validated_difference(
+        ours - theirs,
+        cohort.groups[rows],
+        fold_numbers(plan.folds)[rows],
+        cohort.table.iloc[rows].get("site"),
+    )
+    lower, upper = change.interval
+    verdict = "helped" if upper < 0 else "did harm" if lower > 0 else "made no clear difference"
+    summary = (
+        f"Pretraining {verdict}: the held-out error is {ours.mean():.3g} with it and {theirs.mean():.3g} from scratch "
+        f"(95% interval of the difference {lower:.2g} to {upper:.2g})."
+    )
+    log.info(summary)
+    errors = {"mae": float(ours.mean()), "scratch_mae": float(theirs.mean()), "difference": change.mean}
+    return errors | {"lower": lower, "upper": upper, "p": change.p, "verdict": verdict, "summary": summary}
 
 
 def _completed(member: Member, stage: Stage, recipe: Recipe, predicted: np.ndarray) -> Member:

@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from hippoage.training.engine import Watch
 
 PRETRAIN = "pretrain"
+# Ends the name of a fold that is trained again without pretraining.
+SCRATCH = "-scratch"
 _RESULT = "result.json"
 log = logging.getLogger(__name__)
 
@@ -81,6 +83,9 @@ def train_stage(stage: Stage, recipe: Recipe, start: Member | None, watch: "Watc
     from hippoage.training import engine
 
     scans, roles, learnt = stage.scans, stage.roles, dict[str, Any]()
+    if not stage.number and recipe.pretrain.lr is not None:
+        recipe = replace(recipe, optimizer=replace(recipe.optimizer, lr=recipe.pretrain.lr))
+    start = None if stage.name.endswith(SCRATCH) else start
     data, models = _datamodule(stage, recipe), dict[str, Model]()
     for name, part in recipe.parts.items():
         if isinstance(part, Architecture):

@@ -55,7 +55,7 @@ def check_logs(folder: Path) -> None:
             f"{logs}: is a file, where hippoage needs a folder. Move it, or give another output=."
         )
     for path in logs.glob("*.csv"):
-        is_needed = re.fullmatch(r"(trial-\d+-)?(pretrain|fold-\d+)", path.stem)
+        is_needed = re.fullmatch(r"(trial-\d+-)?(pretrain|fold-\d+(-scratch)?)", path.stem)
         if is_needed and not (path.is_file() and _HEADER.startswith(path.read_bytes()[: len(_HEADER)])):
             raise InputError(
                 f"{path}: hippoage did not write this, and would replace it. Move it, or give another output=."

@@ -71,6 +71,16 @@ def _pretraining(run: Run) -> Iterator[str]:
         )
     elif run.bundle.pretrained is not None:
         yield "It began from the weights of an earlier run."
+    keys = run.config.get("pretrain", {}) if run.bundle.pretrained is not None else {}
+    done = {
+        "its output was fitted to the new cohort": keys.get("fit_output"),
+        f"its kernels were scaled by {keys.get('shrink')}": keys.get("shrink", 1) != 1,
+        f"its first {keys.get('freeze')} convolutions were frozen": keys.get("freeze"),
+    }
+    if any(done.values()):
+        yield f"Before fine-tuning, {listed(step for step in done if done[step])}."
+    if gain := run.metrics.get("pretraining"):
+        yield gain["summary"]
     if found := next(iter(run.metrics["stages"].values())).get("weights"):
         matched, missing = len(found["matched"]), len(found["missing"])
         yield f"Of its {matched + missing} tensors, {matched} began from given weights."

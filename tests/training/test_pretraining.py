@@ -1,0 +1,66 @@
+"""Readying pretrained weights, and the comparison with training from scratch."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+
+from hippoage.data.preparation import Preparation
+from hippoage.errors import InputError
+from hippoage.io.grid import Grid
+from hippoage.io.mask import Mask
+from hippoage.models import Architecture
+from hippoage.models.age import AgeModel
+from hippoage.models.transfer import fit_output, freeze_layers, shrink_kernels
+from hippoage.training import open_run
+
+
+@pytest.fixture
+def model():
+    torch.manual_seed(0)
+    grid = Grid.from_affine((9, 9, 9), np.eye(4))
+    steps = Preparation(Mask(grid, np.ones(grid.shape, bool)), grid.box, np.ones(1), np.zeros((1, 9, 9, 9)))
+    return AgeModel(Architecture(name="light", dropout=0), steps, age_offset=50, age_scale=15)
+
+
+def test_shrunken_kernels_compute_the_same(model):
+    x = torch.randn(16, 1, 9, 9, 9)
+    model(x)
+    shrink_kernels((shrunk := copy.deepcopy(model)).network, 0.3)
+    torch.testing.assert_close(
+        shrunk.network.blocks[2].conv.weight, 0.3 * model.network.blocks[2].conv.weight
+    )
+    torch.testing.assert_close(shrunk.eval()(x), model.eval()(x), atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("slope", [0.5, -1])
+def test_an_output_that_carries_over_is_rescaled_and_one_that_misleads_is_dropped(model, slope):
+    x = torch.randn(16, 1, 9, 9, 9)
+    ages = 70 + slope * (model(x).detach().numpy() - 50)
+    fit_output(model, [x], ages)
+    np.testing.assert_allclose(model(x).detach(), ages if slope > 0 else ages.mean(), atol=0.01)
+
+
+def test_freezing_everything_leaves_the_output_and_more_is_refused(model):
+    freeze_layers(model.network, 4)
+    assert [name for name, one in model.network.named_parameters() if one.requires_grad] == [
+        "head.weight",
+        "head.bias",
+    ]
+    with pytest.raises(InputError, match="has 4 convolutions"):
+        freeze_layers(model.network, 5)
+
+
+def test_the_comparison_is_with_the_run_that_has_no_pretraining(cli, ageing, young, tmp_path):
+    keys = "train", f"data.table={ageing}", "model=light", "folds=2", "trainer.max_epochs=1"
+    tuned = f"pretrain.table={young}", "pretrain.freeze=1", "pretrain.compare=true"
+    result = cli(*keys, *tuned, f"output={tmp_path / 'a'}")
+    assert cli(*keys, f"output={tmp_path / 'b'}").code == result.code == 0
+    run, scratch = open_run(tmp_path / "a"), open_run(tmp_path / "b")
+    gain = run.metrics["pretraining"]
+    assert (gain["mae"], gain["scratch_mae"]) == pytest.approx((run.metrics["mae"], scratch.metrics["mae"]))
+    assert gain["summary"] in result.text and not (tmp_path / "a" / "checkpoints").exists()
+    before, after = (one.model.network.blocks for one in (run.bundle.pretrained, run.bundle.folds[0]))
+    assert [torch.equal(before[k].conv.weight, after[k].conv.weight) for k in (0, 1)] == [True, False]
+    assert "need pretrain.table" in cli(*keys, tuned[2], f"output={tmp_path / 'c'}").text
