@@ -1,7 +1,7 @@
 ridge:
   inner_folds: 5  # folds inside the training part that choose the penalty: whole families, or sites with split_by=site
   penalty: null  # a fixed penalty, in units of a centred scan's mean squared length; null chooses one
-  fwhm_mm: null  # Gaussian smoothing; null chooses among 0, 6, 12 and 20 mm in the inner folds, or is 0 with a fixed penalty
+  fwhm_mm: null  # Gaussian smoothing; null weighs 0, 6, 12 and 20 mm by their errors in the inner folds, or is 0 with a fixed penalty
 gp:
   variance: 0.8  # the share of the variance that the principal components keep
   fwhm_mm: 4.0  # Gaussian smoothing

@@ -1,5 +1,5 @@
 # @package _global_
-# The lowest error that we found for structural images: a light network on everybody, with mirrored and shifted
+# The lowest error that we found for structural images: a light network on everybody, with mirrored
 # scans and a longer schedule, averaged with ridge. Mirroring is wrong for a signal that differs between the sides.
 defaults:
   - override /model: stack
@@ -8,10 +8,7 @@ model:
     network:
       name: light
 trainer:
-  max_epochs: 40
-optimizer:
-  lr: 0.003
+  max_epochs: 30
 augment:
-  shift_voxels: 1
   flip: true
 validation: 0

@@ -26,6 +26,8 @@ Array = NDArray[np.float64]
 # Penalties are in units of the mean squared length of a centred scan, so that no unit matters.
 PENALTIES = np.logspace(-4, 6, 41)
 WIDTHS_MM = (0.0, 6.0, 12.0, 20.0)
+# A width with 7% more squared error in the inner folds gets half the weight. To pick just one is to follow noise.
+_SHARPNESS = 10
 # Up to here it is quicker to form the (people, people) products once than to pass over the data each step.
 _MAX_GRAM_ROWS = 3000
 _MIN_INNER_SITES = 3
@@ -51,7 +53,8 @@ class Ridge(LinearEstimator):
     Attributes:
         inner_folds: Folds inside the training part that choose the penalty and the smoothing.
         penalty: A fixed one instead, in units of a centred scan's mean squared length.
-        fwhm_mm: Gaussian smoothing. None chooses among 0, 6, 12 and 20 mm, or is 0 if the penalty is fixed.
+        fwhm_mm: Gaussian smoothing. None averages the models of 0, 6, 12 and 20 mm, weighted by their errors in the
+            inner folds; with a fixed penalty it is 0.
     """
 
     inner_folds: Annotated[int, Field(ge=2)] = 5
@@ -72,7 +75,10 @@ class Ridge(LinearEstimator):
             fit = fit_ridge(maps, train.target / unit, inner, penalties)
             fits.append((fit, unit * on_voxels(fit.weights)))
             del maps
-        fit, weights = min(fits, key=lambda pair: pair[0].error)
+        errors = np.array([fit.error for fit, _ in fits]) + 1e-12
+        shares = (errors.min() / errors) ** _SHARPNESS
+        weights = np.tensordot(shares / shares.sum(), [its for _, its in fits], 1)
+        fit = fits[errors.argmin()][0]
         spread = np.sqrt(sum(np.square(block - centre).sum(axis=0) for block in train.blocks()) / len(train))
         flags = {
             "too few families to choose a penalty: used 1": not inner and not self.penalty,
