@@ -121,7 +121,7 @@ def test_ridge_smooths_where_that_helps_and_then_equals_scikit_learn(pattern, be
     rng = np.random.default_rng(0)
     ages, sign = rng.uniform(20, 80, 60).round(1), (-1) ** np.indices((12, 10, 8)).sum(axis=0)
     scans = (
-        rng.normal(size=(60, 12, 10, 8)) + np.multiply.outer(ages - 50, sign ** (2 - (best_mm == 0))) / 200
+        rng.normal(size=(60, 12, 10, 8)) + np.multiply.outer(ages - 50, sign ** (2 - (best_mm == 0))) / 100
     )
     table = write_cohort(tmp_path / pattern, {"z": scans}, ages)
     tuned, fixed, other, plain = (
