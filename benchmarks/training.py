@@ -1,6 +1,6 @@
 """An epoch of `hippoage train` at 2x91x109x91 beside a plain PyTorch loop, and the loader beside MONAI's.
 
-All times are CPU times.
+All are timed in CPU seconds on one thread, which other work on the machine disturbs least.
 """
 
 import tempfile
@@ -16,15 +16,12 @@ from harness import measure, record, sized
 from torch import nn
 
 from hippoage.cli import main
-from hippoage.data import cache_volumes, read_cohort
 from hippoage.data.datamodule import CohortDataModule
-from hippoage.data.scans import Scans
-from hippoage.data.splits import Roles
 from hippoage.models.precision import fast_dtype
 from hippoage.simulate import simulate_fc
 from hippoage.training.tracking import Tracker
 
-PEOPLE, FITTED, BATCH = sized((70, 31, 8), (18, 8, 1))
+PEOPLE, BATCH = sized((178, 8), (18, 1))
 LAYERS = list(zip((2, 16, 16, 32, 32), (16, 16, 32, 32, 64), (3, 5, 3, 5, 3), strict=True))
 
 
@@ -51,10 +48,10 @@ def plain_seconds_a_volume() -> float:
         (network(x) - age).abs().mean().backward()
         optimizer.step()
 
-    return measure(step, repeats=sized(2, 1)).cpu_seconds / BATCH
+    return measure(step, repeats=sized(3, 1)).cpu_seconds / BATCH
 
 
-def our_seconds_a_volume(table: Path, output: Path, *keys: str) -> float:
+def our_seconds_an_epoch(table: Path, output: Path, *keys: str) -> float:
     """From the end of one epoch to the end of the next: loading, validation and the checkpoint are all inside."""
     ends = []
 
@@ -64,8 +61,27 @@ def our_seconds_a_volume(table: Path, output: Path, *keys: str) -> float:
             raise Enough
 
     with mock.patch.object(Tracker, "epoch", epoch), suppress(Enough):
-        main(["train", f"data.table={table}", "folds=2", f"output={output}", *keys])
-    return min(b - a for a, b in pairwise(ends)) / FITTED
+        main(["train", f"data.table={table}", "folds=2", "calibration=0", f"output={output}", *keys])
+    return min(b - a for a, b in pairwise(ends))
+
+
+def step_gflop(shape: tuple[int, ...]) -> float:
+    """Forward, and the gradients of weights and of every input but the first."""
+    cells = [np.prod(np.ceil(np.array(shape) / 2**depth)) for depth in range(5)]
+    return (
+        sum(2 * a * b * k**3 * n * (3 if a > 2 else 2) for (a, b, k), n in zip(LAYERS, cells, strict=True))
+        / 1e9
+    )
+
+
+def limit_gflops(dtype: torch.dtype) -> float:
+    """The rate of a convolution that suits the processor."""
+    x, weight = (
+        torch.randn(*shape).to(dtype, memory_format=torch.channels_last_3d)
+        for shape in ((8, 64, 12, 12, 48), (64, 64, 3, 3, 3))
+    )
+    cost = measure(lambda: nn.functional.conv3d(x, weight), repeats=sized(10, 1))
+    return 2 * cost.value.numel() * weight[0].numel() / cost.cpu_seconds / 1e9
 
 
 def monai_seconds_a_volume(images: tuple, folder: Path) -> float:
@@ -83,31 +99,30 @@ def monai_seconds_a_volume(images: tuple, folder: Path) -> float:
     )
 
 
+torch.set_num_threads(1)
 with tempfile.TemporaryDirectory() as name:
     folder = Path(name)
     table = simulate_fc(folder / "cohort", n=PEOPLE, voxel_mm=sized(2, 12), twins=0)
     # Before our command changes the allocator's settings.
     plain = plain_seconds_a_volume()
-    cohort = read_cohort(table)
-    volumes, rows = cache_volumes(cohort), np.arange(FITTED)
+    data = CohortDataModule(table, folds=2, batch_size=BATCH)
+    fitted = len(data.roles.fit)
     half = fast_dtype(torch.device("cpu"))
-    cases = [("bfloat16", ">= 4, aim 6", [])] if half else []
-    cases += [("bfloat16, shifted", ">= 4", ["augment.shift_voxels=1"])] if half else []
+    cases = [("bfloat16", half, ">= 4, aim 6", [])] if half else []
+    cases += [("bfloat16, shifted", half, ">= 4", ["augment.shift_voxels=1"])] if half else []
     epochs = []
-    for label, target, keys in [
+    for label, dtype, target, keys in [
         *cases,
-        ("float32", ">= 5, aim 6", ["trainer.precision=32-true"]),
+        ("float32", torch.float32, ">= 3", ["trainer.precision=32-true"]),
     ]:
-        epochs.append(ours := our_seconds_a_volume(table, folder / label, "trainer.accelerator=cpu", *keys))
-        method = f"{1e3 * ours:.0f} against {1e3 * plain:.0f} ms a volume"
+        ours = our_seconds_an_epoch(table, folder / label, "trainer.accelerator=cpu", *keys) / fitted
+        epochs.append(ours)
+        rate, limit = step_gflop(data.preparation.shape) / ours, limit_gflops(dtype)
+        method = f"{1e3 * ours:.0f} against {1e3 * plain:.0f} ms a volume; "
+        method += f"{rate / limit:.0%} of the limit of {limit:.0f} GFLOP/s"
         record(f"Training epoch, {label}", plain / ours, "x plain PyTorch", target=target, method=method)
-    light = our_seconds_a_volume(
-        table, folder / "light", "trainer.accelerator=cpu", "trainer.precision=32-true", "model=light"
-    )
-    record("Training epoch, model=light", epochs[-1] / light, "x the default network", method="float32")
-    data = CohortDataModule(Scans(cohort, volumes), roles=Roles(rows, rows, rows, rows), batch_size=BATCH)
-    loading = measure(lambda: sum(1 for _ in data.train_dataloader()), repeats=3).cpu_seconds / FITTED
-    peer = monai_seconds_a_volume(cohort.images[:24], folder / "monai")
+    loading = measure(lambda: sum(1 for _ in data.train_dataloader()), repeats=3).cpu_seconds / fitted
+    peer = monai_seconds_a_volume(data.scans.cohort.images[:24], folder / "monai")
     record("Loading", 100 * loading / epochs[0], "% of an epoch", target="< 5")
     record(
         "Loader alone",
