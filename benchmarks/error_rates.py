@@ -509,7 +509,7 @@ def main() -> None:
     words, tables = sys.argv[1:] or [""], []
     for case in (case for case in CASES if any(word in f"{case.claim}: {case.null}" for word in words)):
         table = case.measure()
-        print(f"{case.claim}: {case.null}\n{table.round(3)}\n", flush=True)
+        print(f"{case.claim}: {case.null}\n{table.round(3).to_string()}\n", flush=True)
         tables.append(table.assign(fair=case.well_behaved))
     found = pd.concat(tables, ignore_index=True)
     method = f"{len(found)} tests, each on {found['null cohorts'].min()} null cohorts or more"
