@@ -49,9 +49,9 @@ def test_every_correction_holds_with_families(cases):
     [
         "the gap differs by group: well-behaved",
         "the model beats the yardstick: well-behaved",
-        pytest.param("maps: well-behaved, a slope and a covariate in 30", marks=SLOW),
+        pytest.param("maps: well-behaved, 20 against 60", marks=SLOW),
     ],
 )
 def test_little_power_is_lost_on_well_behaved_data(cases, name):
-    safe, published = (cases[name].rates(80, planted=True, safe=safe) for safe in (True, False))
+    safe, published = (cases[name].rates(100, planted=True, safe=safe) for safe in (True, False))
     assert (safe >= 0.88 * published).all() and published.min() > 0.5
