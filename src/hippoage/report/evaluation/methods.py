@@ -115,8 +115,8 @@ def _statistics(evaluation: Evaluation) -> Iterator[str]:
         )
     if (fits := group.tables.get("regional_fits")) is not None:
         yield (
-            f"Mean inputs in {counted(fits['region'].nunique(), 'region', 'regions')} of {evaluation.atlas_name} were fitted with "
-            f"polynomials of age up to order {fits['order'].max()}."
+            f"Mean inputs in {counted(fits['region'].nunique(), 'region', 'regions')} of {evaluation.atlas_name} were "
+            f"fitted with polynomials of age up to order {fits['order'].max()}."
         )
     if (gap := group.tables.get("gap_associations")) is not None:
         yield (
