@@ -28,17 +28,6 @@ class Examples(griffe.Extension):
             obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
 
 
-def on_config(config):
-    """Leave out of the navigation the pages that are not written yet."""
-    for section in config.nav:
-        for entries in (entries for entries in section.values() if isinstance(entries, list)):
-            entries[:] = [
-                one
-                for one in entries
-                if all(n in PAGES or (ROOT / "docs" / n).exists() for n in one.values())
-            ]
-
-
 def on_files(files, config):
     for name, source in PAGES.items():
         text = (ROOT / source).read_text(encoding="utf-8")
