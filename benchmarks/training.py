@@ -113,7 +113,7 @@ with tempfile.TemporaryDirectory() as name:
     epochs = []
     for label, dtype, target, keys in [
         *cases,
-        ("float32", torch.float32, ">= 3", ["trainer.precision=32-true"]),
+        ("float32", torch.float32, ">= 5, aim 6", ["trainer.precision=32-true"]),
     ]:
         ours = our_seconds_an_epoch(table, folder / label, "trainer.accelerator=cpu", *keys) / fitted
         epochs.append(ours)

@@ -1,5 +1,5 @@
 # @package _global_
-# The lowest error that we found for structural images: a light network on everybody, with mirrored
+# For structural images, what did best in short trials: a light network on everybody, with mirrored
 # scans and a longer schedule, averaged with ridge. Mirroring is wrong for a signal that differs between the sides.
 defaults:
   - override /model: stack
