@@ -3,7 +3,8 @@
 A fault strikes at one of the command's changes to the file system, in its output or its cache: the process is killed,
 the disk is full from then on, or the last file written is cut short and the process killed, as by a power cut. Half
 of the trials replace a finished result that holds a user's files. No such file, and no finished result, may be lost
-at any moment, and the rerun must equal an undisturbed run byte for byte, timings and the record's warnings aside.
+at any moment, and the rerun must equal an undisturbed run byte for byte. Timings, the record's warnings and
+Lightning's own logs, which have a folder for each attempt, are left aside.
 
     python benchmarks/faults.py [--trials N] [--seed S] [COMMAND ...]
 """
@@ -116,7 +117,7 @@ def contents(folder):
     found = {}
     for file in filter(Path.is_file, folder.rglob("*")):
         name = file.relative_to(folder).as_posix()
-        if "/." in f"/{name}" or name.startswith("study/"):
+        if "/." in f"/{name}" or re.match(r"study/|(run/)?logs/[^/]+/version_\d+/", name):
             continue
         found[name] = content = file.read_bytes()
         if file.name == "run.json" and content.endswith(b"\n}\n"):
