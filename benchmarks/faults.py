@@ -3,8 +3,8 @@
 A fault strikes at one of the command's changes to the file system, in its output or its cache: the process is killed,
 the disk is full from then on, or the last file written is cut short and the process killed, as by a power cut. Half
 of the trials replace a finished result that holds a user's files. No such file, and no finished result, may be lost
-at any moment, and the rerun must equal an undisturbed run byte for byte. Timings, the record's warnings and
-Lightning's own logs, which have a folder for each attempt, are left aside.
+at any moment, and the rerun must equal an undisturbed run byte for byte. Timings, the record's warnings,
+a sweep's lost trials and Lightning's own logs, which have a folder for each attempt, are left aside.
 
     python benchmarks/faults.py [--trials N] [--seed S] [COMMAND ...]
 """
@@ -61,7 +61,7 @@ COMMANDS = {
     "evaluate": ("evaluate run=run saliency.methods=[layercam] saliency.checks=false", "run=rerun", 6),
     "compare": (f"compare {FC} folds=2 methods=[mean,ridge] bootstrap=100", "seed=1", 6),
     "compare_runs": ("compare runs=[run,rerun] bootstrap=100", "runs=[rerun,run]", 6),
-    "sweep": (f"sweep {FC} {NETWORK} trials=1", "seed=1", 6),
+    "sweep": (f"sweep {FC} {NETWORK} trials=2", "seed=1", 6),
     "demo": ("demo n=20 voxel_mm=12 folds=2 epochs=1", "seed=1", 2),
 }
 FAULTS = ("kill", "full disk", "truncation")
@@ -117,11 +117,14 @@ def contents(folder):
     found = {}
     for file in filter(Path.is_file, folder.rglob("*")):
         name = file.relative_to(folder).as_posix()
-        if "/." in f"/{name}" or re.match(r"study/|(run/)?logs/[^/]+/version_\d+/", name):
+        if "/." in f"/{name}" or re.match(r"study/|logs/trial-|(run/)?logs/[^/]+/version_\d+/", name):
             continue
         found[name] = content = file.read_bytes()
         if file.name == "run.json" and content.endswith(b"\n}\n"):
             found[name] = [json.loads(content).get(key) for key in ("finished", "files", "inputs")]
+        elif name == "trials.tsv" and content.endswith(b"\n"):
+            kept = pd.read_csv(file, sep="\t").query("state != 'lost'").drop(columns="trial")
+            found[name] = kept.to_csv(index=False, float_format="%.12g")
         elif file.suffix in (".tsv", ".csv") and b"seconds" in content.partition(b"\n")[0]:
             table = pd.read_csv(file, sep="\t" if file.suffix == ".tsv" else ",", dtype=str)
             found[name] = table.drop(columns=table.filter(like="seconds").columns).to_csv()

@@ -83,6 +83,8 @@ def test_a_moved_study_with_a_torn_journal_goes_on(cli, sweep, read, tmp_path):
     trials = read(moved, "trials.tsv")
     assert result.code == 0 and trials.state.tolist() == ["complete", "lost", "complete", "complete"]
     assert trials.validation_mae[[0, 2]].tolist() == first.validation_mae.tolist()
+    assert cli(*words, "trials=3").code == 0
+    assert trials["optimizer.lr"][3] == read(tmp_path / "study", "trials.tsv")["optimizer.lr"][2]
     assert all(json.loads(line) for line in journal.read_text().splitlines())
 
 

@@ -71,9 +71,12 @@ class Trials:
         with self.exclusive():
             self._requeue_lost()
             trials = self.study.get_trials(deepcopy=False)
-            if sum(t.state != TrialState.WAITING and not self._is_lost(t) for t in trials) >= total:
+            # Lost trials do not count, so a search that was interrupted draws what an undisturbed one does.
+            if (
+                begun := sum(t.state != TrialState.WAITING and not self._is_lost(t) for t in trials)
+            ) >= total:
                 return None
-            seed = int(np.random.SeedSequence([self.recipe.seed, len(trials)]).generate_state(1)[0])
+            seed = int(np.random.SeedSequence([self.recipe.seed, begun]).generate_state(1)[0])
             kind = (
                 optuna.samplers.TPESampler if self.search.sampler == "tpe" else optuna.samplers.RandomSampler
             )
@@ -142,4 +145,5 @@ class Trials:
             if not is_locked(self._lock(trial.number)):
                 self.study.set_user_attr(f"lost-{trial.number}", True)
                 self.study.tell(trial.number, state=TrialState.FAIL)
-                self.study.enqueue_trial(trial.params)
+                if trial.params.keys() >= self.search.space.keys():
+                    self.study.enqueue_trial(trial.params)
