@@ -233,7 +233,9 @@ def test_confounds_are_blamed_only_when_they_rival_the_model(site_gap_years, exp
     assert ["Knowing only site" in warning for warning in page.warnings] == [True] * expected
 
 
-@pytest.mark.parametrize(("left", "effect", "warned"), [(1.0, 1, False), (2.0, 1, True), (2.0, 3, False)])
+@pytest.mark.parametrize(
+    ("left", "effect", "warned"), [(1.0, 1, False), (2.0, 1, True), (2.0, 3, False), (2.0, 1.35, False)]
+)
 def test_a_map_more_lopsided_than_the_data_is_a_warning(left, effect, warned, tmp_path):
     grid = Grid.from_affine((4, 2, 2), np.array([[-2, 0, 0, 3], [0, 2, 0, 0], [0, 0, 2, 0], [0, 0, 0, 1]]))
     on_left = grid.coordinates_mm()[..., 0] < 0

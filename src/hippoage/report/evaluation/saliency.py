@@ -214,7 +214,7 @@ def note_asymmetry(page: Page, evaluation: Evaluation, method: SaliencyAnalyses)
         if np.isfinite(own)
         else "."
     )
-    if own >= lean:
+    if own * _LOPSIDED > lean:
         page.note(
             f"{text} The data lean that way too, but a model can also lean on one hemisphere by chance."
         )
