@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from hippoage.models import Architecture
 from hippoage.saliency import Explainer, SaliencySettings, check_saliency, mean_saliency
 from hippoage.simulate import simulate_fc
 from hippoage.training import Recipe, cross_validate, predict
@@ -39,7 +40,15 @@ def failed(explainer):
     return {check.name for check in check_saliency(explainer) if not check.passed}
 
 
-def test_a_good_network_shows_both_regions_and_not_the_decoy_and_passes(good, table, benchmark):
+def test_the_default_networks_age_share_shows_both_regions_and_not_the_decoy(good, table, benchmark):
+    share = mean_saliency(explain(good), "layercam_years")
+    scores = benchmark("saliency_truth").against_simulated(share, table.parent / "truth")
+    assert min(scores["rises"], scores["falls"]) >= 0.95 and scores["decoy"] < 0.1
+
+
+def test_the_centred_map_of_an_untied_network_shows_both_regions_and_passes(table, benchmark):
+    network = Architecture(centred_pooling=False, mirrored_kernels=False)
+    good = predict(cross_validate(table, Recipe(model=network, folds=2)), table)
     scores = benchmark("saliency_truth").against_simulated(
         mean_saliency(explain(good)), table.parent / "truth"
     )
