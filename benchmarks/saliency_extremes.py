@@ -1,4 +1,4 @@
-"""One region at a time at each of the brain's six extremes: how far from it the written mean map peaks."""
+"""One region at a time at each of the brain's six extremes: how far from it the written age share peaks."""
 
 import tempfile
 from pathlib import Path
@@ -45,11 +45,11 @@ def misses(folder, centre_mm, *, voxel_mm=VOXEL_MM, people=PEOPLE, epochs=EPOCHS
     }
     run = cross_validate(tables["RAS"], Recipe(folds=2, trainer=Trainer(max_epochs=epochs)))
     for order, table in tables.items():
-        found, settings = predict(run, table), SaliencySettings(methods=("layercam_centred",))
+        found, settings = predict(run, table), SaliencySettings(methods=("layercam_years",), keep=())
         export_saliency(
             Explainer(found.bundle, found.cohort, found.volumes, found.fold, settings), folder / order
         )
-        image = nib.load(folder / order / "layercam_centred" / "mean.nii.gz")
+        image = nib.load(folder / order / "layercam_years" / "age_share.nii.gz")
         assert "".join(nib.aff2axcodes(image.affine)) == order
         peak_mm = nib.affines.apply_affine(
             image.affine, np.unravel_index(image.get_fdata().argmax(), image.shape)
@@ -68,7 +68,7 @@ def main(folder):
         )
         worst = max(worst, ras, las)
     method = "worst of six extremes, RAS and LAS; 64 simulated people at 4 mm"
-    record("Centred LayerCAM, peak from the planted centre", worst, "voxels", target="<= 2", method=method)
+    record("Age share, peak from the planted centre", worst, "voxels", target="<= 2", method=method)
 
 
 if __name__ == "__main__":
