@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -137,7 +138,7 @@ class _Examination:
         """Two epochs under a stock trainer."""
         torch.manual_seed(0)
         module, data = BrainAgeModule(), CohortDataModule(self.source, folds=2)
-        quiet = dict.fromkeys(
+        quiet: dict[str, Any] = dict.fromkeys(
             ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
         )
         pl.Trainer(max_epochs=2, **placement(self.device, alone=True), **quiet).fit(module, datamodule=data)
