@@ -59,3 +59,12 @@ def test_ids_and_paths_go_to_the_table_beside_the_page(tmp_path, warning, shown)
     assert f"<li>{shown}</li>" in text
     assert not any(private in text for private in ("/home", "100307", "HC_03", "52259"))
     assert pd.read_csv(tmp_path / "warnings.tsv", sep="\t").warning.tolist() == [warning]
+
+
+def test_a_warning_keeps_the_names_of_groups_and_sites_but_not_of_people_in_another_table(tmp_path):
+    people = pd.DataFrame({"participant_id": list("abcdef"), "dx": ["AD"] * 5 + ["rare"], "site": "Oslo"})
+    people.to_csv(tmp_path / "people.tsv", sep="\t", index=False)
+    warnings = ['"AD" has no controls at "Oslo", "rare", "a".', "NOR7x: see `/home/ann/t.tsv`"]
+    trained = pd.DataFrame({"participant_id": ["NOR7x"]})
+    text = html.unescape(Page("t", tmp_path, warnings=warnings, people=[trained]).write().read_text("utf-8"))
+    assert '<li>"AD" has no controls at "Oslo", ….</li>' in text and "<li>…: see `t.tsv`</li>" in text

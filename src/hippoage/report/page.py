@@ -42,7 +42,8 @@ class Page:
 
     Every string is shown as text, never as markup. ``warnings`` is read when the page is written,
     so a list that is still growing may be passed. ``simulated`` puts a badge beside the title.
-    A page is made to be sent out, so paths and participant ids are taken out of its text.
+    A page is made to be sent out, so paths and participant ids are taken out of its text. It knows the ids
+    in the tables of ``folder``; ``people`` are further tables, whose ids a warning may hold.
     """
 
     def __init__(
@@ -53,10 +54,11 @@ class Page:
         warnings: Sequence[str] = (),
         subtitle: str = "",
         simulated: bool = False,
+        people: Sequence[pd.DataFrame] = (),
     ) -> None:
         self.folder = Path(folder)
         self._heading = {"title": title, "subtitle": subtitle, "label": "Simulated data" * simulated}
-        self._recorded_warnings = warnings
+        self._recorded_warnings, self._people = warnings, people
         self.warnings: list[str] = []
         self._findings: list[str | Claim] = []
         self._headlines: list[Block] = []
@@ -174,7 +176,7 @@ class Page:
         """Write ``report.html``, with ``findings.tsv`` and the unabridged ``warnings.tsv``; return the first's path."""
         import jinja2
 
-        redactor = Redactor.of(self.folder)
+        redactor = Redactor.of(self.folder, self._people)
         claims = weigh([one for one in self._findings if isinstance(one, Claim)])
         warnings = list(dict.fromkeys([*self.warnings, *self._recorded_warnings]))
         shown = [redactor.warning(text) for text in warnings]

@@ -100,7 +100,13 @@ def run(settings: Settings) -> Result:
         write_table(output.path / "repeats.tsv", repeats)
         write_table(output.path / "excluded.tsv", cohort.excluded)
         write_json(output.path / "summary.json", summary)
-        page = Page(title, output.path, warnings=output.warnings, simulated=is_simulated(cohort.table))
+        page = Page(
+            title,
+            output.path,
+            warnings=output.warnings,
+            simulated=is_simulated(cohort.table),
+            people=[cohort.table],
+        )
         fill(page, repeats, summary)
         page.write()
     log.info(" ".join([*page.findings, f"Open {output.path / 'report.html'}"]))

@@ -24,13 +24,15 @@ log = logging.getLogger(__name__)
 
 def write_evaluation(evaluation: Evaluation, folder: Path, *, warnings: Sequence[str] = ()) -> Page:
     """Write `report.html` and `figures/` in `folder`, and log the warnings that the page adds to `warnings`."""
-    simulated = is_simulated(evaluation.group.people.table)
+    simulated, run = is_simulated(evaluation.group.people.table), evaluation.run
+    trained = (run.cohort, run.excluded, run.pretraining) if run else ()
     page = Page(
         "Brain age evaluation" if evaluation.bundle.target.is_age else f"Prediction of {evaluation.target}",
         folder,
         warnings=warnings,
         subtitle=evaluation.subtitle,
         simulated=simulated,
+        people=[table for table in trained if table is not None],
     )
     for caution in evaluation.cautions:
         page.warning(caution)
@@ -38,7 +40,7 @@ def write_evaluation(evaluation: Evaluation, folder: Path, *, warnings: Sequence
         page.warning(PUBLISHED_TESTS)
     if simulated:
         page.warning("These people are simulated. Nothing on this page is a finding about real brains.")
-    elif evaluation.run is not None and is_simulated(evaluation.run.cohort):
+    elif run is not None and is_simulated(run.cohort):
         page.warning("The model was trained on simulated people.")
     add_patients(page, evaluation)
     (add_accuracy if evaluation.bundle.target.is_age else add_target_accuracy)(page, evaluation)
