@@ -66,3 +66,12 @@ def test_too_few_controls_are_refused_or_named(caplog):
         adapt(table, np.arange(120) // 2, np.arange(120) < 8)
     result = add_norms(table, np.arange(120), table["site"] != "s1")
     assert result["z"].isna().equals(table["site"] == "s1") and 'are n/a, at "s1"' in caplog.text
+
+
+def test_a_controls_own_age_does_not_move_their_adapted_age():
+    table, everybody = cohort(60), np.ones(60, dtype=bool)
+    older = table.assign(age=table["age"] + 25 * (np.arange(60) == 0))
+    before, after = (
+        adapt(each, np.arange(60), everybody).predictions["adapted_age"] for each in (table, older)
+    )
+    assert after[0] == before[0] and after[1] != before[1]

@@ -156,9 +156,9 @@ class _Controls:
     def cross_fit(self, judge: Callable[[np.ndarray], np.ndarray], count: int = 1) -> np.ndarray:
         """(count, scans): what `judge` gives for each scan when the weights leave out that scan's part."""
         result, served = np.full((count, len(self.age)), np.nan), self.served[self.site].to_numpy()
-        scans = pd.DataFrame({"site": self.site, "age": self.age, "family": self.family})[self.usable]
-        # Dealt in order of site and age, each part takes an even share of both.
-        order = scans.sort_values(["site", "age", "family"])["family"].unique()
+        scans = pd.DataFrame({"site": self.site, "family": self.family})[self.usable]
+        # Each part takes an even share of each site. Dealing by age too would let a person's age choose their judges.
+        order = scans.sort_values(["site", "family"])["family"].unique()
         part_of = np.full(len(self.age), -1)
         part_of[order] = np.arange(len(order)) % _PARTS
         parts = part_of[self.family]
