@@ -77,20 +77,24 @@ def draw_gallery(
     unit: str = "",
     background: np.ndarray | None = None,
 ) -> Figure:
-    """Maps on one colour scale, each as the axial slice through the peak of their mean magnitude."""
+    """Maps on one colour scale, each as the axial slice that shows most of them together."""
     from matplotlib.figure import Figure
 
     mean = np.abs(list(maps.values())).mean(axis=0)
     beneath = greys_beneath(mean, grid, background)
     values = np.concatenate([data[shown_voxels(data, threshold)] for data in maps.values()])
     scale, box = ColourScale.fit(values, signed=signed), brain_box(mean, grid, beneath)
-    peak = peak_voxel(mean, np.isfinite(mean), signed=False)
+    # The highest voxel may be a stray one at the tip of the brainstem, whose slice shows nothing else.
+    mass = sum(
+        np.where(shown_voxels(data, threshold), np.abs(data), 0).sum(axis=(0, 1)) for data in maps.values()
+    )
+    level = int(np.argmax(mass)) if values.size else int(box[:, 2].mean())
     fig = Figure(figsize=(8.6, 1.8))
     ax = fig.add_axes((0.005, 0.1, 0.9, 0.62))
     left_mm = 0.0
     for name, data in maps.items():
         scene = _Scene(data, grid, shown_voxels(data, threshold), scale, beneath, box)
-        width = _draw_cut(ax, scene, 2, int(peak[2]), left_mm)
+        width = _draw_cut(ax, scene, 2, level, left_mm)
         ax.text(left_mm + width / 2, 1.16, name, size=8, ha="center", transform=ax.get_xaxis_transform())
         left_mm += 1.1 * width
     _frame(ax, left_mm)
