@@ -24,7 +24,7 @@ from hippoage.baselines.signature import ClusterTest, derive_signature
 from hippoage.baselines.signature.regions import confirm_signature
 from hippoage.baselines.signature.transfer import confirm_transfer, fit_regions
 from hippoage.data.target import Target
-from hippoage.group.accuracy import compare_errors_by_sex, compare_with_baselines
+from hippoage.group.accuracy import compare_errors_by_sex, compare_guesses, compare_with_baselines
 from hippoage.group.gap import gap_associations
 from hippoage.group.patients import Groups, compare_with_controls
 from hippoage.group.people import People, Skipped
@@ -42,7 +42,8 @@ from hippoage.stats.linear import fit_voxels
 from hippoage.stats.metrics import held_out_median
 from hippoage.stats.paired_maps import retrained_z
 from hippoage.stats.regions import infer_by_region
-from hippoage.stats.repeated import compare_arms, cross_validated_difference, paired_difference
+from hippoage.stats.repeated import compare_arms, paired_difference
+from hippoage.training.norms import adapt
 
 Rng = np.random.Generator
 INSIDE = np.ones((10, 10, 10), dtype=bool)
@@ -308,12 +309,28 @@ def model_wins(kind: str, rng: Rng, planted: bool, safe: bool) -> bool:
     features[:, :4] += (
         planted * (0.6 if kind == "sites" else 0.22) * ((age - age.mean()) / age.std())[:, None]
     )
-    errors = np.abs(ridge(features, age, folds, 1e5 if kind == "timid" else 1000) - age)
+    predicted = ridge(features, age, folds, 1e5 if kind == "timid" else 1000)
     if safe:
-        change = errors - np.abs(held_out_median(age, folds) - age)
-        return cross_validated_difference(change, groups, folds, site).p_below <= ALPHA
+        table = pd.DataFrame({"fold": folds, "site": site} if kind == "sites" else {"fold": folds})
+        return beats_median(People(table, groups), age, predicted, held_out_median(age, folds))
     means = np.array([age[folds != fold].mean() for fold in range(5)])[folds]
-    return paired_difference(errors, np.abs(means - age), groups).interval[1] < 0
+    return paired_difference(np.abs(predicted - age), np.abs(means - age), groups).interval[1] < 0
+
+
+def beats_median(people: People, age: np.ndarray, predicted: np.ndarray, median: np.ndarray) -> bool:
+    guesses = {"model": ("images", predicted), "median": ("nothing", median)}
+    return compare_guesses(people, age, guesses)["p_better"][1] <= ALPHA
+
+
+def new_cohort_wins(adapted: bool, rng: Rng, planted: bool, safe: bool) -> bool:
+    """A model guesses the training mean of 17, whose median was 14, for adults at ten small sites."""
+    age, everybody = rng.uniform(20, 60, 60), np.arange(60)
+    predicted, median = 17 + rng.normal(0, 0.5, 60) + 0.04 * planted * (age - 40), np.full(60, 14)
+    table = pd.DataFrame({"fold": np.nan, "site": everybody // 6, "age": age, "predicted_age": predicted})
+    if adapted:
+        found = adapt(table, everybody, np.ones(60, dtype=bool))
+        predicted, median = found.predictions["adapted_age"].to_numpy(), found.guess[1]
+    return beats_median(People(table, everybody, safe), age, predicted, median)
 
 
 def methods_differ(n: int, luck: float, rng: Rng, planted: bool, safe: bool) -> bool:
@@ -486,6 +503,8 @@ CASES = [
     Quick("the model beats the yardstick", "sites held out, with no signal within them", partial(model_wins, "sites")),
     Quick("the model beats the yardstick", "a model that hardly leaves the median", partial(model_wins, "timid")),
     Quick("the model beats the yardstick", "two visits each", partial(model_wins, "visits")),
+    Quick("the model beats the yardstick", "a new cohort that is older", partial(new_cohort_wins, False)),
+    Case("the model beats the yardstick", "a new cohort, adapted at small sites", partial(new_cohort_wins, True)),
     Quick("a method differs from the CNN", "equally good methods, 100 people", partial(methods_differ, 100, 0)),
     Quick("a method differs from the CNN", "300 people, and luck in training", partial(methods_differ, 300, 2)),
     Quick("two arms differ", "one model, trained three times in each", partial(arms_differ, (3, 3), (0.15, 0.15))),

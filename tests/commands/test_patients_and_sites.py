@@ -159,3 +159,12 @@ def test_resampling_reaches_what_a_network_is_pretrained_on(table, far):
     source = CohortSource(table=simulate_fc(far.parent / "brains", n=12, voxel_mm=11), resample=True)
     scans = read_scans(source, Recipe(pretrain=Pretraining(run=earlier)), problems)
     assert scans.volumes.grid.matches(grid) and not problems.found
+
+
+def test_a_covariate_that_is_named_like_a_result_is_still_the_users(run, table, tmp_path):
+    rows = pd.read_csv(table, sep="\t")
+    own, rows["z"] = table.with_name("z.tsv"), np.random.default_rng(0).normal(size=len(rows))
+    rows.to_csv(own, sep="\t", index=False)
+    result = hippoage.evaluate(run, own, tmp_path, covariates=["z"], saliency={"methods": []})
+    score = result.tables["clinical_scores"].iloc[0]
+    assert score["score"] == "z_as_given" and abs(score["partial_r"]) < 0.6

@@ -112,3 +112,22 @@ def test_scans_of_one_day_give_reliability_but_no_change():
     assert set(analyse_visits(people, None, skipped)) == {"visits", "reliability"}
     assert "differ in age" in skipped["change in the gap of everybody"]
     assert analyse_visits(clinic(40).people, None, skipped) == {}
+
+
+def test_a_label_is_tested_within_patients_like_a_score():
+    groups = clinic(600, excess=10)
+    table = groups.people.table
+    table["stage"] = table["severity"].gt(0).map({True: "late", False: "early"}).mask(groups.is_control)
+    found = compare_with_controls(groups, ["stage"], {}).tables["clinical_scores"].iloc[0]
+    # The halves of a normal lie 1.6 SDs apart, and an SD of severity is 0.6 * 5 years of gap.
+    assert found["contrast"] == "early minus late" and found["lower"] < -4.8 < found["upper"] < -3
+
+
+def test_a_scanner_under_any_name_is_named_and_can_confound_a_group():
+    groups, skipped = clinic(), {}
+    groups.people.table["MRI_Centre"] = np.where(groups.is_control, "north", "south")
+    assert (
+        effects(groups, skipped)["group_effects"].empty
+        and "No MRI_Centre has both" in skipped["comparison of AD"]
+    )
+    assert groups.adjusted_for == "age, site and MRI_Centre"

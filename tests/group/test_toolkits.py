@@ -52,6 +52,27 @@ def test_the_stack_and_the_design_give_the_planted_slope_and_blocks_follow_the_f
     assert (tree[:, 0] == -1).all() and (tree[:, 2] == -families[:15] - 1).all()
 
 
+def test_each_group_of_patients_gets_a_contrast_against_the_controls(tmp_path):
+    mask = Mask(Grid.from_affine((2, 2, 2), np.eye(4)), np.ones((2, 2, 2), dtype=bool))
+    table = pd.DataFrame(
+        {"participant_id": range(12), "age": np.arange(12.0) ** 2, "dx": ["AD", "HC", "MCI"] * 4}
+    )
+    values = np.outer(table["dx"].map({"AD": 7, "HC": 2, "MCI": 3}) + table["age"], np.ones(8))
+    write_fsl(
+        tmp_path,
+        Stack(values.astype("f4"), mask),
+        People(table.assign(fold=0), np.arange(12)),
+        (),
+        (),
+        ("dx", "HC"),
+    )
+    maps = nib.load(tmp_path / "maps.nii.gz").get_fdata()[0, 0, 0]
+    effects = (
+        read_vest(tmp_path / "design.con") @ np.linalg.lstsq(read_vest(tmp_path / "design.mat"), maps)[0]
+    )
+    np.testing.assert_allclose(effects, [5, -5, 1, -1], atol=1e-4)
+
+
 def write_surfaces(folder, count=32492):
     points = np.random.default_rng(0).uniform(5, 60, (count, 3)).astype("f4")
     for side, sign in (("L", [-1, 1, 1]), ("R", 1)):

@@ -20,6 +20,7 @@ def cases(monkeypatch):
     [
         ("the model beats the yardstick: skewed ages", 100),
         ("the model beats the yardstick: sites held out, with no signal within them", 150),
+        ("the model beats the yardstick: a new cohort that is older", 30),
         ("a method differs from the CNN: 300 people, and luck in training", 150),
         ("two arms differ: one model, trained three times in each", 150),
         ("two arms' maps differ: one model, trained three times in each", 50),

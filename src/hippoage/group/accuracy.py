@@ -15,7 +15,7 @@ from hippoage.data.splits import split
 from hippoage.group.people import MIN_PEOPLE, MIN_PER_GROUP, People, Skipped
 from hippoage.stats.linear import estimate
 from hippoage.stats.metrics import held_out_median
-from hippoage.stats.repeated import Difference, cross_validated_difference, paired_difference
+from hippoage.stats.repeated import Difference, cross_validated_difference, p_of_tracking, paired_difference
 
 
 def errors_by(people: People, name: str, levels: Mapping[str, np.ndarray]) -> pd.DataFrame:
@@ -45,8 +45,20 @@ def compare_with_baselines(
         guesses["confounds"] = (", ".join(confounds.columns), confounds.predicted_age)
         fairer = predict_from_confounds(people.table, folds, median=True)
         guesses["confounds_median"] = (", ".join(confounds.columns), fairer.predicted_age)
-    errors = {name: (uses, np.abs(guess - age)) for name, (uses, guess) in guesses.items()}
-    return compare_predictors(people, "mae", errors)
+    return compare_guesses(people, age, guesses)
+
+
+def compare_guesses(
+    people: People, truth: np.ndarray, guesses: Mapping[str, tuple[str, np.ndarray]]
+) -> pd.DataFrame:
+    """The table of `compare_predictors` for guesses of a number.
+
+    Under the safe tests, `p_better` is small only if the model's predictions also rise with `truth` within sites.
+    """
+    errors = {name: (uses, np.abs(guess - truth)) for name, (uses, guess) in guesses.items()}
+    table = compare_predictors(people, "mae", errors)
+    tracking = p_of_tracking(truth, guesses["model"][1], people.groups, people.table) if people.safe else 0
+    return table.assign(p_better=np.maximum(table["p_better"], tracking))
 
 
 def compare_predictors(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -42,7 +42,8 @@ if TYPE_CHECKING:
 class GroupAnalyses:
     """`tables` is keyed by the name of each table's file; `skipped` says why an analysis is absent.
 
-    `planned` are the covariates that the user named; tests of any others are exploratory.
+    `planned` are the covariates that the user named; tests of any others are exploratory. With controls, `people`
+    and `saliency` are of the controls alone, while `everybody` and their `maps` include the patients.
     """
 
     people: People
@@ -55,6 +56,8 @@ class GroupAnalyses:
     planned: tuple[str, ...] = ()
     patients: PatientAnalyses | None = None
     coverage: Coverage | None = None
+    everybody: People | None = None
+    maps: Mapping[str, Stack] = field(default_factory=dict)
 
 
 def analyse_group(
@@ -103,7 +106,7 @@ def analyse_group(
     for name in dict.fromkeys([*(covariates or ()), *(() if safe else adjust_for)]):
         warn_of_codes(predictions[name])
     skipped: dict[str, str] = {}
-    everybody = replace(people, safe=True)
+    everybody, all_maps, planned = replace(people, safe=True), maps, tuple(covariates or ())
     split = Groups(everybody, *controls, adjust_for, target.column or "age") if controls else None
     tables, patients = analyse_visits(everybody, split, skipped) if target.is_age else {}, None
     if split:
@@ -122,6 +125,8 @@ def analyse_group(
             each if each is None else each[rows] for each in (training_mean, training_median)
         )
         rows = np.arange(len(rows))
+        # A clinical score that only patients have was tested among them.
+        covariates = covariates and [name for name in covariates if people.table[name].notna().any()]
     if target.is_age:
         tables |= prediction_tables(people, covariates, adjust_for, skipped)
         if training_mean is not None:
@@ -182,9 +187,11 @@ def analyse_group(
         saliency,
         tuple(shared),
         skipped,
-        tuple(covariates or ()),
+        planned,
         patients,
         coverage,
+        everybody if split else people,
+        all_maps,
     )
 
 

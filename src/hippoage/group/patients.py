@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hippoage.group.gap import testable
+from hippoage.group.gap import associate, testable
 from hippoage.group.people import MIN_PER_GROUP, People, Skipped, attempt
 from hippoage.group.voxelwise import VoxelTest
 from hippoage.phrasing import counted, listed, listing
 from hippoage.stats import Design
-from hippoage.stats.columns import as_text, is_factor
+from hippoage.stats.columns import as_text
 from hippoage.stats.corrections import holm
 from hippoage.stats.design import encode
 from hippoage.stats.linear import Effect, estimate
@@ -24,7 +24,7 @@ from hippoage.stats.linear import Effect, estimate
 NORM_COLUMNS = ("adapted_age", "adapted", "z", "centile")
 EFFECT_COLUMNS = ("group", "measure", "effect", "lower", "upper", "d", "p", "n_group", "n_controls")
 _AGEING_COLUMNS = ("slope", "ageing_years", "ageing_lower", "ageing_upper")
-_FACTORS = ("sex", "site", "scanner", "fold")
+_SCORE_COLUMNS = ("group", "score", "contrast", "n_people", "effect", "lower", "upper", "partial_r", "p")
 _UNLIKE_P = 0.005
 log = logging.getLogger(__name__)
 
@@ -63,21 +63,19 @@ class Groups:
         return {self.control: self.is_control, **self.patients}
 
     @property
+    def factors(self) -> list[str]:
+        """The columns of categories that every comparison allows for."""
+        return factors(self.people)
+
+    @property
     def further(self) -> list[str]:
         """`adjust_for`, less what is allowed for anyway."""
-        return [name for name in self.adjust_for if name not in (self.column, *_FACTORS)]
+        return [name for name in self.adjust_for if name not in (self.column, *self.factors)]
 
     @property
     def adjusted_for(self) -> str:
         """What comparisons allow for, in words."""
-        table = self.people.table
-        return listed(
-            [
-                self.target,
-                *(name for name in _FACTORS if name in table and table[name].nunique() > 1),
-                *self.further,
-            ]
-        )
+        return listed([self.target, *self.factors, *self.further])
 
     def contrast(self, name: str, known: np.ndarray | bool = True) -> tuple[np.ndarray, Design]:
         """The rows of one group and of the controls, among `known`, and the design that compares them."""
@@ -90,8 +88,8 @@ class Groups:
                 f"{counts[1]} controls."
             )
         people = self.people.subset(rows)
-        for column in _FACTORS:
-            if column in people.table and not _share_a_level(people.table[column], theirs[rows]):
+        for column in self.factors:
+            if not _share_a_level(people.table[column], theirs[rows]):
                 raise Skipped(
                     f"No {column} has both this group and controls, so {column} cannot be told from group."
                 )
@@ -120,56 +118,48 @@ def compare_with_controls(
 
     Args:
         groups: Held-out predictions of people of known age, with ``z``.
-        scores: The columns to test within each group; None takes every column of numbers that varies there.
+        scores: The columns to test within each group; None takes every column that can be tested there.
         skipped: Gains the reason for each analysis that is absent.
 
     Returns:
         The tables ``group_effects``, ``group_sizes``, ``adjusted_gaps`` and, with scores, ``clinical_scores``.
     """
     table = groups.people.table
-    measures = {name: groups.people.numbers(name) for name in ("gap", "corrected_gap", "z") if name in table}
-    effects, clinical = [], list[Any]()
-    for name in groups.patients:
-        _warn_if_unlike(groups, name)
-        for measure, values in measures.items():
-            with attempt(f"comparison of {name}" + f" ({measure})" * (measure != "gap"), skipped):
-                effects.append({"group": name, "measure": measure, **_effect(groups, name, measure, values)})
-            if reason := skipped.get(f"comparison of {name}"):
-                log.warning(f'"{name}" was not compared with the controls. {reason}')
-                break
-        clinical += _clinical(groups, name, measures["gap"], scores, skipped)
-    if unnamed := int(table[groups.column].isna().sum()):
-        log.warning(
-            f"{counted(unnamed, 'scan has', 'scans have')} no {groups.column}, and so no part in any comparison."
-        )
+    _warn_of_groups(groups)
+    effects = _effects(groups, [name for name in ("gap", "corrected_gap", "z") if name in table], skipped)
+    clinical = [row for name in groups.patients for row in _clinical(groups, name, scores, skipped)]
     tables = {
         "group_effects": pd.DataFrame(effects, columns=[*EFFECT_COLUMNS, *_AGEING_COLUMNS]),
         "group_sizes": pd.DataFrame(
             [_sizes(name, groups.people.subset(rows)) for name, rows in groups.levels.items()]
         ),
         "adjusted_gaps": table.filter(["participant_id", "session_id", "age"]).assign(
-            group=as_text(table[groups.column]), adjusted_gap=_adjusted(groups, measures["gap"])
+            group=as_text(table[groups.column]), adjusted_gap=_adjusted(groups, groups.people.numbers("gap"))
         ),
     }
     if clinical:
-        tables["clinical_scores"] = pd.DataFrame(clinical).assign(p_holm=lambda found: holm(found["p"]))
+        tables["clinical_scores"] = pd.DataFrame(clinical, columns=list(_SCORE_COLUMNS)).assign(
+            p_holm=lambda found: holm(found["p"])
+        )
     return PatientAnalyses(groups, tables)
 
 
 def compare_errors_with_controls(groups: Groups, skipped: dict[str, str]) -> PatientAnalyses:
     """For a number other than age: the table ``group_effects`` of ``error`` and ``z``, at equal ``observed`` value."""
     table, further = groups.people.table, list(groups.adjust_for)
+    _warn_of_groups(groups)
     if table["age"].notna().all():
         table, further = table.assign(**{"true age": table["age"]}), ["true age", *further]
     groups = replace(
         groups, people=replace(groups.people, table=table.assign(age=table["observed"])), adjust_for=further
     )
-    effects = []
-    for name, measure in ((name, measure) for name in groups.patients for measure in ("error", "z")):
-        with attempt(f"comparison of {name} ({measure})", skipped):
-            found = _effect(groups, name, measure, groups.people.numbers(measure))
-            effects.append({"group": name, "measure": measure, **found})
+    effects = _effects(groups, ["error", "z"], skipped)
     return PatientAnalyses(groups, {"group_effects": pd.DataFrame(effects, columns=list(EFFECT_COLUMNS))})
+
+
+def factors(people: People) -> list[str]:
+    """Sex, the columns of sites and scanners, and fold, where these vary."""
+    return [name for name in people.adjusted_for(["sex"]) if name != "age"]
 
 
 def adjustments(people: People, further: Sequence[str] = ()) -> pd.DataFrame:
@@ -182,7 +172,21 @@ def _share_a_level(cells: pd.Series, side: np.ndarray) -> bool:
     return not set(labels[side]).isdisjoint(labels[~side])
 
 
-def _effect(groups: Groups, name: str, measure: str, values: np.ndarray) -> dict[str, float]:
+def _effects(groups: Groups, measures: Sequence[str], skipped: dict[str, str]) -> list[dict[str, Any]]:
+    """The rows of ``group_effects.tsv``. A group that cannot be compared in the first measure is warned of."""
+    effects = []
+    for name in groups.patients:
+        for measure in measures:
+            with attempt(f"comparison of {name}" + f" ({measure})" * (measure != measures[0]), skipped):
+                effects.append({"group": name, "measure": measure, **_effect(groups, name, measure)})
+            if reason := skipped.get(f"comparison of {name}"):
+                log.warning(f'"{name}" was not compared with the controls. {reason}')
+                break
+    return effects
+
+
+def _effect(groups: Groups, name: str, measure: str) -> dict[str, float]:
+    values = groups.people.numbers(measure)
     if not np.isfinite(values).any():
         raise Skipped(f"Nobody has a {measure.replace('_', ' ')}.")
     rows, design = groups.contrast(name, np.isfinite(values))
@@ -214,7 +218,7 @@ def _slope(people: People, design: Design, effect: float) -> Effect:
     # With this rise taken out of each bend, it falls to the coefficient of age.
     age, rise = controls.numbers("age"), np.average(rises, axis=0, weights=design.residual[ill])
     bends = controls.bends(age) - np.outer(age, rise)
-    terms = np.hstack([bends, encode(adjustments(controls).filter(_FACTORS), len(controls))])
+    terms = np.hstack([bends, encode(adjustments(controls).filter(factors(controls)), len(controls))])
     return estimate(controls.numbers("predicted_age"), controls.design(age, terms))
 
 
@@ -243,29 +247,15 @@ def _adjusted(groups: Groups, values: np.ndarray) -> np.ndarray:
 
 
 def _clinical(
-    groups: Groups, name: str, gap: np.ndarray, scores: Sequence[str] | None, skipped: dict[str, str]
-) -> Iterator[dict[str, object]]:
-    theirs, table = groups.patients[name] & np.isfinite(gap), groups.people.table
-    offered = (
-        testable(table[theirs].drop(columns=list(NORM_COLUMNS), errors="ignore"))
-        if scores is None
-        else scores
-    )
-    for score in (score for score in offered if score != groups.column and not is_factor(table[score])):
-        further = [other for other in groups.further if other != score]
-        rows = theirs & groups.people.complete([score, *further])
-        with attempt(f"clinical score {score} in {name}", skipped):
-            people = groups.people.subset(rows)
-            if people.table[score].nunique() < 2:
-                raise Skipped("It does not vary in this group.")
-            design = people.design(people.numbers(score), adjustments(people, further))
-            fit, left = (
-                estimate(gap[rows], design),
-                gap[rows] - design.nuisance @ (design.nuisance.T @ gap[rows]),
-            )
-            r = design.basis[:, 0] @ left / np.linalg.norm(left)
-            found = {"effect": fit.effect, "lower": fit.lower, "upper": fit.upper, "partial_r": r, "p": fit.p}
-            yield {"group": name, "score": score, "n_people": people.n_people, **found}
+    groups: Groups, name: str, scores: Sequence[str] | None, skipped: dict[str, str]
+) -> Iterator[dict[str, Any]]:
+    people = groups.people.subset(groups.patients[name])
+    if scores is None:
+        scores = testable(people.table.drop(columns=[*NORM_COLUMNS, *groups.factors], errors="ignore"))
+    adjust_for = [*people.table.filter(["sex"]), *groups.further]
+    for score in (score for score in dict.fromkeys(scores) if score != groups.column):
+        for row in associate(people, "gap", score, adjust_for, f"clinical score {score} in {name}", skipped):
+            yield {"group": name, "score": score, **row}
 
 
 def _sizes(name: str, people: People) -> dict[str, object]:
@@ -282,6 +272,15 @@ def _sizes(name: str, people: People) -> dict[str, object]:
     }
 
 
+def _warn_of_groups(groups: Groups) -> None:
+    for name in groups.patients:
+        _warn_if_unlike(groups, name)
+    if unnamed := int(groups.people.table[groups.column].isna().sum()):
+        log.warning(
+            f"{counted(unnamed, 'scan has', 'scans have')} no {groups.column}, and so no part in any comparison."
+        )
+
+
 def _warn_if_unlike(groups: Groups, name: str) -> None:
     """A difference must be both sizeable and beyond chance, so that a sound cohort draws no warning."""
     from scipy import stats
@@ -293,19 +292,17 @@ def _warn_if_unlike(groups: Groups, name: str) -> None:
     )
     if min(len(theirs), len(controls)) < MIN_PER_GROUP:
         return
-    a, b = theirs["age"], controls["age"]
-    shape = stats.ks_2samp(a, b)
-    p = (
-        min(shape.pvalue, stats.ttest_ind(a, b, equal_var=False).pvalue)
-        if a.var() and b.var()
-        else shape.pvalue
-    )
-    if shape.statistic > 0.15 and p < _UNLIKE_P:
-        ages = [f"{each.min():.0f} to {each.max():.0f} years, mean {each.mean():.1f}" for each in (a, b)]
-        log.warning(
-            f'"{name}" and the controls differ in age ({ages[0]}, against {ages[1]}). The comparison is adjusted for '
-            "age, but it rests on the ages that both groups have."
-        )
+    a, b = theirs["age"].dropna(), controls["age"].dropna()
+    if min(len(a), len(b)) >= MIN_PER_GROUP and (shape := stats.ks_2samp(a, b)).statistic > 0.15:
+        p_of_means = stats.ttest_ind(a, b, equal_var=False).pvalue if a.var() and b.var() else 1
+        if min(shape.pvalue, p_of_means) < _UNLIKE_P:
+            ages = [f"{each.min():.0f} to {each.max():.0f} years, mean {each.mean():.1f}" for each in (a, b)]
+            handling = "is adjusted for age, but it rests on the ages that both groups have"
+            if table["age"].isna().any():
+                handling = "is not adjusted for age, since some scans have none"
+            log.warning(
+                f'"{name}" and the controls differ in age ({ages[0]}, against {ages[1]}). The comparison {handling}.'
+            )
     if "site" not in table:
         return
     counts = pd.concat(

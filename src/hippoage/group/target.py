@@ -9,7 +9,7 @@ import pandas as pd
 
 from hippoage.baselines.confounds import predict_other_target
 from hippoage.data.target import Target
-from hippoage.group.accuracy import compare_predictors, held_out_folds
+from hippoage.group.accuracy import compare_guesses, compare_predictors, held_out_folds
 from hippoage.group.people import People, Skipped
 from hippoage.stats.metrics import auc_by_scan
 
@@ -47,19 +47,16 @@ def analyse_target(
         if used and not labels:
             guess = predict_other_target(table, target, values, folds, median=True)[1]
             guesses["confounds_median"] = (", ".join(used), guess)
-    scores = {
-        name: (uses, auc_by_scan(values, guess) if labels else np.abs(guess - values))
-        for name, (uses, guess) in guesses.items()
+    if not labels:
+        return {"baselines": compare_guesses(people, values, guesses)}
+    scores = {name: (uses, auc_by_scan(values, guess)) for name, (uses, guess) in guesses.items()}
+    counts = pd.crosstab(table["observed"], table["predicted"]).reindex(columns=labels, fill_value=0)
+    curves = [_roc(labels[k], values == k, predicted[:, k]) for k in np.unique(values).astype(int)]
+    return {
+        "baselines": compare_predictors(people, "auc", scores),
+        "confusion": counts.stack().rename_axis(["observed", "predicted"]).reset_index(name="n_scans"),
+        "roc": pd.concat(curves, ignore_index=True),
     }
-    tables = {"baselines": compare_predictors(people, "auc" if labels else "mae", scores)}
-    if labels:
-        counts = pd.crosstab(table["observed"], table["predicted"]).reindex(columns=labels, fill_value=0)
-        tables["confusion"] = (
-            counts.stack().rename_axis(["observed", "predicted"]).reset_index(name="n_scans")
-        )
-        curves = [_roc(labels[k], values == k, predicted[:, k]) for k in np.unique(values).astype(int)]
-        tables["roc"] = pd.concat(curves, ignore_index=True)
-    return tables
 
 
 def _roc(label: str, has: np.ndarray, chance: np.ndarray) -> pd.DataFrame:

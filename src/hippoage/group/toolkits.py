@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,7 @@ from hippoage.io.images import write_volume
 from hippoage.io.mask import Mask
 from hippoage.io.tables import write_table
 from hippoage.io.template import looks_like_mni
+from hippoage.phrasing import counted, listed
 from hippoage.stats.checked import header_note, with_verdict
 
 if TYPE_CHECKING:
@@ -32,6 +34,7 @@ _VERTICES = 32492
 _HEMISPHERES = {"L": "CortexLeft", "R": "CortexRight"}
 # A vertex with less of the brain around it than this has no value.
 _LEAST_COVER = 0.05
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,11 +78,14 @@ def write_for_toolkits(
     surfaces: Mapping[str, np.ndarray] | None,
     adjust_for: Sequence[str],
 ) -> None:
-    """Write ``METHOD/fsl`` and ``METHOD/workbench`` under `folder`, for the people of the group maps."""
+    """Write ``METHOD/fsl``, for everybody, and ``METHOD/workbench``, with the group maps, under `folder`."""
+    patients = group.patients
+    controls = (patients.groups.column, patients.groups.control) if patients else None
     for method in group.saliency:
-        stack, here = method.stack, folder / method.method
+        stack, here = group.maps[method.method], folder / method.method
         if fsl:
-            write_fsl(here / "fsl", stack, group.people, ("observed", "age", "sex"), adjust_for)
+            people = group.everybody or group.people
+            write_fsl(here / "fsl", stack, people, ("observed", "age", "sex"), adjust_for, controls)
         if surfaces:
             maps = {f"mean_{stratum}": mean for stratum, mean in method.means.items()}
             if share := stack.share:
@@ -89,24 +95,45 @@ def write_for_toolkits(
                     "age_share_upper": share.upper,
                 } | maps
             maps |= {f"z_{name}": test.z_thresholded for name, test in method.sex_tests.items()}
+            for (name, theirs), test in patients.maps.items() if patients else ():
+                if name == method.method:
+                    maps[f"z_{theirs}_less_controls"] = test.z_thresholded
             write_workbench(here / "workbench", maps, stack.mask, surfaces, stack.failed)
 
 
 def write_fsl(
-    folder: Path, stack: Stack, people: People, tested: Sequence[str], adjust_for: Sequence[str]
+    folder: Path,
+    stack: Stack,
+    people: People,
+    tested: Sequence[str],
+    adjust_for: Sequence[str],
+    controls: tuple[str, str] | None = None,
 ) -> None:
-    """Write the maps of the rows that have every covariate, and a design with two contrasts for each `tested` column."""
-    columns = [
-        name for name in dict.fromkeys([*tested, *people.adjusted_for(adjust_for)]) if name in people.table
-    ]
+    """Write the maps of the rows that have every covariate, and a design with two contrasts for each `tested` column.
+
+    `controls` is the column of groups and its value for a control. Each other group is then tested against that one.
+    """
+    groups = [controls[0]] if controls else []
+    # The groups come last, so that one which a site determines gets no contrast.
+    named = dict.fromkeys([*tested, *people.adjusted_for(adjust_for)])
+    columns = [name for name in named if name in people.table and name not in groups] + groups
     columns = [name for name in columns if people.table[name].nunique() > 1]
     complete = people.complete([name for name in columns if name != "fold"])
+    if not complete.any():
+        log.warning(
+            f"export.fsl: no scan has a value for each of {listed(columns)}, so nothing was exported."
+        )
+        return
+    if not complete.all():
+        log.warning(
+            f"export.fsl: left out {counted((~complete).sum(), 'scan', 'scans')} for lack of a covariate."
+        )
     people, stack, note = people.subset(complete), stack.subset(complete), header_note(stack.failed)
-    design = _design(people, columns)
+    design = _design(people, columns, dict([controls] if controls else []))
     contrasts = {
         f"{name} {word}": sign * (design.columns == name)
         for name in design
-        if name.partition("=")[0] in tested
+        if any(name == column or name.startswith(f"{column}=") for column in (*tested, *groups))
         for word, sign in (("positive", 1), ("negative", -1))
     }
     write_volume(folder / "mask.nii.gz", stack.mask.inside, stack.mask.grid)
@@ -123,12 +150,17 @@ def write_fsl(
     write_text(folder / "eb.csv", "".join(",".join(map(str, row)) + "\n" for row in tree))
 
 
-def _design(people: People, columns: Sequence[str]) -> pd.DataFrame:
-    """A constant and demeaned regressors, without those that earlier ones determine."""
+def _design(people: People, columns: Sequence[str], references: Mapping[str, str]) -> pd.DataFrame:
+    """A constant and demeaned regressors, without those that earlier ones determine.
+
+    Categories are set against their column's value in `references`, or else against the first.
+    """
     design = pd.DataFrame({"mean": np.ones(len(people))})
     for name in columns:
-        if people.is_coded(name):
-            parts = pd.get_dummies(people.categories([name]), prefix_sep="=", drop_first=True, dtype=float)
+        if name in references or people.is_coded(name):
+            parts = pd.get_dummies(people.categories([name]), prefix_sep="=", dtype=float)
+            reference = f"{name}={references[name]}" if name in references else parts.columns[0]
+            parts = parts.drop(columns=reference, errors="ignore")
         else:
             parts = pd.DataFrame({name: people.numbers(name)})
         for part, values in parts.items():

@@ -118,7 +118,7 @@ def _followed(people: People) -> np.ndarray:
 
 def _moves(people: People) -> np.ndarray:
     """Changes of site within a person, which are no change in the brain."""
-    return _within(people, encode(adjustments(people).filter(["site", "scanner"]), len(people)))
+    return _within(people, encode(adjustments(people).filter(people.site_columns), len(people)))
 
 
 def _changes(people: People, gap: np.ndarray) -> Iterator[dict[str, object]]:

@@ -12,8 +12,11 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
+from hippoage.errors import InputError
+from hippoage.stats.columns import is_site
 from hippoage.stats.corrections import holm
 from hippoage.stats.design import Design
+from hippoage.stats.linear import estimate
 from hippoage.stats.sandwich import welch_df
 
 
@@ -140,6 +143,24 @@ def cross_validated_difference(
     own = Difference(units.mean, max(units.error, models.error), models.df)
     total = own.widened(units.error**2 * k / (k - 1), units.df)
     return Difference(total.mean, total.error, min(total.df, units.df))
+
+
+def p_of_tracking(truth: ArrayLike, predicted: ArrayLike, groups: ArrayLike, table: pd.DataFrame) -> float:
+    """The one-sided p that predictions rise with the truth, within each site and fold of `table`.
+
+    A smaller error than a constant's does not show that alone. A model that learned nothing has one in a cohort that
+    is older than the training median, or once it is adapted to each site's ages. It is 1 if no slope can be fitted.
+    """
+    strata = [name for name, column in table.items() if name == "fold" or is_site(column)]
+    strata = [name for name in strata if table[name].nunique() <= len(table) / 2]
+    try:
+        design = Design.regression(
+            truth, table[strata].astype("string").fillna(""), groups, equal_variance=False
+        )
+    except InputError:
+        return 1.0
+    fit = estimate(np.asarray(predicted), design)
+    return fit.p / 2 if fit.effect > 0 else 1.0
 
 
 def _over_units(

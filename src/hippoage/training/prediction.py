@@ -13,6 +13,7 @@ import pandas as pd
 from hippoage.data.cache import Volumes, cache_volumes
 from hippoage.data.cohort import Cohort
 from hippoage.data.controls import Controls
+from hippoage.data.people import unused_name
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError, Problems, RunError
 from hippoage.io.progress import track
@@ -21,6 +22,7 @@ from hippoage.models.devices import choose_device
 from hippoage.models.drift import intensity_line, unlike
 from hippoage.phrasing import counted, listing
 from hippoage.records import optional_record
+from hippoage.stats.findings import ALPHA
 from hippoage.training.channels import read_channels, require_same_input
 from hippoage.training.norms import FEWEST_CONTROLS, Adaptation, adapt, add_norms, labels_of
 from hippoage.training.overlap import example_ids, related_rows, shared_people, shared_scans
@@ -68,6 +70,11 @@ class Prediction:
     def is_control(self) -> np.ndarray:
         """Whether each row is a control's; without controls, all are."""
         return self.controls.rows(self.cohort)
+
+    def carried(self, column: str) -> str:
+        """The name in `table` of a column of the cohort: ``z_as_given``, where a result has taken the name ``z``."""
+        name = unused_name(column, set(self.cohort.table))
+        return name if name in self.table else column
 
     @property
     def final(self) -> pd.DataFrame:
@@ -298,6 +305,8 @@ def _assess(result: Prediction, new: np.ndarray) -> tuple[dict[str, Any], list[s
     if target.labels:
         return metrics, cautions
     raw = result.table if target.is_age else as_ages(result.table)
+    if (new.any() or adaptation) and not any("not shown" in caution for caution in cautions):
+        cautions += _untracked(table if target.is_age else as_ages(table), result, rows)
     ranges = np.array([member.age_range for member in result.bundle.folds])
     far = (raw["predicted_age"] - (ranges.min() + ranges.max()) / 2).abs() > _FARTHEST * np.ptp(ranges)
     if adaptation:
@@ -313,6 +322,23 @@ def _assess(result: Prediction, new: np.ndarray) -> tuple[dict[str, Any], list[s
                 f"them, and the mean error is {judged['gap'].mean():+.3g}{' years' * target.is_age}. {_ADAPT}."
             )
     return metrics | ({"controls": vars(result.controls)} if result.controls else {}), cautions
+
+
+def _untracked(table: pd.DataFrame, result: Prediction, rows: np.ndarray) -> list[str]:
+    """A caution, if a new cohort's small error may owe nothing to its images."""
+    rows = rows & table["age"].notna().to_numpy()
+    known, groups = table[rows], result.cohort.groups[rows]
+    if len(set(groups)) < _FEWEST_TO_JUDGE:
+        return []
+    from hippoage.stats.repeated import p_of_tracking
+
+    if p_of_tracking(known["age"], known["predicted_age"], groups, known) <= ALPHA:
+        return []
+    name = result.bundle.target.column or "age"
+    return [
+        f"The predictions are not shown to rise with {name} within a site, so their error does not show that the "
+        "model works in this cohort."
+    ]
 
 
 def _assign(

@@ -175,6 +175,7 @@ def run(settings: Settings) -> Result | None:
             controls=settings.controls,
         )
         _repeat_training_warnings(inputs.trained, result, warnings)
+        inputs = _as_carried(inputs, result)
 
         def claim() -> None:
             files = [
@@ -262,6 +263,14 @@ def _columns(cohort: Cohort, key: str, names: list[str], problems: Problems) -> 
     return columns
 
 
+def _as_carried(inputs: _Inputs, result: Prediction) -> _Inputs:
+    """`inputs`, with the user's columns named as they are in the predictions."""
+    lists = {key: getattr(inputs, key) for key in ("covariates", "adjust_for", "categorical")}
+    return replace(
+        inputs, **{key: names and list(map(result.carried, names)) for key, names in lists.items()}
+    )
+
+
 def _read_atlas(settings: Settings, grid: Grid | None) -> Atlas | None:
     if atlas := settings.read_atlas(grid):
         atlas.select(part for parts in (settings.regions or {}).values() for part in parts)
@@ -308,7 +317,7 @@ def _analyse(
     )
     rows = np.flatnonzero(known)
     mean, median = adaptation.guess if adaptation else training_guesses(result.fold, result.bundle)
-    column = result.controls.column and result.cohort.column(result.controls.column)
+    column = result.controls.column and result.carried(result.cohort.column(result.controls.column))
     group = analyse_group(
         table.iloc[rows],
         result.cohort.groups[rows],

@@ -51,11 +51,15 @@ def run(settings: Settings) -> Prediction:
     shown = result.table.filter(
         regex="^(participant_id|age|observed|(predicted|adapted)(_age)?|probability_.*|lower|upper|z|centile)$"
     ).head(10)
-    show_table(f"{len(shown)} of {len(result.table)} predictions, in {settings.output}", shown.round(2))
+    # Another target's scale is unknown, so its numbers keep their significant digits.
+    decimals = 2 if result.bundle.target.is_age or result.bundle.target.labels else 15
+    show_table(
+        f"{len(shown)} of {len(result.table)} predictions, in {settings.output}", shown.round(decimals)
+    )
     if result.adaptation:
         show_table(
             "Each site's adaptation, with the half width of its 95% interval",
-            result.adaptation.sites.round(2),
+            result.adaptation.sites.round(decimals),
         )
     if result.metrics["n"] > 1:
         show_metrics(f"Against the {'controls' if result.controls else 'known values'}", result.metrics)

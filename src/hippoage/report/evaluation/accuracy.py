@@ -9,7 +9,13 @@ import pandas as pd
 
 from hippoage.phrasing import listed
 from hippoage.report.evaluation.claims import error_by_sex
-from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped, unbeaten_confounds
+from hippoage.report.evaluation.content import (
+    Evaluation,
+    interval_column,
+    note_skipped,
+    unbeaten_confounds,
+    untracked,
+)
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.formatting import fixed, format_p
 from hippoage.stats.findings import ALPHA
@@ -74,11 +80,12 @@ def _summarise(page: Page, evaluation: Evaluation, baselines: dict[str, Any]) ->
     page.headline(fixed(metrics["pearson"]), "correlation with age", f"R² {fixed(metrics['r2'])}")
     page.headline(fixed(100 * metrics["coverage"], 0, "%"), "inside their interval", "90% intended")
     scans = f"{len(people)} scans, " if len(people) != people.n_people else ""
-    who = "person" if people.n_people == 1 else "people"
+    who = "controls" if evaluation.group.patients else "person" if people.n_people == 1 else "people"
     page.headline(str(people.n_people), who, f"{scans}aged {age.min():.1f} to {age.max():.1f}")
     confounds = baselines.get("confounds")
     page.finding(
-        f"The model's held-out error is {model.mae:.2f} years (95% CI {fixed(model.mae_lower)} to "
+        f"The model's held-out error{' in controls' * (who == 'controls')} is {model.mae:.2f} years "
+        f"(95% CI {fixed(model.mae_lower)} to "
         f"{fixed(model.mae_upper)}), against {yardstick.mae:.2f} for guessing the {yardstick.predictor} age"
         + (f" and {confounds.mae:.2f} from {_uses(confounds)} alone." if confounds else ".")
     )
@@ -95,9 +102,10 @@ def warn_of_baselines(page: Page, baselines: dict[str, Any], *, new_cohort: bool
     if not yardstick.p_better <= ALPHA:
         page.warning(
             f"The model is not clearly better than guessing the {yardstick.predictor} age (MAE {model.mae:.2f} "
-            f"against {yardstick.mae:.2f} years). Its gaps and its saliency maps should not be interpreted."
+            f"against {yardstick.mae:.2f} years).{untracked(yardstick, 'age')} Its gaps and its saliency maps should not "
+            "be interpreted."
         )
-    if confounds is None:
+    if confounds is None or untracked(confounds, "age"):
         return
     how = "as well as or better than" if confounds.gain <= 0 else "not significantly worse than"
     text = (

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from hippoage.phrasing import listed
+from hippoage.report.evaluation.content import Evaluation, untracked
 from hippoage.report.formatting import fixed, format_cell
 from hippoage.stats.corrections import holm
 from hippoage.stats.findings import Claim
@@ -13,7 +14,6 @@ from hippoage.stats.findings import Claim
 if TYPE_CHECKING:
     from hippoage.group.saliency import SaliencyAnalyses
     from hippoage.group.voxelwise import VoxelTest
-    from hippoage.report.evaluation.content import Evaluation
 
 
 def claims(evaluation: Evaluation) -> Iterator[Claim]:
@@ -26,7 +26,7 @@ def claims(evaluation: Evaluation) -> Iterator[Claim]:
         gain = f"{fixed(row.gain)} years (95% CI {fixed(row.gain_lower)} to {fixed(row.gain_upper)}; one-sided test)"
         found, otherwise = (
             f"The model beats the median by {gain}.",
-            "The model is not shown to beat the median.",
+            f"The model is not shown to beat the median.{untracked(row, 'age')}",
         )
         yield Claim("the model beats the median", row.p_better, found, otherwise)
     if "gap_associations" in group.tables:

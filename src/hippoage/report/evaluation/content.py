@@ -112,6 +112,15 @@ def unbeaten_confounds(baselines: Mapping[str, Any]) -> Any:
     return next((fit for fit in fits if not fit.p_better <= ALPHA), None)
 
 
+def untracked(baseline: Any, target: str) -> str:
+    """Why a clearly smaller error than that of `baseline`, a row of ``baselines.tsv``, shows nothing; else empty."""
+    clear = bool(baseline.gain > 0 and baseline.p / 2 <= ALPHA < baseline.p_better)
+    return (
+        f" Its error is smaller, but its predictions are not shown to rise with {target} within a site."
+        * clear
+    )
+
+
 def note_skipped(page: Page, evaluation: Evaluation, *beginnings: str) -> None:
     """Say why each analysis whose name starts with one of `beginnings` was not run."""
     for name, reason in evaluation.group.skipped.items():

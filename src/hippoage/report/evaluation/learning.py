@@ -45,7 +45,8 @@ def add_learning(page: Page, evaluation: Evaluation) -> None:
     table = (
         stages.astype(float).loc[:, stages.any()].rename(columns=_STAGE_HEADERS).reset_index(names="stage")
     )
-    page.table(table, f"The stages of training; errors in {unit}.")
+    whose = " of the controls" * ("controls" in evaluation.run.metrics)
+    page.table(table, f"The stages of training, with the errors{whose} in {unit}.")
 
 
 def _draw_curves(history: pd.DataFrame, unit: str) -> Figure:

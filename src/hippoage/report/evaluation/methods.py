@@ -58,15 +58,17 @@ def _saliency(evaluation: Evaluation) -> Iterator[str]:
     settings = evaluation.saliency
     if settings is None:
         return
+    is_network = evaluation.bundle.is_network
     if "layercam_years" in evaluation.descriptions:
-        yield (
-            f"For layercam_years, {counted(settings.path_steps, 'gradient was', 'gradients were')} taken a scan, and the "
-            f"map was spread over the brain by a Gaussian of {settings.fwhm_mm:g} mm FWHM."
-        )
+        if is_network:
+            yield f"For layercam_years, {counted(settings.path_steps, 'gradient was', 'gradients were')} taken a scan."
+        if settings.fwhm_mm:
+            yield f"The layercam_years map was spread over the brain by a Gaussian of {settings.fwhm_mm:g} mm FWHM."
     if any(method.stack.share for method in evaluation.group.saliency):
         yield "The age share is the slope of each voxel's signed saliency on the true value, within folds."
     if {"layercam_centred", "layercam_years"} & set(evaluation.descriptions) and settings.centring_scans:
-        yield f"The mean activations came from up to {settings.centring_scans} scans a fold."
+        centre = "mean activations" if is_network else "training mean"
+        yield f"The {centre} came from up to {settings.centring_scans} scans a fold."
     if sampled := [
         name for name in ("integrated_gradients", "gradient_shap") if name in evaluation.descriptions
     ]:
@@ -76,7 +78,7 @@ def _saliency(evaluation: Evaluation) -> Iterator[str]:
     if evaluation.checks:
         yield (
             f"On up to {max(check.n_scans for check in evaluation.checks)} scans, each method's mean map was compared "
-            "with those of re-initialised networks, with the mean input and between folds, and its top "
+            "with those of re-initialised models, with the mean input and between folds, and its top "
             f"{settings.deleted_share:.0%} of voxels were replaced by the training mean, against random regions."
         )
     if evaluation.group.saliency:
@@ -94,6 +96,8 @@ def _statistics(evaluation: Evaluation) -> Iterator[str]:
                 "Errors were compared with those of the training median by the corrected resampled t test (Nadeau and "
                 f"Bengio, 2003), with {'sites' if people.sites_held_out else 'people or families'} as the unit, one-sided."
             )
+        if not evaluation.bundle.target.labels:
+            yield f"To beat a yardstick, predictions also had to rise with {evaluation.target} within site and fold."
         yield f"Other tests used {SAFE_TEST}."
         yield "As a covariate, age entered as a natural cubic spline, with a slope for each site of 20 people or more."
     if tested := [measure.name for measure in group.inputs if measure.age_test is not None]:

@@ -171,10 +171,10 @@ def _validation(run: Run, config: dict[str, Any]) -> Iterator[str]:
         return
     choosing = _span(fold["n_validation"] for fold in folds)
     purpose = (
-        " to choose the epoch" if len(run.history) else "; the model was then fitted again on the whole part"
+        "choose the epoch" if len(run.history) else "check the fit, which was then repeated on the whole part"
     )
     if config["validation"]:
-        yield f"Within each training part, {choosing} scans were set aside{purpose}."
+        yield f"Within each training part, {choosing} scans were set aside to {purpose}."
     crossed = config["calibration"] is None
     if any(member.calibration.half_width is not None for member in run.bundle.folds):
         yield (

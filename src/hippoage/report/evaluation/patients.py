@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hippoage.group.gap import PER_UNIT
 from hippoage.group.visits import EVERYBODY
 from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped
 from hippoage.report.evaluation.statistics import show_test
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.formatting import fixed, format_cell
 from hippoage.stats.checked import verdict
+from hippoage.stats.corrections import holm
 from hippoage.stats.findings import Claim
 
 if TYPE_CHECKING:
@@ -45,7 +47,7 @@ def add_patients(page: Page, evaluation: Evaluation) -> None:
     page.table(
         _headed(tables["group_sizes"]), "Of controls, 5% are expected above the 95th centile.", decimals=2
     )
-    _add_adaptation(page, tables)
+    _add_adaptation(page, evaluation)
     if len(leading):
         page.figure(
             _draw_groups(patients, tables["adjusted_gaps"], leading),
@@ -143,15 +145,23 @@ def _estimate(row: Any, name: str, unit: str = "", lower: str = "lower", upper: 
     return f"{value}{unit} (95% CI {low} to {high})"
 
 
+def _in_own_units(row: Any, unit: str = "") -> str:
+    """An effect whose scale is unknown, to three significant digits."""
+    return f"{format_cell(row.effect)}{unit} (95% CI {format_cell(row.lower)} to {format_cell(row.upper)})"
+
+
 def _group_claim(row: Any, patients: PatientAnalyses) -> Claim:
     size = (
         f"the gap differs by {_estimate(row, 'effect', ' years')}, adjusted for "
         f"{patients.groups.adjusted_for}; d = {fixed(row.d)}."
     )
+    found = f"Brains look {'older' if row.effect > 0 else 'younger'}"
+    if not np.isfinite(row.ageing_years):
+        found = f"Predictions, which do not clearly follow age here, are {'higher' if row.effect > 0 else 'lower'}"
     return Claim(
         f"{row.group} differs from the controls",
         row.p,
-        f"Brains look {'older' if row.effect > 0 else 'younger'} in {row.group} than in controls: {size}",
+        f"{found} in {row.group} than in controls: {size}",
         f"Brains are not shown to look older or younger in {row.group} than in controls: {size}",
     )
 
@@ -178,13 +188,13 @@ def _explain_slope(row: Any, effects: pd.DataFrame) -> str:
 def _add_errors(page: Page, evaluation: Evaluation, patients: PatientAnalyses) -> None:
     """The groups' difference for a number other than age."""
     effects, target = patients.tables["group_effects"], evaluation.target
-    _add_adaptation(page, evaluation.group.tables)
+    _add_adaptation(page, evaluation)
     page.table(
         _headed(interval_column(effects, "effect", "lower", "upper")),
         f"Each group less the controls, at equal observed {target}. The error is predicted less observed.",
     )
     for row in effects[effects["measure"] == "error"].itertuples():
-        end = f"in {row.group} than in controls with the same observed {target}: {_estimate(row, 'effect')}."
+        end = f"in {row.group} than in controls with the same observed {target}: {_in_own_units(row)}."
         found = f"The predicted {target} is {'higher' if row.effect > 0 else 'lower'} {end}"
         otherwise = f"The predicted {target} is not shown to be higher or lower {end}"
         page.claim(Claim(f"{row.group} differs from the controls", row.p, found, otherwise))
@@ -192,41 +202,43 @@ def _add_errors(page: Page, evaluation: Evaluation, patients: PatientAnalyses) -
     _add_maps(page, evaluation, patients)
 
 
-def _add_adaptation(page: Page, tables: dict[str, pd.DataFrame]) -> None:
-    if (sites := tables.get("adaptation")) is not None:
+def _add_adaptation(page: Page, evaluation: Evaluation) -> None:
+    if (sites := evaluation.group.tables.get("adaptation")) is not None:
         page.table(
             _headed(sites),
             "Every prediction on this page was adapted to this cohort, as intercept + slope × the model's own. The "
             "uncertainty is half the line's 95% interval. The controls' errors are before it, after it, and from "
             "guessing their median. Where an offset and a gain are given, they were first taken out of the images.",
-            decimals=2,
+            decimals=2 if evaluation.bundle.target.is_age else None,
         )
 
 
 def _add_scores(page: Page, evaluation: Evaluation, patients: PatientAnalyses) -> None:
     if (scores := evaluation.group.tables.get("clinical_scores")) is not None:
         page.heading("The gap against clinical scores")
-        page.figure(
-            _draw_scores(
-                patients, evaluation.group.tables["adjusted_gaps"], scores.nsmallest(_SCORES_DRAWN, "p")
-            ),
-            "clinical_scores",
-            "The scores with the smallest p. The line has the adjusted slope.",
-        )
+        if len(slopes := scores[scores["contrast"] == PER_UNIT].nsmallest(_SCORES_DRAWN, "p")):
+            page.figure(
+                _draw_scores(patients, evaluation.group.tables["adjusted_gaps"], slopes),
+                "clinical_scores",
+                "The scores with the smallest p. The line has the adjusted slope.",
+            )
         page.table(
             _headed(interval_column(scores, "effect", "lower", "upper")),
-            f"Years of gap for each unit of a score, within each group, adjusted for "
-            f"{patients.groups.adjusted_for}.",
+            f"Years of gap within each group, adjusted for {patients.groups.adjusted_for}.",
         )
-        for row in scores.itertuples():
-            planned = row.score in evaluation.group.planned
-            effect, lower, upper = (format_cell(value) for value in (row.effect, row.lower, row.upper))
-            end = f"associated with {row.score} ({effect} years a unit, 95% CI {lower} to {upper})."
-            found, otherwise = (
-                f"Within {row.group}, the gap is {verb}{end}" for verb in ("", "not shown to be ")
+        for (group, score), rows in scores.groupby(["group", "score"], sort=False):
+            row, planned = rows.sort_values("p").iloc[0], score in evaluation.group.planned
+            size = _in_own_units(
+                row, " years a unit" if row.contrast == PER_UNIT else f" years for {row.contrast}"
             )
-            name = f"the gap follows {row.score} in {row.group}"
-            page.claim(Claim(name, row.p, found, otherwise * planned, exploratory=not planned))
+            found, otherwise = (
+                f"Within {group}, the gap is {verb}associated with {score}: {size}."
+                for verb in ("", "not shown to be ")
+            )
+            p = float(np.fmin.reduce(holm(rows["p"])))
+            page.claim(
+                Claim(f"the gap follows {score} in {group}", p, found, otherwise * planned, not planned)
+            )
     note_skipped(page, evaluation, "clinical score")
 
 
@@ -260,9 +272,8 @@ def _legend(ax: Axes, names: list[str]) -> None:
     from matplotlib.lines import Line2D
 
     marks = [Line2D([], [], marker="o", ls="", ms=4, color=colour) for colour in COLOURS[: len(names)]]
-    ax.legend(
-        marks, [name[:24] for name in names], frameon=False, fontsize=8, handletextpad=0.1, loc="upper left"
-    )
+    above: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3, "borderaxespad": 0}
+    ax.legend(marks, [name[:24] for name in names], frameon=False, fontsize=8, handletextpad=0.1, **above)
 
 
 def _draw_groups(patients: PatientAnalyses, gaps: pd.DataFrame, effects: pd.DataFrame) -> Figure:

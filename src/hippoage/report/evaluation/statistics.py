@@ -147,7 +147,7 @@ def _add_regions(page: Page, evaluation: Evaluation, measure: InputAnalyses) -> 
         method = trusted[0]
         saliency = evaluation.group.tables["regional_saliency"].set_index("region")[method.method]
         table = table.assign(saliency=saliency).sort_values("saliency", ascending=False)
-        ranked_by = f"{'age share by' if method.stack.share else 'mean'} {method.method}"
+        ranked_by = f"{'age share a voxel in' if method.stack.share else 'mean'} {method.method}"
     else:
         table, ranked_by = table.loc[r2.max(axis=1).sort_values(ascending=False).index], "R²"
     page.figure(
@@ -187,9 +187,9 @@ def _draw_regions(evaluation: Evaluation, measure: InputAnalyses, names: list[st
 
 
 def _add_gap(page: Page, evaluation: Evaluation) -> None:
-    page.heading("The corrected gap against covariates")
+    page.heading("The corrected gap against covariates" + ", in controls" * bool(evaluation.group.patients))
     if (table := evaluation.group.tables.get("gap_associations")) is not None:
-        shown = interval_column(table, "effect", "lower", "upper").drop(columns=["t", "df"])
+        shown = interval_column(table, "effect", "lower", "upper").drop(columns=["t", "df", "partial_r"])
         page.table(
             shown.rename(columns={"n_people": "people", "p_fdr": "p (FDR)"}),
             f"Years of corrected gap, one covariate at a time, adjusted for {evaluation.adjusted_for()}. The false "

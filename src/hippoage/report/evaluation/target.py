@@ -9,7 +9,13 @@ import numpy as np
 import pandas as pd
 
 from hippoage.phrasing import listed
-from hippoage.report.evaluation.content import Evaluation, interval_column, note_skipped, unbeaten_confounds
+from hippoage.report.evaluation.content import (
+    Evaluation,
+    interval_column,
+    note_skipped,
+    unbeaten_confounds,
+    untracked,
+)
 from hippoage.report.figures import COLOURS, GREY, new_figure
 from hippoage.report.formatting import fixed, format_cell
 from hippoage.stats.findings import ALPHA, Claim
@@ -54,7 +60,8 @@ def add_target_accuracy(page: Page, evaluation: Evaluation) -> None:
         )
         figure = _draw_numbers(people, str(target.column))
         caption = "Held-out predictions. The dashed line is a perfect prediction."
-    page.headline(str(people.n_people), "people", f"{len(people)} scans" * (len(people) != people.n_people))
+    who = "controls" if evaluation.group.patients else "people"
+    page.headline(str(people.n_people), who, f"{len(people)} scans" * (len(people) != people.n_people))
     page.figure(figure, "predicted", caption)
     shown = interval_column(interval_column(tables["baselines"], score), "gain").drop(columns="p")
     page.table(
@@ -93,7 +100,7 @@ def _judge(page: Page, rows: dict[str, Any], score: str, target: str) -> None:
             f"the model predicts {target}",
             guess.p_better,
             f"The model predicts {target} better than {yardstick}: {size}",
-            f"The model is not shown to predict {target} better than {yardstick}: {size}",
+            f"The model is not shown to predict {target} better than {yardstick}: {size}{untracked(guess, target)}",
         )
     )
     if guess.p_better <= ALPHA and confounds:
