@@ -44,6 +44,16 @@ def test_a_graded_mask_is_cut_at_half_and_says_so(tmp_path, caplog, values, dtyp
 
 
 @pytest.mark.parametrize(
+    "scale", [lambda p: 100 * p, lambda p: np.round(100 * p), lambda p: np.round(255 * p)]
+)
+def test_a_small_region_whose_probability_never_reaches_one_is_cut_too(tmp_path, caplog, scale):
+    values = scale(ndimage.gaussian_filter(1.0 * (RADIUS < 3), 1.5))
+    inside = read_mask(saved(tmp_path, values), GRID).inside
+    np.testing.assert_array_equal(inside, values >= values.max() / 2)
+    assert "not binary" in caplog.text
+
+
+@pytest.mark.parametrize(
     ("values", "dtype"),
     [
         (BALL, np.float32),
@@ -72,3 +82,9 @@ def test_labels_stored_with_a_scale_factor_are_labels(tmp_path, top, dtype):
 def test_interpolated_labels_are_refused_however_they_are_stored(tmp_path, values):
     with pytest.raises(InputError, match="fractions"):
         read_atlas(saved(tmp_path, values, np.uint8))
+
+
+def test_labels_that_a_scale_factor_has_merged_are_refused(tmp_path):
+    labels = BALL * np.array([2, 3, 17, 18, 42, 53, 54, 400])[OCTANT]
+    with pytest.raises(InputError, match="fractions"):
+        read_atlas(saved(tmp_path, labels, np.uint8))

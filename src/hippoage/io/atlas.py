@@ -100,7 +100,8 @@ def read_atlas(path: Path | str, names: Path | str | None = None, grid: Grid | N
     if not len(found) or (found != found.round()).any():
         raise InputError(
             f"{path}: an atlas holds a whole number for each region, but this image has "
-            f"{'fractions' if len(found) else 'only zeros'}. Give a label image, not probabilities."
+            f"{'fractions' if len(found) else 'only zeros'}. Give labels that were neither interpolated nor "
+            "scaled into a smaller type, and not probabilities."
         )
     present = [int(label) for label in found]
     listing = Path(names) if names else _list_beside(path)

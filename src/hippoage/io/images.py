@@ -144,7 +144,8 @@ def read_volume(path: Path, dtype: DTypeLike = np.float32) -> Volume:
 def read_labels(path: Path) -> Volume:
     """A 3D image of labels or a mask, with 0 for NaN. Values are made whole if only their storage kept them from it.
 
-    A scale factor moves each label by up to half of itself, and may move the background off zero.
+    A scale factor moves each label by up to half of the factor, and may move the background off zero. A factor
+    above 1 has merged neighbouring labels, which rounding cannot undo.
     """
     volume = read_volume(path)
     values = np.nan_to_num(volume.data, copy=False, posinf=0, neginf=0)
@@ -153,7 +154,7 @@ def read_labels(path: Path) -> Volume:
     step = abs(float(getattr(image.dataobj, "slope", 0))) if image.get_data_dtype().kind in "iu" else 0
     error = np.abs(found - found.round()).max(initial=0)
     # Interpolation and probabilities leave several values near one label; a scale factor leaves one.
-    is_scaled = error <= max(0.51 * step, 0.1) and len(np.unique(found.round())) == len(found)
+    is_scaled = error <= max(0.51 * step * (step < 1), 0.1) and len(np.unique(found.round())) == len(found)
     if (error <= 1e-3 or is_scaled) and found.round().any():
         values = values.round()
     return Volume(values, volume.grid)

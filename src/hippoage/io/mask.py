@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 # Splines take a resampled mask somewhat above 1.
 _OVERSHOOT = 1.5
 _PLATEAU = 0.02
+_FAINT, _FAINT_RIM, _FEWEST_LEVELS = 0.3, 0.08, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +103,8 @@ def is_graded(values: np.ndarray) -> bool:
         return False
     if peak <= _OVERSHOOT:
         return bool((given != given.round()).any())
+    if _has_faint_fringe(values):
+        return True
     # Anatomy has no plateau at its top, and labels are constant within their regions.
     if peak != 100 and np.mean(given >= 0.99 * peak) < _PLATEAU:
         return False
@@ -111,6 +114,15 @@ def is_graded(values: np.ndarray) -> bool:
     for axis in range(3):
         flat = flat & (values == np.roll(values, 1, axis))
     return bool(peak >= 100 and flat.sum() < 0.1 * lower.sum())
+
+
+def _has_faint_fringe(values: np.ndarray) -> bool:
+    """Whether most voxels are faint, as in a blurred region but not in anatomy, and the rim is too, unlike in labels."""
+    given = values[values != 0]
+    if np.median(given) > _FAINT * np.percentile(given, 99) or len(np.unique(given)) < _FEWEST_LEVELS:
+        return False
+    rim = np.concatenate([values[(values != 0) & (np.roll(values, 1, axis) == 0)] for axis in range(3)])
+    return not rim.size or bool(np.percentile(rim, 90) < _FAINT_RIM * values.max())
 
 
 def bounding_box(inside: np.ndarray, margin: int = 0) -> Box:
