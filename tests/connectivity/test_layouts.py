@@ -103,6 +103,8 @@ def test_each_visit_gets_its_age_from_the_raw_datasets_tables(fmriprep):
             "sub-01/sub-01_sessions.tsv": "session\tAge\n01\t600\n02\t672\n",
             "sessions.json": '{"Age": {"Units": "months"}}',
         },
+        {"sub-01/sub-01_sessions.tsv": "ses\tage_at_scan\n1\t50\n2\t56\n"},
+        {"sub-01/sub-01_sessions.tsv": "When\tWho\nsession_id\tage\n1\t50\n2\t56\n"},
         {"sessions.tsv": "participant_id\tsession_id\tage\nsub-02\tses-2\t70\nsub-01\tses-2\t56\n"},
         {"participants.tsv": "participant_id\tage\tage_ses02\nsub-01\t50\t56\n"},
     ],
@@ -120,9 +122,33 @@ def test_a_later_visit_has_its_own_age_however_the_dataset_keeps_it(fmriprep, ta
     assert read_cohort(maps).table["age"].tolist() == [56]
 
 
-def test_a_visit_whose_own_age_is_unusable_is_warned_of(fmriprep, caplog):
+@pytest.mark.parametrize(
+    ("folder", "column", "file"),
+    [
+        (".", "image", "maps/sub-01/ses-2/anat/gm.nii"),
+        ("derivatives/vbm", "image", "sub-01_ses-2_gm.nii"),
+        (".", "bold", "sub-01_ses-2_bold.nii"),
+    ],
+)
+def test_a_visits_age_is_found_by_its_folder_from_derivatives_and_for_runs(tmp_path, folder, column, file):
+    make(tmp_path, "sub-01/sub-01_sessions.tsv", text="session_id\tage_at_scan\nses-1\t50\nses-2\t56\n")
+    make(tmp_path / folder, "participants.tsv", text=f"participant_id\tage\t{column}\nsub-01\t50\t{file}\n")
+    cohort = read_cohort(tmp_path / folder / "participants.tsv", need_images=False)
+    assert cohort.table["age"].tolist() == [56]
+
+
+def test_keys_that_choose_among_a_folders_runs_are_not_passed_over_beside_a_table(tmp_path, caplog):
+    make(tmp_path, "run.nii", "runs.tsv", text="participant_id\tbold\nsub-01\trun.nii\n")
+    read_runs(RunSource(table=tmp_path / "runs.tsv", task="rest"))
+    assert "data.task chooses among the runs under data.root" in caplog.text
+    with pytest.raises(InputError, match="data.cohort chooses among"):
+        read_runs(RunSource(table=tmp_path / "runs.tsv", cohort="2"))
+
+
+@pytest.mark.parametrize("second", ["ses-2\t89+\n", ""])
+def test_a_visit_whose_own_age_is_unusable_is_warned_of(fmriprep, caplog, second):
     make(fmriprep, "participants.tsv", text="participant_id\tage\nsub-01\t85\n")
-    make(fmriprep, "sub-01/sub-01_sessions.tsv", text="session_id\tage\nses-1\t85\nses-2\t89+\n")
+    make(fmriprep, "sub-01/sub-01_sessions.tsv", text=f"session_id\tage\nses-1\t85\n{second}")
     read_runs(fmriprep)
     assert "no usable age for ses-2 of sub-01" in caplog.text
 

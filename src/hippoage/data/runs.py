@@ -70,6 +70,7 @@ def read_runs(source: RunSource | Path | str, *, tr_s: float | None = None) -> R
     if source.root:
         scans, table, excluded = _under_root(source, full_path(source.root))
     elif source.table:
+        _check_folder_keys(source)
         cohort = read_run_table(source)
         scans, table = scans_of_table(cohort.raw, list(cohort.rows), cohort.table), cohort.path
         excluded = excluded_runs(cohort)
@@ -104,6 +105,18 @@ def excluded_runs(cohort: Cohort) -> list[dict[str, Any]]:
         {"participant_id": person, "session_id": sessions.get(row), "reason": f"row {row}: {reason}"}
         for person, row, reason in cohort.excluded.itertuples(index=False)
     ]
+
+
+def _check_folder_keys(source: RunSource) -> None:
+    """Release 0.1 accepted most of these keys beside a table of runs, so those only give a warning."""
+    for key in ("task", "space", "res", "variant", "cohort"):
+        if getattr(source, key) is not None:
+            message = (
+                f"data.{key} chooses among the runs under data.root, not in a table. data.where chooses rows."
+            )
+            if key == "cohort":
+                raise InputError(message)
+            log.warning(message)
 
 
 def _unwarped(run: RunFiles) -> RunFiles:

@@ -11,7 +11,7 @@ from hippoage.errors import InputError
 from hippoage.firstlevel.modulators import RecognitionCounts
 from hippoage.firstlevel.regressors import Floats
 from hippoage.firstlevel.trials import Trials, as_number
-from hippoage.io.bids import BidsName
+from hippoage.io.bids import BidsName, raw_datasets
 from hippoage.io.motion import MOTION, ConfoundFile
 from hippoage.io.tables import Table, read_table
 
@@ -20,7 +20,7 @@ def find_events(bold: Path) -> Path:
     """The most specific BIDS events file for a run: in its folder, up to three above, or in the raw dataset."""
     name, folders = BidsName.parse(bold), list(bold.parents[:4])
     person, visit = (f"{key}-{name.entities[key]}" if key in name.entities else "" for key in ("sub", "ses"))
-    for raw in (folder.parent for folder in bold.absolute().parents if folder.name == "derivatives"):
+    for raw in raw_datasets(bold):
         folders += [raw / person / visit / "func", raw / person / visit, raw / person, raw]
     found = [BidsName.parse(path) for folder in folders for path in sorted(folder.glob("*task-*_events.tsv"))]
     if fitting := [events for events in found if events.applies_to(name)]:

@@ -78,6 +78,18 @@ def mixed_templates(paths: Iterable[Path]) -> str | None:
     return f"{a} is in the space {one} and {b} in {other}, so their voxels do not correspond. Give one space."
 
 
+def session_of(path: Path) -> str | None:
+    """The label of a file's session, from its name or else from a folder such as ``sub-01/ses-2``."""
+    folders = (folder.name for folder in path.parents if folder.parent.name.startswith("sub-"))
+    of_folder = next((name.removeprefix("ses-") for name in folders if name.startswith("ses-")), None)
+    return BidsName.parse(path).entities.get("ses") or of_folder
+
+
+def raw_datasets(path: Path) -> list[Path]:
+    """The datasets in whose ``derivatives`` folder `path` lies, nearest first."""
+    return [folder.parent for folder in (path, *path.absolute().parents) if folder.name == "derivatives"]
+
+
 def outliers_beside(bold: Path) -> Path | None:
     """XCP-D's table of the frames that it censored in a run."""
     return _own_table(BidsName.parse(bold), "outliers")
