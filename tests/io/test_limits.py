@@ -8,11 +8,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from hippoage.data import read_cohort
+from hippoage.data import cohort, read_cohort
 from hippoage.errors import InputError
 from hippoage.io import sheet
 from hippoage.io.bold import open_bold
 from hippoage.io.images import read_grid, read_stack
+from hippoage.io.motion import read_confounds
 from hippoage.io.tables import read_table
 
 
@@ -80,3 +81,20 @@ def test_a_wide_table_within_the_limits_keeps_every_column(tmp_path):
     (tmp_path / "a.tsv").write_text("\n".join(map("\t".join, rows)))
     table = read_cohort(tmp_path / "a.tsv", need_images=False).table
     assert table.iloc[0, 1:].tolist() == [30, *range(500)]
+
+
+def test_finding_every_column_of_a_wide_table_does_not_cost_its_width_squared(tmp_path, monkeypatch):
+    names, compared = [f"v{i}" for i in range(100)], []
+    (tmp_path / "a.csv").write_text(",".join(["id", "age", *names]) + "\na" + ",30" * 101)
+    wide = read_cohort(tmp_path / "a.csv", need_images=False)
+    monkeypatch.setattr(cohort, "name_key", lambda name: compared.append(name) or name)
+    assert list(map(wide.column, names)) == names
+    assert len(compared) < 10 * len(names)
+
+
+def test_confounds_have_the_limits_of_any_table(tmp_path):
+    with (tmp_path / "a.tsv").open("wb") as file:
+        file.truncate(sheet.MAX_BYTES + 1)
+    message, peak = refusal_and_peak_bytes(read_confounds, tmp_path / "a.tsv")
+    assert "too large" in message
+    assert peak < 2**22

@@ -103,10 +103,8 @@ class Cohort:
 
     def column(self, name: str) -> str:
         """The column of `table` that a user means by `name`: ours, or the file's header, in any case."""
-        ours = {name_key(header): role for role, header in self.headers.items()}
-        ours |= {name_key(column): column for column in reversed(self.table.columns)}
-        loose = ours.get(name_key(name), name)
-        spellings = (name, name + AS_GIVEN, loose, ours.get(name_key(loose + AS_GIVEN)))
+        loose = self._by_key.get(name_key(name), name)
+        spellings = (name, name + AS_GIVEN, loose, self._by_key.get(name_key(loose + AS_GIVEN)))
         column = next((spelling for spelling in spellings if spelling in self.table), None)
         if column is None:
             columns = listing(list(self.table), 30)
@@ -114,6 +112,12 @@ class Cohort:
         if self.is_covariate(column) and self.table[column].dtype.kind not in "if":
             self._question_text(self.header(column))
         return column
+
+    @cached_property
+    def _by_key(self) -> dict[str, str]:
+        """The column of `table` for each header's `name_key`."""
+        roles = {name_key(header): role for role, header in self.headers.items()}
+        return roles | {name_key(column): column for column in reversed(self.table.columns)}
 
     def has(self, name: str) -> bool:
         """Whether `column` would find `name`."""

@@ -76,6 +76,7 @@ def _sample(path: Path, text: str) -> list[str]:
 
 
 def _read_bytes(path: Path) -> bytes:
+    check_size(path, size_bytes=path.stat().st_size)
     with path.open("rb") as file:
         if file.read(2) != b"\x1f\x8b":
             return path.read_bytes()

@@ -20,6 +20,7 @@ MotionFormat = Literal["auto", "fsl", "spm", "hcp", "afni"]
 
 MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _HEAD_RADIUS_MM = 50.0
+_DIRECT_BYTES = 16 * 2**20
 # Where MOTION's columns are in a file without a header, and radians per unit of rotation.
 _FORMATS = {
     "fsl": ((3, 4, 5, 0, 1, 2), 1.0),
@@ -97,7 +98,9 @@ def read_confounds(
 
 
 def _as_fmriprep_writes(path: Path) -> ConfoundFile | None:
-    """Parsed directly, as the general reader costs more than a short run."""
+    """Parsed directly, as the general reader costs more than a short run. That one judges the limits of a table."""
+    if path.stat().st_size > _DIRECT_BYTES:
+        return None
     with suppress(ValueError):
         header, *lines = path.read_text(encoding="ascii").strip().splitlines()
         names = header.split("\t")
