@@ -138,3 +138,9 @@ def test_xcp_ds_runs_are_not_cleaned_twice(study, fmriprep, filled_in):
         connect(runs, study.out, method=Method(confounds=("motion",)), overwrite=True)
     connect(runs, study.out, method=Method(denoised=False), overwrite=True)
     assert np.abs(study.map() - study.nilearn(runs.scans[0].runs[0].bold)).max() < 1e-3
+
+
+def test_a_width_is_refused_for_runs_that_are_smoothed_already(study):
+    run = study.run(f"sub-01_task-rest_space-{SPACE}_desc-denoisedSmoothed_bold.nii.gz")
+    with pytest.raises(InputError, match="is smoothed already"):
+        connect(read_runs(study.table({"bold": run})), study.out, method=Method(fwhm_mm=8))

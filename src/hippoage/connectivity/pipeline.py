@@ -114,6 +114,11 @@ class Job:
             )
         elif self.method.needs_confounds and not any(run.confounds for run in runs):
             problems.add("No run has a confounds file to regress or censor by. Add a confounds column.")
+        smoothed = [run for run in denoised if not self.method.for_run(run.bold).fwhm_mm]
+        if smoothed and self.method.fwhm_mm not in (Method.fwhm_mm, 0):
+            problems.add(
+                f"{smoothed[0].bold.name}: is smoothed already, so fwhm does not apply. Leave it out."
+            )
         if not self.overwrite:
             with problems.collect():
                 self.store.refuse_other_work(self.scans)

@@ -182,7 +182,9 @@ def _warn_of_runs(outcomes: Sequence[Outcome], qc: pd.DataFrame) -> None:
             "Some runs were denoised already and some not (denoised in qc.tsv). A model can learn that."
         )
     if flagged := list(dict.fromkeys(qc["participant_id"][qc["outlier"]])):
-        log.warning(f"qc.tsv flags outlying runs, which are kept, of {listing(flagged, 5)}.")
+        log.warning(
+            f"Some runs stand out, but are kept; qc.tsv flags them and says why. They are of {listing(flagged, 5)}."
+        )
 
 
 def _warn_of_scans(outcomes: Sequence[Outcome]) -> None:
