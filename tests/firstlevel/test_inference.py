@@ -1,5 +1,7 @@
 """Evidence, selection and fits against closed forms, other libraries and null data."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,8 +11,10 @@ from scipy import integrate, linalg, ndimage, signal, stats
 from hippoage.errors import InputError
 from hippoage.firstlevel import cv_log_evidence, family_evidence, select_models, selection, serial
 from hippoage.firstlevel.bayes_factors import bayes_factor_tests
+from hippoage.firstlevel.comparisons import comparison_tasks
 from hippoage.firstlevel.fit import fit_glm
 from hippoage.firstlevel.model_evidence import EvidenceOptions, compare_models
+from hippoage.firstlevel.models import ModelSpace
 from hippoage.firstlevel.regressors import drift_basis
 from hippoage.firstlevel.serial import FilteredRun
 from hippoage.io.grid import Grid
@@ -177,3 +181,16 @@ def test_bayes_factor_anova_holds_its_family_wise_rate_without_sphericity(rng):
         alarms += (tests.f > tests.f_threshold).any()
         assert not tests.conjunction.any()
     assert alarms <= stats.binom.isf(0.01, 60, 0.05)
+
+
+@pytest.mark.parametrize(("name", "terms"), [("ScannerID", 3), ("v17", 1)])
+def test_a_coded_covariate_of_bayes_factors_is_categories_or_is_warned_of(name, terms, caplog):
+    models = {model: {"regressors": {}} for model in "abc"}
+    space = ModelSpace(
+        models=models, comparisons={"x": {"between": ["a", "b"], "against": "c", "covariates": name}}
+    )
+    people = pd.DataFrame({"participant_id": list("abcdefghijklmnop"), name: [1, 2, 3, 4] * 4})
+    plans, stored = [SimpleNamespace(designs=models)] * 16, dict.fromkeys(range(16))
+    (task,) = comparison_tasks(space, people, pd.Series(["all"] * 16), plans, stored)
+    assert Design.one_sample(16, task.covariates).df == 15 - terms
+    assert ("enters as a slope" in caplog.text) == (terms == 1)

@@ -21,6 +21,7 @@ from hippoage.io.atomic import safe_name
 from hippoage.io.images import write_volume
 from hippoage.io.mask import Mask
 from hippoage.stats import Design
+from hippoage.stats.columns import as_text, is_factor, may_be_codes
 
 DECISIVE = 0.95
 _CHUNK_VALUES = 1 << 23
@@ -220,6 +221,8 @@ def comparison_tasks(
     for name, comparison in space.comparisons.items():
         needed = set(space.needed_by(*comparison.sides))
         covariates = people.filter(comparison.covariates).dropna(axis=1, how="all")
+        for column in covariates:
+            covariates[column] = _as_covariate(covariates[column])
         if absent := [column for column in comparison.covariates if column not in covariates]:
             log.warning("Comparison %s goes without %s, which the table lacks.", name, ", ".join(absent))
         complete = covariates.notna().all(axis=1)
@@ -234,6 +237,17 @@ def comparison_tasks(
                 ComparisonTask(name, str(group), evidence, covariates.loc[rows], len(members) - len(rows))
             )
     return tasks
+
+
+def _as_covariate(column: pd.Series) -> pd.Series:
+    """Numbers become categories if their name or their values show that they name groups, such as scanners."""
+    if is_factor(column):
+        return as_text(column)
+    if may_be_codes(column):
+        log.warning(
+            f"{column.name} holds a few whole numbers, and enters as a slope. If they name groups, write them as text."
+        )
+    return column
 
 
 def warn_of_unequal_noise(space: ModelSpace, tasks: Sequence[ComparisonTask]) -> None:
