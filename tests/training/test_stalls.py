@@ -92,6 +92,18 @@ def test_one_ranks_failure_ends_all_within_a_minute_with_its_message(launcher, r
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="ranks watch each other through /proc")
+def test_a_killed_rank_ends_the_others_on_its_node(tmp_path):
+    script = ONE_FAILS.replace(
+        'raise RunError("the scanner caught fire")', "import os; os.kill(os.getpid(), 9)"
+    )
+    job = {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    killed, waiting = (start([sys.executable, "-c", script, "1"], tmp_path, job | {"RANK": n}) for n in "10")
+    codes, text = finish(killed, waiting)
+    assert codes == [-9, 1] and "rank 1 was killed" in text, text
+
+
+@pytest.mark.slow
 def test_a_script_runs_ridge_compare_and_a_sweep_with_failures_on_two_ranks(cli, ageing, read, tmp_path):
     (tmp_path / "script.py").write_text(SEVERAL_COMMANDS)
     (tmp_path / "space.yaml").write_text(

@@ -23,6 +23,7 @@ import torch.distributed as dist
 
 from hippoage import components
 from hippoage.console import logging_to_stderr
+from hippoage.data import ranks
 from hippoage.errors import InputError, RunError
 from hippoage.models.devices import choose_device
 from hippoage.training.recipe import Hardware
@@ -135,13 +136,14 @@ def _ending_together(name: str) -> Iterator[None]:
     done, rank = threading.Event(), dist.get_rank()
     # A connection of its own, as the group may be waiting on the first one.
     line = dist.TCPStore(os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"]), timeout=_TO_JOIN)
-    store = dist.PrefixStore(name, line)
+    store, neighbours = dist.PrefixStore(name, line), _neighbours()
 
     def watch() -> None:
         message = "rank 0 has gone"
         with suppress(dist.DistError):
             while not done.wait(1) and not store.check(["failure"]):
-                pass
+                for other in (other for other, process in neighbours.items() if not process.exists()):
+                    store.compare_set("failure", "", f"rank {other} was killed, perhaps for want of memory.")
             message = "" if done.is_set() else store.get("failure").decode()
         if not done.wait(_GRACE_S / 2):
             print(f"error: Rank {rank} stops, as {message}", file=sys.stderr, flush=True)
@@ -165,6 +167,13 @@ def _ending_together(name: str) -> Iterator[None]:
         raise SystemExit(code) from None
     finally:
         done.set()
+
+
+def _neighbours() -> dict[int, Path]:
+    """The ``/proc`` entries of the ranks on this node. A killed rank tells nobody, and srun leaves the others running."""
+    here = socket.gethostname(), Path("/proc/self/ns/pid").resolve().name
+    everyone = enumerate(ranks.gather((here, Path("/proc", str(os.getpid())))))
+    return {rank: process for rank, (place, process) in everyone if place == here and process.exists()}
 
 
 def _supervise(hardware: Hardware, work: Callable[[], Any]) -> Any:
