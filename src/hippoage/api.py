@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 Table: TypeAlias = Path | str | pd.DataFrame
 Folder = Path | str | None
 trust = components.trust
+_OPTIONAL = ("callbacks", "transforms", "controls", "pretrain", "logger", "debug")
 
 
 def run_command(command: str, table: Table | None = None, **keys: Any) -> Any:
@@ -65,11 +66,16 @@ def run_command(command: str, table: Table | None = None, **keys: Any) -> Any:
             keys["output"] = free
     words = [f"--config-dir={folder}" for folder in _each(keys.pop("config_dir", ()))]
     groups, given = [*catalogue.groups(command, at_least=1), "config", "experiment"], {}
-    folder = Path(keys.get("output") or Path(keys.get("run", "outputs"), "evaluation"))
+    usual = Path(keys.get("run", ""), "evaluation") if command == "evaluate" else Path("outputs", command)
+    folder = Path(keys.get("output", usual))
     for key, value in keys.items():
-        if key in groups and _each(value) and all(isinstance(one, str | Path) for one in _each(value)):
-            words.append(f"{key}={value}" if isinstance(value, str | Path) else f"{key}=[{','.join(value)}]")
-        else:
+        presets = [str(one) for one in _each(value) if key in groups and isinstance(one, str | Path)]
+        if presets:
+            words.append(
+                f"{key}={value}" if isinstance(value, str | Path) else f"{key}=[{','.join(presets)}]"
+            )
+            value = [one for one in _each(value) if not isinstance(one, str | Path)]
+        if value if presets else value is not None or key not in (*_OPTIONAL, "config", "experiment"):
             given[key] = _plain(key, value, folder)
     with nullcontext() if logging.getLogger("hippoage").hasHandlers() else logging_to_stderr():
         return execute(command, compose_settings(command, words, keys=given))
@@ -85,6 +91,10 @@ def train(table: Table, output: Folder = None, **keys: Any) -> "Run":
 
     Returns:
         The run, whose ``predictions`` has each scan's held-out prediction, in years or the target's units.
+
+    Raises:
+        InputError: If a key or an input cannot be used. It lists every problem that was found.
+        RunError: If training fails, as when the loss turns NaN.
 
     Example:
         >>> from hippoage.simulate import simulate_fc
@@ -107,7 +117,10 @@ def predict(run: "Run | Path | str", table: Table, output: Folder = None, **keys
         **keys: Such as ``data={"resample": True}``, or ``trust=`` for a model of your own.
 
     Returns:
-        The result, whose ``predictions`` has a row a scan.
+        The result, whose ``predictions`` has a row a scan, in years or the target's units.
+
+    Raises:
+        InputError: If a key or an input cannot be used. It lists every problem that was found.
     """
     result: Prediction = run_command("predict", table, run=_folder_of(run), output=output, **keys)
     return result
@@ -124,6 +137,9 @@ def evaluate(run: "Run | Path | str", table: Table | None = None, output: Folder
 
     Returns:
         The predictions, the metrics and the checks, with the folder that holds ``report.html``.
+
+    Raises:
+        InputError: If a key or an input cannot be used. It lists every problem that was found.
     """
     return run_command("evaluate", table, run=_folder_of(run), output=output, **keys)
 
@@ -135,15 +151,24 @@ def compare(
 
     Args:
         table: The cohort; None with ``runs=[...]`` compares those runs with one another.
-        methods: Their names, such as ``["ridge", "cnn"]``; None is all of them.
+        methods: Their names, such as ``["ridge", "cnn"]``; None is all but ``gp`` and ``stack``.
         output: The folder to write.
-        **keys: Those of `train`, and ``runs`` and ``baseline``.
+        **keys: Those of `train`, ``runs``, and ``baseline``, which names estimators of your own: ``{"svr": SVR()}``.
 
     Returns:
         The result, whose ``errors`` has a row a method, and ``predictions`` a row for each method and scan.
+
+    Raises:
+        InputError: If a key or an input cannot be used. It lists every problem that was found.
+        RunError: If training fails, as when the loss turns NaN.
     """
     keys |= {"runs": list(map(_folder_of, keys["runs"]))} if "runs" in keys else {}
-    return run_command("compare", table, output=output, **keys, **({"methods": methods} if methods else {}))
+    if isinstance(methods, Mapping) or not all(isinstance(one, str) for one in _each(methods or [])):
+        raise InputError(
+            'methods takes names. Name an estimator of your own first: baseline={"svr": SVR()}, methods=["svr"].'
+        )
+    keys |= {} if methods is None else {"methods": _each(methods)}
+    return run_command("compare", table, output=output, **keys)
 
 
 def validate(table: Table, analysis: str, output: Folder = None, **keys: Any) -> Any:
@@ -157,6 +182,10 @@ def validate(table: Table, analysis: str, output: Folder = None, **keys: Any) ->
 
     Returns:
         The result, whose ``repeats`` has a row for each cross-validation, and ``summary`` the curve, p or spread.
+
+    Raises:
+        InputError: If a key or an input cannot be used. It lists every problem that was found.
+        RunError: If training fails, as when the loss turns NaN.
     """
     return run_command("validate", table, analysis=analysis, output=output, **keys)
 
@@ -169,6 +198,9 @@ def doctor(**keys: Any) -> Any:
 
     Returns:
         The result, whose ``checks`` has a row a check, and whose ``failed`` says whether any failed.
+
+    Raises:
+        InputError: If a key or an input cannot be used. It lists every problem that was found.
     """
     return run_command("doctor", **keys)
 
@@ -215,11 +247,18 @@ def _plain(key: str, value: Any, folder: Path) -> Any:
         return save_frame(value, folder)
     if key in ("callbacks", "transforms") and not isinstance(value, Mapping):
         value = {f"{type(one).__name__}_{index}": one for index, one in enumerate(_each(value))}
+    if key == "trainer" and hasattr(value, "fit"):
+        raise InputError(
+            'trainer: each fold gets a new Trainer, so give its arguments, as in trainer={"max_epochs": 40}.'
+        )
+    if key == "model" and dataclasses.is_dataclass(value) and hasattr(value, "parts"):
+        value = vars(value)
     if isinstance(value, Mapping):
         return {name: _plain(f"{key}.{name}", one, folder) for name, one in value.items()}
     is_ours = dataclasses.is_dataclass(value) and type(value).__module__.startswith("hippoage.")
     is_settings = is_ours and not (hasattr(value, "fit") or callable(value))
-    return as_config(value) if is_settings else components.spec_of(value)
+    spec = components.spec_of(as_config(value) if is_settings else value)
+    return components.with_own_rates(spec) if key == "optimizer" else spec
 
 
 def _each(value: Any) -> list[Any]:

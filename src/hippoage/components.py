@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
 from pathlib import PurePath
+from types import ModuleType
 from typing import Any
 
 from hippoage.errors import InputError
@@ -46,7 +47,9 @@ def build(spec: Mapping[str, Any], key: str, /, *args: Any, **offered: Any) -> A
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"{key}: {spec[TARGET]} refused its arguments ({reason_of(error)}).") from None
+        raise InputError(
+            f"{key}: {plain_name(spec[TARGET])} refused its arguments ({reason_of(error)})."
+        ) from None
 
 
 def build_each(specs: Mapping[str, Spec | None], key: str) -> list[Any]:
@@ -63,7 +66,14 @@ def maker(spec: Mapping[str, Any], key: str) -> partial:
     try:
         if spec[TARGET] in _given:
             return partial(_given[spec[TARGET]], **{name: spec[name] for name in spec if name != TARGET})
-        made: partial = instantiate(escaped(spec) | {"_partial_": True}, _convert_="all")
+        objects = {
+            name: copy.deepcopy(_given[one[TARGET]])
+            for name, one in spec.items()
+            if is_spec(one) and one[TARGET] in _given
+        }
+        rest = escaped({name: spec[name] for name in spec if name not in objects})
+        made: partial = instantiate(rest | {"_partial_": True}, _convert_="all")
+        made.keywords.update(objects)
         return made
     except Exception as error:
         raise InputError(
@@ -74,7 +84,9 @@ def maker(spec: Mapping[str, Any], key: str) -> partial:
 
 def target_of(spec: Mapping[str, Any], key: str) -> Any:
     """The class, function or given object that `spec` names."""
-    return _given[spec[TARGET]] if spec.get(TARGET) in _given else maker({TARGET: spec.get(TARGET)}, key).func
+    if spec.get(TARGET) in _given:
+        return _unwrapped(_given[spec[TARGET]])
+    return maker({TARGET: spec.get(TARGET)}, key).func
 
 
 def spec_of(thing: Any) -> Any:
@@ -86,26 +98,63 @@ def spec_of(thing: Any) -> Any:
         return {name: spec_of(value) for name, value in thing.items()}
     if isinstance(thing, list | tuple | range):
         return [spec_of(value) for value in thing]
+    if hasattr(thing, "tolist") and not isinstance(thing, type) and not name_of(thing).startswith("torch."):
+        return thing.tolist()
     if thing is None or isinstance(thing, str | int | float | PurePath):
         return thing
-    if type(thing).__module__ == "numpy":
-        return thing.tolist()
-    function, keywords = (
-        (thing.func, thing.keywords) if isinstance(thing, partial) and not thing.args else (thing, {})
-    )
+    function, keywords = _unwrapped(thing), getattr(thing, "keywords", {})
     if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
-        function, keywords = (
-            type(thing),
-            {one.name: getattr(thing, one.name) for one in dataclasses.fields(thing)},
-        )
-    if is_factory(function) and not re.search(r"^__main__|^functools|<", name_of(function)):
-        return {TARGET: name_of(function), **spec_of(keywords)}
-    simple = {k: v for k, v in getattr(thing, "__dict__", {}).items() if isinstance(v, int | float | str)}
-    simple.pop("training", None)
-    text = re.sub(r" at 0x\w+", "", f"{thing!r} {simple}") + repr(getattr(thing, "__code__", ""))
-    name = f"{GIVEN}{name_of(thing)}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+        fields = dataclasses.fields(thing)
+        function, keywords = type(thing), {one.name: getattr(thing, one.name) for one in fields if one.init}
+    has_name = is_factory(function) and not re.search(r"^__main__|^functools|<", name_of(function))
+    # A method would lose its object, and Hydra would call a class that is an argument.
+    if has_name and not inspect.ismethod(function) and not any(targets_in(arguments := spec_of(keywords))):
+        return {TARGET: name_of(function), **arguments}
+    text = re.sub(r" at 0x\w+", "", _description(thing))
+    name = f"{GIVEN}{name_of(function)}-{hashlib.sha256(text.encode()).hexdigest()[:8]}"
     _given[name] = thing
     return {TARGET: name}
+
+
+def _unwrapped(thing: Any) -> Any:
+    return thing.func if isinstance(thing, partial) and not thing.args else thing
+
+
+def _description(thing: Any, depth: int = 12) -> str:
+    """Text that tells two objects apart by their settings, at any depth. A network's weights are left out."""
+    if isinstance(thing, str | type | ModuleType) or depth < 0:
+        return repr(thing)
+    if isinstance(thing, Mapping):
+        parts: Any = thing.items()
+    elif isinstance(thing, list | tuple):
+        parts = thing
+    elif isinstance(thing, partial):
+        parts = thing.func, thing.args, thing.keywords
+    elif inspect.isfunction(thing):
+        code, named = thing.__code__, inspect.getclosurevars(thing)
+        numbers = {name: one for name, one in named.globals.items() if isinstance(one, str | int | float)}
+        parts = code.co_code, code.co_names, code.co_consts, thing.__defaults__, named.nonlocals, numbers
+    else:
+        state = getattr(thing, "__dict__", {})
+        parts = repr(thing), {name: state[name] for name in state if name[0] != "_" and name != "training"}
+    return f"({','.join(_description(part, depth - 1) for part in parts)})"
+
+
+def plain_name(target: str) -> str:
+    """A target as a message names it."""
+    return target.removeprefix(GIVEN).rpartition("-")[0] if target.startswith(GIVEN) else target
+
+
+def with_own_rates(spec: Any) -> Any:
+    """An optimiser's `spec` with its own default learning rate and weight decay, so that ours do not take their place.
+
+    This imports its target, so check stored settings with `require_trusted` first.
+    """
+    if not is_spec(spec):
+        return spec
+    named = inspect.signature(_given.get(spec[TARGET]) or target_of(spec, "optimizer")).parameters
+    own = {name: named[name].default for name in ("lr", "weight_decay") if name in named}
+    return {name: value for name, value in own.items() if isinstance(value, int | float)} | dict(spec)
 
 
 def is_spec(value: Any) -> bool:
@@ -143,16 +192,13 @@ def trust(target: Any) -> None:
         target: A dotted name such as ``package.module.Class``, exactly as it is stored; or, for a model that was
             trained from a Python object, a like object.
     """
-    if not isinstance(target, str):
-        _trusted.update([*targets_in(spec_of(target)), name_of(target)])
-    else:
-        _trusted.add(target)
+    _trusted.update([target] if isinstance(target, str) else [*targets_in(spec_of(target)), name_of(target)])
 
 
 def require_trusted(tree: Any, source: object) -> None:
     """Refuse stored settings that name any target but hippoage's own choices and the trusted ones."""
     unknown = sorted({target for target in targets_in(tree) if not is_trusted(target)})
-    if objects := [name.removeprefix(GIVEN).rpartition("-")[0] for name in unknown if name.startswith(GIVEN)]:
+    if objects := [plain_name(name) for name in unknown if name.startswith(GIVEN)]:
         raise InputError(
             f"{source}: was made from a Python object, a {objects[0]}, which cannot be imported by name. Make that "
             "object again in Python, and give it as trust=OBJECT, or as network= to load_from_checkpoint."

@@ -54,6 +54,10 @@ class _Line:
             components.trust(name)
         if key == "config":
             self.files.append(Path(text).expanduser())
+        elif re.match(r"hydra[./]", key):
+            raise InputError(
+                f"{key}: applies only with --multirun. Give output= for the folder, or drop the key."
+            )
         elif key.startswith("~") and key[1:] in groups:
             self.presets[key[1:]] = "null"
         elif key.startswith("~"):
@@ -91,6 +95,10 @@ def compose_settings(
     with _hydra():
         config = _compose_config(_read_line(command, words), keys or {})
         tree: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    if isinstance(tree.get("experiment"), dict):
+        raise InputError('An experiment\'s file must begin with the line "# @package _global_". Add it.')
+    if "optimizer" in tree:
+        tree["optimizer"] = components.with_own_rates(tree["optimizer"])
     present = [*dict(flatten(tree)), *catalogue.groups(command)]
     usual = [key.rstrip("=") for key in catalogue.completions([command, ""])]
     known = [key for key in present if key in usual]
@@ -200,6 +208,8 @@ def _read_config(file: Path, dropped: set[str]) -> Any:
         tree.setdefault("scale_scans", False)
         if isinstance(tree.get("pretrain"), dict):
             tree["pretrain"] = PLAIN_FINE_TUNING | tree["pretrain"]
+        if isinstance(ridge := (tree.get("baseline") or {}).get("ridge"), dict):
+            ridge.setdefault("fwhm_mm", 0)
     return escaped(tree)
 
 

@@ -33,6 +33,8 @@ class _Shipped:
 SIDELESS = ("centred_pooling", "mirrored_kernels")
 _POOLING = ("ceil_mode", "symmetric", *SIDELESS)
 _SHAPE_KEYS = ("widths", "dropout", *_POOLING)
+# A network's own argument of one of these names is given as model.options.NAME.
+_RESERVED = ("name", "target", "options", "layers", "weights")
 _SHIPPED = {
     "cnn": _Shipped(BrainAgeCNN, (16, 16, 32, 32, 64), ("shape", *_SHAPE_KEYS)),
     "light": _Shipped(
@@ -120,9 +122,13 @@ class Architecture:
         return TARGET in node
 
     def laid_out(self, tree: dict[str, Any]) -> dict[str, Any]:
+        """`tree`, which holds the fields, with the arguments of a ``_target_`` beside it as they are typed."""
         if TARGET not in self.options:
             return tree
-        return {"name": "custom", **self.options, "layers": self.layers, "weights": self.weights}
+        nested = {key: value for key, value in self.options.items() if key in _RESERVED}
+        beside = {key: value for key, value in self.options.items() if key not in nested}
+        own = beside | ({"options": nested} if nested else {})
+        return {"name": "custom", **own, "layers": self.layers, "weights": self.weights}
 
 
 def read_architecture(node: Mapping[str, Any]) -> Architecture:
@@ -131,7 +137,8 @@ def read_architecture(node: Mapping[str, Any]) -> Architecture:
     if TARGET in node:
         if node.get("name", "custom") != "custom" or node.get("target"):
             raise InputError(
-                f"model._target_ and model={node['name']} both name a network. Drop one of them."
+                f"model._target_ and model={node['name']} both name a network. Drop one of them; if name is your "
+                "network's own argument, give it as model.options.name."
             )
         theirs = {key: node.pop(key) for key in _SHAPE_KEYS if key in node}
         node |= {"name": "custom", "options": {**node.get("options", {}), **theirs}}
@@ -180,7 +187,7 @@ def widen(network: nn.Module, outputs: int) -> None:
 
 def try_network(network: nn.Module, name: str, inputs: Tensor, outputs: int) -> bool:
     """Run a user's network once, which also sizes its lazy layers, and say whether it takes channels-last memory."""
-    training, channels_last = network.training, True
+    modes, channels_last = {layer: layer.training for layer in network.modules()}, True
     try:
         with torch.no_grad():
             network.eval()(inputs)
@@ -199,10 +206,11 @@ def try_network(network: nn.Module, name: str, inputs: Tensor, outputs: int) -> 
                 channels_last = False
     except Exception as error:
         raise InputError(
-            f"The network {name} failed on a batch of shape {tuple(inputs.shape)}: {components.reason_of(error)}. "
-            "Correct it; if it pools too often for these images, use finer voxels."
+            f"The network {components.plain_name(name)} failed on a batch of shape {tuple(inputs.shape)}: "
+            f"{components.reason_of(error)}. Correct it; if it pools too often for these images, use finer voxels."
         ) from None
-    network.train(training)
+    for layer, training in modes.items():
+        layer.training = training
     return channels_last
 
 
@@ -231,11 +239,18 @@ def _own(architecture: Architecture, in_channels: int, shape: tuple[int, ...], o
         # MONAI's names. With a default, out_channels is more likely a layer's width.
         offered |= {"n_input_channels": in_channels, "num_classes": outputs}
         named = inspect.signature(components.target_of(spec, "model")).parameters
+        if architecture.layers and "layers" in named and "layers" not in spec:
+            raise InputError(
+                f"model.layers names the layers to explain, but {components.plain_name(spec[TARGET])} has an "
+                "argument of that name too. Give that as model.options.layers."
+            )
         if "out_channels" in named and named["out_channels"].default is inspect.Parameter.empty:
             offered["out_channels"] = outputs
         network = components.build(spec, "model", **offered)
     if not isinstance(network, nn.Module):
         raise InputError(
-            f"model: {architecture.own} is neither a torch.nn.Module nor an estimator with a fit method."
+            f"model: {components.plain_name(spec[TARGET])} is not a torch.nn.Module. Give a network; "
+            "hippoage train also takes an estimator with a fit method."
         )
-    return network
+    # Lightning leaves a network that was last used for predicting in that mode, without dropout.
+    return network if network.training else network.train()

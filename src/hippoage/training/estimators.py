@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hippoage import components
-from hippoage.components import GIVEN, TARGET, Spec
+from hippoage.components import TARGET, Spec
 from hippoage.errors import InputError, RunError
 from hippoage.models.classical import Predictor, ScikitModel, VoxelModel
 from hippoage.settings import from_config
@@ -32,9 +32,15 @@ def make_estimator(spec: Spec, seed: int, *, labels: bool) -> Any:
 
         unseeded = (key for key, value in estimator.get_params().items() if value is None)
         estimator.set_params(**{key: seed for key in unseeded if key.endswith("random_state")})
+        if len(inspect.signature(estimator.fit).parameters) > 1 and not hasattr(estimator, "predict"):
+            raise InputError(
+                f"model: {components.plain_name(spec[TARGET])} has no predict method. Put it in a Pipeline "
+                "that ends with a regressor."
+            )
         if is_classifier(estimator) and not labels:
             raise InputError(
-                f"model: {spec[TARGET]} is a classifier, and the target is a number. Give a regressor."
+                f"model: {components.plain_name(spec[TARGET])} is a classifier, and the target is a number. "
+                "Give a regressor."
             )
     return estimator
 
@@ -50,14 +56,11 @@ def fit_estimator(spec: Spec, data: "CohortDataModule") -> VoxelModel:
     except (InputError, OSError):
         raise
     except Exception as error:
-        raise RunError(f"model: {name} could not be fitted ({components.reason_of(error)}).") from error
+        raise RunError(
+            f"model: {components.plain_name(name)} could not be fitted ({components.reason_of(error)})."
+        ) from error
     shares = tuple((np.bincount(values.astype(int), minlength=count) / len(values)).tolist()) if count else ()
-    return VoxelModel(
-        data.preparation,
-        components.name_of(estimator) if name.startswith(GIVEN) else name,
-        predictors,
-        shares,
-    )
+    return VoxelModel(data.preparation, components.plain_name(name), predictors, shares)
 
 
 def stack_weights(predictions: Sequence[np.ndarray], values: np.ndarray) -> tuple[float, ...]:
