@@ -166,9 +166,11 @@ def test_objects_are_used_as_given_and_their_checkpoint_asks_for_them_again(data
 
 def test_a_checkpoint_imports_only_what_is_trusted(data, tmp_path, monkeypatch):
     source = "from torch import nn\ndef make():\n    return nn.Sequential(nn.Flatten(), nn.LazyLinear(1))\n"
+    source += "from torch.optim import SGD\n"
     (tmp_path / "strangers.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
-    fit(BrainAgeModule({"_target_": "strangers.make"}), data).save_checkpoint("own.ckpt")
+    module = BrainAgeModule({"_target_": "strangers.make"}, optimizer={"_target_": "strangers.SGD"})
+    fit(module, data).save_checkpoint("own.ckpt")
     monkeypatch.setattr(components, "_trusted", set())
     del sys.modules["strangers"]
     with pytest.raises(InputError, match="trust=strangers.make"):
@@ -195,6 +197,44 @@ def test_another_folds_scans_are_prepared_as_the_model_was_trained(data, table):
     batches = trainer.predict(module, datamodule=other)
     rows, predicted = (torch.cat([batch[key] for batch in batches]).numpy() for key in ("row", "predicted"))
     assert predicted == pytest.approx(module.model.predict(data.scans.volumes, rows), abs=1e-3)
+
+
+def test_a_datamodule_of_another_kind_is_refused_and_a_trained_fold_is_warned_of(data, table, caplog):
+    fit(BrainAgeModule(linear()), data, max_epochs=1).save_checkpoint("own.ckpt")
+    module, trainer = BrainAgeModule.load_from_checkpoint("own.ckpt"), pl.Trainer(logger=False, **QUIET)
+    frame = pd.read_csv(table, sep="\t").assign(score=np.arange(60.0))
+    for side in ("image_left", "image_right"):
+        frame[side] = [table.parent / name for name in frame[side]]
+    with pytest.raises(InputError, match='channels "right", "left", where'):
+        trainer.test(module, datamodule=CohortDataModule(frame[frame.columns[::-1]]))
+    with pytest.raises(InputError, match='target "score", where the module was trained on "age"'):
+        trainer.test(module, datamodule=CohortDataModule(frame, target="score"))
+    trainer.test(module, datamodule=data, verbose=False)
+    assert "test scans" not in caplog.text
+    trainer.test(module, datamodule=(other := CohortDataModule(table, fold=1)), verbose=False)
+    assert f"on {np.isin(other.roles.test, data.roles.fit).sum()} of these 12 test scans" in caplog.text
+
+
+def test_functions_that_differ_only_in_what_they_enclose_stay_apart(data):
+    def sgd(lr):
+        return lambda weights: torch.optim.SGD(weights, lr=lr)
+
+    halving = partial(torch.optim.lr_scheduler.LambdaLR, lr_lambda=lambda epoch: 0.5**epoch)
+    first, _ = (BrainAgeModule(linear(), optimizer=sgd(lr), scheduler=halving) for lr in (0.08, 0.001))
+    assert fit(first, data).optimizers[0].param_groups[0]["lr"] == pytest.approx(0.02)
+
+
+def test_a_frozen_batch_norm_keeps_its_statistics(data):
+    frozen, free = nn.BatchNorm3d(2).eval(), nn.BatchNorm3d(2, momentum=0.0)
+    fit(BrainAgeModule(nn.Sequential(frozen, free, linear())), data, max_epochs=1)
+    assert not frozen.running_mean.any() and free.running_mean.all()
+
+
+def test_the_datamodule_takes_dicts_and_refuses_what_is_out_of_range(table):
+    data = CohortDataModule(table, controls={"column": "sex", "value": "F"}, augment={"flip": True})
+    assert data.augment.flip and not (data.roles.fit % 2).any()
+    with pytest.raises(InputError, match="validation=10: give a share"):
+        CohortDataModule(table, validation=10)
 
 
 @pytest.mark.slow

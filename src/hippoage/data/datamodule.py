@@ -28,6 +28,7 @@ from hippoage.data.splits import Roles, split
 from hippoage.data.target import find_target, require_variation
 from hippoage.errors import InputError
 from hippoage.io.grid import Box
+from hippoage.settings import as_config, from_config
 
 Batch = dict[str, Tensor]
 # For a small network, preparing a scan anew in each epoch would be a third of the work.
@@ -51,13 +52,13 @@ class CohortDataModule(LightningDataModule):
         validation: The share of the training part that `val_dataloader` gives.
         calibration: The share that is kept back for prediction intervals; 0 trains on it.
         target: The column to predict, if it is not age.
-        controls: Who may be learnt from, if not everybody.
+        controls: Who may be learnt from, such as ``{"column": "group", "value": "control"}``; None is everybody.
         crop: Crop to the brain.
         standardise: Scale each channel, and have the module scale the target.
         scale_scans: Scale each scan by its own brightness; ``"auto"`` does so for channels in arbitrary units.
         smooth_mm: The full width at half maximum of Gaussian smoothing.
         harmonise: ``"combat"`` removes site effects.
-        augment: Random changes to training scans.
+        augment: Random changes to training scans, such as ``{"shift_voxels": 2}``.
         transforms: Further MONAI transforms of one training scan.
         stratify_batches: Make every batch span the target's range.
         workers: Loader processes for each device.
@@ -69,7 +70,7 @@ class CohortDataModule(LightningDataModule):
         train: The scans to fit, as a `Sample`.
 
     Raises:
-        InputError: If the table or its images cannot be used, or there is no such fold.
+        InputError: If the table or its images cannot be used, an argument is out of range, or there is no such fold.
 
     Example:
         >>> from hippoage.simulate import simulate_fc
@@ -91,45 +92,46 @@ class CohortDataModule(LightningDataModule):
         validation: float = 0.1,
         calibration: float = 0.0,
         target: str | None = None,
-        controls: Controls | None = None,
+        controls: Controls | dict[str, Any] | None = None,
         crop: bool = True,
         standardise: bool = True,
         scale_scans: bool | Literal["auto"] = "auto",
         smooth_mm: float = 0.0,
         harmonise: Literal["none", "combat"] = "none",
-        augment: Augmentation | None = None,
-        transforms: Sequence[Callable] = (),
+        augment: Augmentation | dict[str, Any] | None = None,
+        transforms: Sequence[Callable] | Callable = (),
         stratify_batches: bool = True,
         workers: int = 0,
         roles: Roles | None = None,
     ) -> None:
         super().__init__()
+        faults = {
+            f'split_by={split_by}: give "family" or "site".': split_by not in ("family", "site"),
+            f'harmonise={harmonise}: give "none" or "combat".': harmonise not in ("none", "combat"),
+            f"batch_size={batch_size}: batch norm needs 2 or more.": batch_size < 2,
+            f"validation={validation}: give a share from 0 to 0.4.": not 0 <= validation <= 0.4,
+            f"calibration={calibration}: give a share from 0 to 0.3.": not 0 <= calibration <= 0.3,
+            f"smooth_mm={smooth_mm}: give a width from 0 to 100 mm.": not 0 <= smooth_mm <= 100,
+        }
+        if found := [fault for fault, is_there in faults.items() if is_there]:
+            raise InputError(*found)
         self.scans = scans = table if isinstance(table, Scans) else _read_scans(table, target)
-        if split_by not in ("family", "site") or harmonise not in ("none", "combat"):
-            raise InputError('split_by is "family" or "site", and harmonise is "none" or "combat".')
         if roles is None:
             cohort, fold_seed = scans.cohort, seed if split_seed is None else split_seed
-            strata, learnt = scans.target.strata(cohort), (controls or Controls()).rows(cohort)
+            learnt = from_config(Controls, as_config(controls or {}), prefix="controls.").rows(cohort)
+            strata = scans.target.strata(cohort)
             made = split(strata, cohort.groups, folds=folds, seed=fold_seed, by=split_by, controls=learnt)
             if not 0 <= fold < len(made):
                 raise InputError(f"fold={fold}: the folds are numbered 0 to {len(made) - 1}.")
             roles = scans.roles(made[fold], seed=fold_seed, validation=validation, calibration=calibration)
             if harmonise == "combat":
                 check_sites(cohort.table, [roles.fit])
-        self.roles, self.seed, self.split_by, self.batch_size, self.workers = (
-            roles,
-            seed,
-            split_by,
-            batch_size,
-            workers,
-        )
-        self.crop, self.standardise, self.smooth_mm, self.harmonise = crop, standardise, smooth_mm, harmonise
-        self.augment, self.transforms, self.stratify_batches = (
-            augment or Augmentation(),
-            transforms,
-            stratify_batches,
-        )
-        self.scale_scans = scale_scans
+        self.roles, self.seed, self.split_by = roles, seed, split_by
+        self.batch_size, self.stratify_batches, self.workers = batch_size, stratify_batches, workers
+        self.crop, self.standardise, self.scale_scans = crop, standardise, scale_scans
+        self.smooth_mm, self.harmonise = smooth_mm, harmonise
+        self.augment = from_config(Augmentation, as_config(augment or {}), prefix="augment.")
+        self.transforms = [transforms] if callable(transforms) else transforms
         self.fold_seed = _seed(seed, fold + 1)
         self.epoch = 0
         self.box: Box | None = None

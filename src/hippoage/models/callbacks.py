@@ -25,6 +25,7 @@ class RefreshNorms(Callback):
 
     The running averages trail the weights by about ten steps. Brains differ little from one another, so that lag
     shifts every prediction by many years while the learning rate is high, and validation errors mean nothing.
+    A layer that is held in evaluation mode during training keeps its statistics.
 
     Args:
         final_batches: Also refresh them from this many batches, in float32, when training ends.
@@ -32,6 +33,10 @@ class RefreshNorms(Callback):
 
     def __init__(self, final_batches: int = 0) -> None:
         self.final_batches = final_batches
+        self._frozen: set[str] = set()
+
+    def on_train_epoch_start(self, trainer: pl.Trainer, module: Any) -> None:
+        self._frozen = {name for name, layer in module.model.named_modules() if not layer.training}
 
     def on_validation_start(self, trainer: pl.Trainer, module: Any) -> None:
         if trainer.state.fn == TrainerFn.FITTING and not trainer.sanity_checking:
@@ -47,7 +52,11 @@ class RefreshNorms(Callback):
     @torch.no_grad()
     def _refresh(self, trainer: pl.Trainer, model: Any, batches: int) -> None:
         # Not by class: SyncBatchNorm, and what Lightning turns it back into, share no public one with the rest.
-        norms = {one: one.momentum for one in model.modules() if getattr(one, "track_running_stats", False)}
+        norms = {
+            layer: layer.momentum
+            for name, layer in model.named_modules()
+            if getattr(layer, "track_running_stats", False) and name not in self._frozen
+        }
         if not norms or trainer.train_dataloader is None:
             return
         modes = {layer: layer.training for layer in model.modules()}
@@ -55,7 +64,7 @@ class RefreshNorms(Callback):
         for count, batch in enumerate(islice(trainer.train_dataloader, batches), start=1):
             for layer in norms:
                 layer.train().momentum = 1 / count
-            model(batch["image"].to(model.device))
+            model(trainer.precision_plugin.convert_input(batch["image"]).to(model.device))
         for layer, momentum in norms.items():
             layer.momentum = momentum
             for buffer in (layer.running_mean, layer.running_var):

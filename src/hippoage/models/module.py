@@ -2,7 +2,6 @@
 
 import inspect
 import logging
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +23,7 @@ from hippoage.models.networks import SIDELESS, Architecture, read_architecture
 from hippoage.models.optimizer import Optimizer
 from hippoage.models.storage import GridRecord, ModelRecord, empty_network, restore_preparation, store_model
 from hippoage.models.weights import Matches, load_weights
+from hippoage.phrasing import listing
 from hippoage.records import check_version, read_record
 from hippoage.settings import as_config, from_config
 from hippoage.shipped import CONFIGS
@@ -60,7 +60,8 @@ class BrainAgeModule(LightningModule):
         errors: The absolute error of each scan in the latest validation or test.
 
     Raises:
-        InputError: If an argument cannot be built, or a checkpoint names code that `hippoage.trust` has not.
+        InputError: If an argument cannot be built, a checkpoint names code that `hippoage.trust` has not, or a
+            datamodule has another grid, other channels or another target than the module was trained on.
 
     Example:
         >>> import pytorch_lightning as pl
@@ -97,6 +98,8 @@ class BrainAgeModule(LightningModule):
         self._stored = False
         self._shares: list[float] = []
         self._range = (0.0, 1.0)
+        self._takes: dict[str, list[str]] = {}
+        self._fitted_on: set[str] = set()
 
     @property
     def is_built(self) -> bool:
@@ -127,19 +130,17 @@ class BrainAgeModule(LightningModule):
             self.matches = load_weights(self.model.network, architecture.weights)
             log.info(f"model.weights: {self.matches}.")
         self.model.set_fast(self.hparams["fast"])
+        self._takes = _kind_of(data)
+        self._prepare(data)
         return self
 
     def configure_callbacks(self) -> list[Callback]:
         # The first hook that sees the datamodule. Callbacks that average weights copy the module before `setup`.
         trainer: Any = self.trainer
-        if isinstance(data := trainer.datamodule, CohortDataModule):
+        if data := self._datamodule():
             if not self.is_built:
                 self.build(data)
-            if not data.scans.volumes.grid.matches(self.model.preparation.mask.grid):
-                raise InputError(
-                    "The datamodule's images are on another grid than the module was trained on."
-                )
-            data.trained_preparation = self.model.preparation
+            self._prepare(data)
         elif not self.is_built:
             raise InputError(
                 "Give the trainer datamodule=CohortDataModule(...), or call module.build(data) first."
@@ -149,10 +150,10 @@ class BrainAgeModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         keys = self.hparams["optimizer"] or {}
-        settings = from_config(Optimizer, keys, prefix="optimizer.")
-        spec = dict(self.hparams["scheduler"] or _preset("scheduler", settings.schedule))
         if self._stored:
-            components.require_trusted([keys, spec], "The checkpoint")
+            components.require_trusted([keys, self.hparams["scheduler"]], "The checkpoint")
+        settings = from_config(Optimizer, components.with_own_rates(keys), prefix="optimizer.")
+        spec = dict(self.hparams["scheduler"] or _preset("scheduler", settings.schedule))
         optimizer = settings.build([weights for weights in self.parameters() if weights.requires_grad])
         for group in optimizer.param_groups if self.hparams["lr"] is not None else ():
             group["lr"] = self.hparams["lr"]
@@ -168,7 +169,23 @@ class BrainAgeModule(LightningModule):
 
     def forward(self, image: Tensor) -> Tensor:
         """Predictions for prepared images: (batch,) in the target's units, or (batch, labels) of probabilities."""
+        if not self.is_built:
+            raise InputError(
+                "The network is not built yet. Fit the module, or call module.build(data) first."
+            )
         return self.model.read_out(self.model.outputs(image))
+
+    def on_train_start(self) -> None:
+        if data := self._datamodule():
+            self._fitted_on.update(_marks(data, data.roles.fit))
+
+    def on_test_start(self) -> None:
+        marks = _marks(data, data.roles.test) if (data := self._datamodule()) else []
+        if seen := sum(mark in self._fitted_on for mark in marks):
+            log.warning(
+                f"The module was trained on {seen} of these {len(marks)} test scans, so test/mae is too good. "
+                "Make a new module for each fold, and test it with that fold's datamodule."
+            )
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         if not hasattr(self, "loss"):
@@ -216,6 +233,8 @@ class BrainAgeModule(LightningModule):
             "settled": {key: getattr(self.model.architecture, key) for key in SIDELESS},
             "steps": steps,
             "target": {"shares": self._shares, "range": self._range},
+            "takes": self._takes,
+            "fitted_on": sorted(self._fitted_on),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -233,6 +252,7 @@ class BrainAgeModule(LightningModule):
         )
         architecture = self._architecture().following(state["settled"])
         self._shares, self._range = state["target"]["shares"], state["target"]["range"]
+        self._takes, self._fitted_on = state.get("takes", self._takes), set(state.get("fitted_on", ()))
         if not self.is_built:
             self._stored = True
             self.model = empty_network(
@@ -246,8 +266,24 @@ class BrainAgeModule(LightningModule):
             self.model.preparation = restore_preparation(record, state["steps"], grid)
             self.model.age_offset, self.model.age_scale = record.age_offset, record.age_scale
             self.model.bins = record.bins
-            if isinstance(data := getattr(self.trainer, "datamodule", None), CohortDataModule):
-                data.trained_preparation = self.model.preparation
+            if data := self._datamodule():
+                self._prepare(data)
+
+    def _datamodule(self) -> CohortDataModule | None:
+        data = getattr(self.trainer, "datamodule", None)
+        return data if isinstance(data, CohortDataModule) else None
+
+    def _prepare(self, data: CohortDataModule) -> None:
+        """Have `data` prepare its scans with this model's steps, if they are of the kind that the model takes."""
+        if not data.scans.volumes.grid.matches(self.model.preparation.mask.grid):
+            raise InputError("The datamodule's images are on another grid than the module was trained on.")
+        for what, theirs in _kind_of(data).items():
+            if theirs != (ours := self._takes.get(what, theirs)):
+                raise InputError(
+                    f"The datamodule has the {what} {listing(theirs)}, where the module was trained on "
+                    f"{listing(ours)}. Give a table with just these, in this order."
+                )
+        data.trained_preparation = self.model.preparation
 
     def _architecture(self) -> Architecture:
         return read_architecture(self.hparams["network"] or {})
@@ -307,24 +343,28 @@ class BrainAgeModule(LightningModule):
         self.log(name, float(self.errors.mean()), prog_bar=True, sync_dist=True)
 
 
+def _kind_of(data: CohortDataModule) -> dict[str, list[str]]:
+    target, channels = data.scans.target, data.scans.volumes.channels
+    return {"channels": list(channels), "target": [target.column or "age"], "labels": list(target.labels)}
+
+
+def _marks(data: CohortDataModule, rows: np.ndarray) -> list[str]:
+    """A hash of each of these scans' voxels."""
+    return ["".join(marks) for marks in data.scans.volumes.subset(rows).fingerprints]
+
+
 def _describe(key: str, value: Any) -> Any:
     """An argument as plain values, which a checkpoint can hold and read back without pickle."""
     if isinstance(value, str):
         return _preset("model" if key == "network" else key, value)
     if isinstance(value, Architecture | Optimizer):
         return as_config(value)
-    spec = as_config(components.spec_of(value))
-    if key == "optimizer" and value is not None and not isinstance(value, Mapping):
-        # A function of the parameters keeps its own defaults.
-        defaults = inspect.signature(value).parameters
-        spec |= {
-            name: defaults[name].default for name in ("lr", "weight_decay") if _has_default(defaults, name)
-        }
-    return spec
-
-
-def _has_default(parameters: Mapping[str, inspect.Parameter], name: str) -> bool:
-    return name in parameters and isinstance(parameters[name].default, int | float)
+    if isinstance(value, torch.optim.Optimizer | torch.optim.lr_scheduler.LRScheduler):
+        raise InputError(
+            f"{key}: give a function that makes it, such as functools.partial({type(value).__name__}, ...), "
+            "since it is made when training starts."
+        )
+    return as_config(components.spec_of(value))
 
 
 def _takes_two(function: Any) -> bool:
