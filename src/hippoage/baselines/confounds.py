@@ -49,6 +49,7 @@ class Confounds:
     columns: tuple[str, ...] | None = None
 
     def estimate(self, train: Sample, test: Sample, *, seed: int) -> Estimate:
+        """The ages of `test` in years, from the covariates of `train`. Nothing is drawn, so `seed` is unused."""
         columns = self.usable(train.table, test.table)
         flags = () if columns else ("no site, sex or motion to use: predicts the mean",)
         return Estimate(_predict(train.table, test.table, columns), flags=flags)

@@ -85,6 +85,10 @@ def cross_validate(
 
     Returns:
         Each baseline's results, by name.
+
+    Raises:
+        InputError: If `combat` is asked for, and a site is missing or too small.
+        RunError: If a baseline predicts an age that is not a number.
     """
     if combat:
         check_sites(table, [fold.train for fold in folds])

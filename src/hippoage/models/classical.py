@@ -56,6 +56,7 @@ class LinearModel:
     flags: tuple[str, ...] = ()
 
     def predict(self, sample: Sample) -> Floats:
+        """One number for each scan of `sample`, in the target's units."""
         weights = np.asarray(self.weights, dtype=np.float64).ravel()
         products = [np.einsum("nv,v->n", block.reshape(len(block), -1), weights) for block in sample.blocks()]
         return np.concatenate(products) + self.offset

@@ -49,6 +49,7 @@ class Run:
     folder: Path | None = None
 
     def save(self, folder: Path | str) -> None:
+        """Write the models, the tables and ``metrics.json`` into `folder`, for `open_run` and the commands."""
         folder = Path(folder)
         save_bundle(self.bundle, folder / "model")
         for name in _TABLES:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
+import pandas as pd
 from pydantic import Field
 
 from hippoage.connectivity import connect
@@ -29,7 +30,20 @@ class Settings(OutputSettings):
     seed: Annotated[int, Field(ge=0)] = 0
 
 
-def run(settings: Settings) -> None:
+@dataclass(frozen=True)
+class Result:
+    """What `demo` wrote.
+
+    Attributes:
+        output: The folder, which holds ``report.html``.
+        predictions: Each simulated person's held-out prediction, in years.
+    """
+
+    output: Path
+    predictions: pd.DataFrame
+
+
+def run(settings: Settings) -> Result:
     with open_output(settings, writes=["young", "ageing", "run", "evaluation", "report.html"]) as output:
         folder = output.path.absolute()
         log.info(
@@ -38,7 +52,7 @@ def run(settings: Settings) -> None:
         young, ageing = (_connectivity(settings, folder, cohort) for cohort in ("young", "ageing"))
         cache = CohortSource(cache=folder / _SCRATCH / "cache")
         log.info("2/3  Pretraining on the young cohort, then fine-tuning on the ageing one.")
-        train.run(
+        trained = train.run(
             train.Settings(
                 data=replace(cache, table=ageing),
                 pretrain=Pretraining(table=young),
@@ -66,6 +80,8 @@ def run(settings: Settings) -> None:
     log.info(
         f"Open {settings.output / 'report.html'}. The planted regions are in {settings.output / 'ageing' / 'truth'}."
     )
+    assert trained is not None
+    return Result(settings.output, trained.predictions)
 
 
 def _connectivity(settings: Settings, folder: Path, cohort: str) -> Path:
