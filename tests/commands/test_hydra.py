@@ -83,9 +83,8 @@ def test_a_target_and_lightnings_own_keys_reach_the_trainer(train, tmp_path, mon
     assert seen.count((1, 2, torch.optim.RMSprop)) == 2 and seen.count("loss") > 4
 
     run = open_run("run")
-    methods = " ".join(
-        describe_model(SimpleNamespace(run=run, bundle=run.bundle, n_new=0, group=SimpleNamespace(people=())))
-    )
+    group = SimpleNamespace(people=SimpleNamespace(table=run.predictions), patients=None)
+    methods = " ".join(describe_model(SimpleNamespace(run=run, bundle=run.bundle, n_new=0, group=group)))
     for words in (
         "blocks of 2, 2, 2, 2 and 2",
         "minimised Loss with RMSprop",
