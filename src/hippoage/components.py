@@ -126,8 +126,8 @@ def _description(thing: Any, depth: int = 12) -> str:
         return repr(thing)
     if isinstance(thing, Mapping):
         parts: Any = thing.items()
-    elif isinstance(thing, list | tuple):
-        parts = thing
+    elif isinstance(thing, list | tuple | set | frozenset):
+        parts = thing if isinstance(thing, list | tuple) else sorted(map(repr, thing))
     elif isinstance(thing, partial):
         parts = thing.func, thing.args, thing.keywords
     elif inspect.isfunction(thing):

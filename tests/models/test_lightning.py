@@ -22,6 +22,7 @@ from torch import nn
 from hippoage import InputError, components
 from hippoage.data import CohortDataModule
 from hippoage.models import BrainAgeModule
+from hippoage.training import Recipe, Trainer, cross_validate
 
 SMALL = {"name": "cnn", "widths": [4] * 5}
 QUIET = {"enable_progress_bar": False, "enable_model_summary": False}
@@ -213,6 +214,16 @@ def test_a_datamodule_of_another_kind_is_refused_and_a_trained_fold_is_warned_of
     assert "test scans" not in caplog.text
     trainer.test(module, datamodule=(other := CohortDataModule(table, fold=1)), verbose=False)
     assert f"on {np.isin(other.roles.test, data.roles.fit).sum()} of these 12 test scans" in caplog.text
+
+
+def test_starting_weights_that_saw_the_held_out_scans_are_refused(data, table):
+    fit(BrainAgeModule(SMALL), data, max_steps=1).save_checkpoint("own.ckpt")
+    cross_validate(table, Recipe(model=SMALL, folds=2, trainer=Trainer(max_epochs=1))).save("run")
+    for file, folds in (("own.ckpt", 5), ("run/model/fold-0.safetensors", 2)):
+        network = SMALL | {"weights": file}
+        assert not BrainAgeModule(network).build(CohortDataModule(table, folds, 0)).matches.missing
+        with pytest.raises(InputError, match="was trained on scans that are held out here"):
+            BrainAgeModule(network).build(CohortDataModule(table, folds, 1))
 
 
 def test_functions_that_differ_only_in_what_they_enclose_stay_apart(data):

@@ -22,7 +22,7 @@ from hippoage.models.callbacks import RefreshNorms
 from hippoage.models.networks import SIDELESS, Architecture, read_architecture
 from hippoage.models.optimizer import Optimizer
 from hippoage.models.storage import GridRecord, ModelRecord, empty_network, restore_preparation, store_model
-from hippoage.models.weights import Matches, load_weights
+from hippoage.models.weights import Matches, load_weights, scans_behind
 from hippoage.phrasing import listing
 from hippoage.records import check_version, read_record
 from hippoage.settings import as_config, from_config
@@ -129,6 +129,12 @@ class BrainAgeModule(LightningModule):
         if architecture.weights:
             self.matches = load_weights(self.model.network, architecture.weights)
             log.info(f"model.weights: {self.matches}.")
+            self._fitted_on = scans_behind(architecture.weights)
+            if self._seen_among_held_out(data):
+                raise InputError(
+                    f"model.weights={architecture.weights}: was trained on scans that are held out here, so the "
+                    "error would be too good. Give weights that were trained on other people."
+                )
         self.model.set_fast(self.hparams["fast"])
         self._takes = _kind_of(data)
         self._prepare(data)
@@ -177,14 +183,13 @@ class BrainAgeModule(LightningModule):
 
     def on_train_start(self) -> None:
         if data := self._datamodule():
-            self._fitted_on.update(_marks(data, data.roles.fit))
+            self._fitted_on.update(*data.scans.volumes.subset(data.roles.fit).fingerprints)
 
     def on_test_start(self) -> None:
-        marks = _marks(data, data.roles.test) if (data := self._datamodule()) else []
-        if seen := sum(mark in self._fitted_on for mark in marks):
+        if (data := self._datamodule()) and (seen := self._seen_among_held_out(data)):
             log.warning(
-                f"The module was trained on {seen} of these {len(marks)} test scans, so test/mae is too good. "
-                "Make a new module for each fold, and test it with that fold's datamodule."
+                f"The module was trained on {seen} of these {len(data.roles.test)} test scans, so test/mae is too "
+                "good. Make a new module for each fold, and test it with that fold's datamodule."
             )
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
@@ -269,6 +274,10 @@ class BrainAgeModule(LightningModule):
             if data := self._datamodule():
                 self._prepare(data)
 
+    def _seen_among_held_out(self, data: CohortDataModule) -> int:
+        scans = data.scans.volumes.subset(data.roles.test).fingerprints
+        return sum(not self._fitted_on.isdisjoint(marks) for marks in scans)
+
     def _datamodule(self) -> CohortDataModule | None:
         data = getattr(self.trainer, "datamodule", None)
         return data if isinstance(data, CohortDataModule) else None
@@ -346,11 +355,6 @@ class BrainAgeModule(LightningModule):
 def _kind_of(data: CohortDataModule) -> dict[str, list[str]]:
     target, channels = data.scans.target, data.scans.volumes.channels
     return {"channels": list(channels), "target": [target.column or "age"], "labels": list(target.labels)}
-
-
-def _marks(data: CohortDataModule, rows: np.ndarray) -> list[str]:
-    """A hash of each of these scans' voxels."""
-    return ["".join(marks) for marks in data.scans.volumes.subset(rows).fingerprints]
 
 
 def _describe(key: str, value: Any) -> Any:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors.torch import load_file
@@ -13,6 +14,7 @@ from torch import Tensor, nn
 from hippoage.components import reason_of
 from hippoage.errors import InputError
 from hippoage.phrasing import listing
+from hippoage.records import optional_record
 
 _WRAPPERS = re.compile(r"^(module|model|network|net|_orig_mod)\.")
 # From the names in the published SFCN of Peng et al. (2021) to ours.
@@ -61,9 +63,24 @@ def load_weights(network: nn.Module, path: Path) -> Matches:
     return Matches(list(source), [name for name in own if name not in source], unused)
 
 
-def _read(path: Path) -> dict[str, Tensor]:
+def scans_behind(path: Path) -> set[str]:
+    """The fingerprints of the images that a file's weights have seen, if it is of a hippoage bundle or checkpoint."""
+    if path.suffix != ".safetensors":
+        content = _load(path)
+        return (
+            set(content.get("hippoage", {}).get("fitted_on", ())) if isinstance(content, Mapping) else set()
+        )
+    manifest = optional_record(path.with_name("manifest.json"))
+    if "hippoage_version" not in manifest:
+        return set()
+    folds = [] if path.stem == "pretrained" else enumerate(manifest["folds"])
+    others = (fold["held_out"] for index, fold in folds if path.stem != f"fold-{index}")
+    return set(manifest["pretrained_on"]).union(*others)
+
+
+def _load(path: Path) -> Any:
     try:
-        content = (
+        return (
             load_file(path) if path.suffix == ".safetensors" else torch.load(path, "cpu", weights_only=True)
         )
     except pickle.UnpicklingError:
@@ -75,6 +92,10 @@ def _read(path: Path) -> dict[str, Tensor]:
         raise InputError(
             f"model.weights={path}: cannot be read ({reason_of(error)}). Give a state dict or a safetensors file."
         ) from None
+
+
+def _read(path: Path) -> dict[str, Tensor]:
+    content = _load(path)
     for key in ("state_dict", "model_state_dict", "model", "net"):
         if isinstance(content, Mapping) and isinstance(content.get(key), Mapping):
             content = content[key]
