@@ -6,6 +6,7 @@ import statsmodels.formula.api as smf
 from hippoage.group.patients import Groups, compare_with_controls
 from hippoage.group.people import People
 from hippoage.group.visits import analyse_visits, intraclass_correlation
+from hippoage.stats.linear import estimate
 
 
 def clinic(n=240, seed=0, excess=0.0, faster=0.0, unlike=0.0, visits=1, bend=0.0):
@@ -131,3 +132,10 @@ def test_a_scanner_under_any_name_is_named_and_can_confound_a_group():
         and "No MRI_Centre has both" in skipped["comparison of AD"]
     )
     assert groups.adjusted_for == "age, site and MRI_Centre"
+
+
+def test_in_a_small_cohort_predictions_that_level_off_are_no_group_effect():
+    age, ill = np.r_[np.linspace(50, 80, 30), np.linspace(20, 80, 30)], np.arange(60) < 30
+    people = People(pd.DataFrame({"age": age}), np.arange(60))
+    gap = 50 + 18 * np.tanh((age - 50) / 12) - age
+    assert abs(estimate(gap, people.design(ill, people.nuisance())).effect) < 0.2

@@ -162,7 +162,8 @@ class People:
 
     def bends(self, age: np.ndarray) -> np.ndarray:
         """The columns that turn a line into a natural cubic spline, at `age`, with knots that suit these people."""
-        count = int(np.clip(self.n_unrelated // 25 + 2, 3, 6))
+        # Fewer than five knots cannot follow a curve that levels off at both ends.
+        count = int(np.clip(self.n_unrelated // 12 + 2, 3, 6))
         knots = np.unique(np.quantile(self.numbers("age"), np.linspace(0.05, 0.95, count)))
         cubes = np.maximum(age[:, None] - knots, 0) ** 3
         pieces = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
