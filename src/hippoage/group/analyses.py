@@ -40,10 +40,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class GroupAnalyses:
-    """`tables` is keyed by the name of each table's file; `skipped` says why an analysis is absent.
+    """What `analyse_group` found.
 
-    `planned` are the covariates that the user named; tests of any others are exploratory. With controls, `people`
-    and `saliency` are of the controls alone, while `everybody` and their `maps` include the patients.
+    Attributes:
+        people: The scans analysed. With controls, they are the controls alone.
+        mask: The brain.
+        tables: The tables, by the name of each one's file.
+        inputs: Each input's mean, and its regression on age.
+        saliency: Each method's group results, in `people`.
+        overlaps: What the most salient voxels overlap.
+        skipped: The reason for each analysis that is absent.
+        planned: The covariates that the user named. Tests of any others are exploratory.
+        patients: The other groups against the controls, if there are controls.
+        coverage: Where the scans have measurements.
+        everybody: `people`, with any patients.
+        maps: Each method's maps of `everybody`.
     """
 
     people: People

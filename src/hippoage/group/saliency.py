@@ -29,7 +29,10 @@ _PEAK_DISTANCE_MM = 20
 
 @dataclass(frozen=True, eq=False)
 class SaliencyAnalyses:
-    """`means` holds a 3D map for each row of `strata` (`stratum`, `by`, `level`, `n_scans`, `n_people`)."""
+    """The group results of one saliency method.
+
+    `means` holds a 3D map for each row of `strata`, whose columns are `stratum`, `by`, `level`, `n_scans` and `n_people`.
+    """
 
     method: str
     strata: pd.DataFrame
@@ -73,7 +76,7 @@ def analyse_saliency(
     adjust_for: Sequence[str] = (),
     unions: RegionUnions | None = None,
 ) -> SaliencyAnalyses:
-    """`stack` has one map for each row of `people`."""
+    """Average one method's maps, find their peaks and compare the sexes. `stack` has a map for each row of `people`."""
     (table, strata), mask = _strata(people), stack.mask
     means, sex_tests = Means(people, strata, (mask.n_voxels,)), {}
     for row, values in enumerate(stack.values):

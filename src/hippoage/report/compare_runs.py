@@ -36,7 +36,9 @@ _MAPS_SHOWN = 3
 
 @dataclass(frozen=True)
 class SaliencyTest:
-    """a - b. `floor_of` names the arm when both are trainings of it. `folder` is within the output.
+    """A test of the maps of `a` less those of `b`.
+
+    `floor_of` names the arm when both are trainings of it. `folder` is within the output.
 
     `failed` has the checks that each run's maps failed, or None for a run whose maps were not checked.
     `failed_checks` has them all. Of `signed` maps, the age shares were compared.

@@ -8,6 +8,7 @@ from hippoage.report.figures import new_figure, save_figure
 
 
 def save_training_figures(predictions: pd.DataFrame, history: pd.DataFrame, folder: Path) -> list[Path]:
+    """Draw the held-out predictions and the validation errors, and return the PNG files."""
     fig, (accuracy, curves) = new_figure(1, 2)
     accuracy.scatter(predictions["age"], predictions["predicted_age"], s=10)
     accuracy.axline((predictions["age"].min(),) * 2, slope=1, color="grey", linewidth=0.8)

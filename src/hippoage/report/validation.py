@@ -16,6 +16,7 @@ _NAMES = {"mae": "MAE", "auc": "AUC", "median_mae": "MAE of the median", "pearso
 
 
 def add_learning_curve(page: Page, repeats: pd.DataFrame, summary: Mapping[str, Any]) -> None:
+    """Fill the page with the score at each size of the training part."""
     score, curve = summary["score"], pd.DataFrame(summary["curve"])
     fig, ax = new_figure(width=5.2, height=3.4)
     ax.plot(repeats["size"], repeats[score], "o", color=COLOURS[0], alpha=0.35, ms=4, mew=0)
@@ -46,6 +47,7 @@ def add_learning_curve(page: Page, repeats: pd.DataFrame, summary: Mapping[str, 
 
 
 def add_permutation(page: Page, repeats: pd.DataFrame, summary: Mapping[str, Any]) -> None:
+    """Fill the page with the observed score among those of the shuffled targets, and its claim."""
     score, count = summary["score"], summary["permutations"]
     fig, ax = new_figure(width=5.2, height=3.2)
     ax.hist(repeats[score][1:], bins=min(30, count // 4 + 1), color=GREY, alpha=0.7, label="shuffled")
@@ -76,6 +78,7 @@ def add_permutation(page: Page, repeats: pd.DataFrame, summary: Mapping[str, Any
 
 
 def add_seeds(page: Page, repeats: pd.DataFrame, summary: Mapping[str, Any]) -> None:
+    """Fill the page with each seed's score and their spread."""
     score = summary["score"]
     fig, ax = new_figure(width=5.2, height=3.0)
     ax.axhspan(

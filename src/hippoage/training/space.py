@@ -53,6 +53,7 @@ class Search:
 
 
 def check_space(space: Mapping[str, Range], recipe: Recipe) -> None:
+    """Raise `InputError` if a key cannot be searched, or a value in its range is one that `recipe` refuses."""
     problems = Problems()
     if not space:
         problems.add("sweep.space is empty. Give each key to search a range or choices.")

@@ -56,6 +56,8 @@ _WRITES = ("predictions.tsv", "excluded.tsv", "metrics.json", "saliency", "group
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(OutputSettings, AtlasSettings):
+    """The keys of ``configs/evaluate.yaml``, which describes each."""
+
     run: Path
     output: Path | None = None  # type: ignore[assignment]
     data: CohortSource = field(default_factory=CohortSource)
@@ -115,6 +117,7 @@ class _Inputs:
 
 
 def preflight(settings: Settings) -> _Inputs:
+    """Read the run, the cohort and the atlas, and raise one `InputError` with all that is wrong."""
     problems, trained, source, atlas, grid, n_scans = Problems(), None, _source(settings), None, None, 0
     methods = settings.saliency.methods
     with problems.collect():
@@ -265,9 +268,11 @@ def _columns(cohort: Cohort, key: str, names: list[str], problems: Problems) -> 
 
 def _as_carried(inputs: _Inputs, result: Prediction) -> _Inputs:
     """`inputs`, with the user's columns named as they are in the predictions."""
-    lists = {key: getattr(inputs, key) for key in ("covariates", "adjust_for", "categorical")}
     return replace(
-        inputs, **{key: names and list(map(result.carried, names)) for key, names in lists.items()}
+        inputs,
+        covariates=inputs.covariates and list(map(result.carried, inputs.covariates)),
+        adjust_for=list(map(result.carried, inputs.adjust_for)),
+        categorical=list(map(result.carried, inputs.categorical)),
     )
 
 

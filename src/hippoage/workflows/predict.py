@@ -19,6 +19,8 @@ _WRITES = ("predictions.tsv", "excluded.tsv", "metrics.json", "adaptation.tsv")
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(OutputSettings):
+    """The keys of ``configs/predict.yaml``, which describes each."""
+
     run: Path
     data: CohortSource
     controls: Controls = field(default_factory=Controls)
@@ -27,10 +29,12 @@ class Settings(OutputSettings):
 
 
 def preflight(settings: Settings) -> None:
+    """Raise `InputError` if the model cannot take this cohort."""
     load_inputs(settings.run, settings.data, settings.controls)
 
 
 def run(settings: Settings) -> Prediction:
+    """Predict the cohort, adapt to its controls if any are named, and write the tables."""
     check_output(settings, writes=_WRITES, inputs=[settings.data.table])
     result = predict(
         settings.run,

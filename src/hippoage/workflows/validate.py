@@ -39,6 +39,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(OutputSettings, Recipe):
+    """The keys of ``configs/validate.yaml``, which describes each."""
+
     data: CohortSource
     analysis: Literal["learning_curve", "permutation", "seeds"]
     repeats: Annotated[int, Field(ge=1, le=100_000)] | None = None
@@ -61,6 +63,7 @@ class Result:
 
 
 def preflight(settings: Settings) -> tuple[Plan, list[validation.Variant]]:
+    """Check the settings, and return the cross-validation with the variants of it to be run."""
     problems, (_, usual, least, _) = Problems(), _ANALYSES[settings.analysis]
     if (repeats := settings.repeats or usual) < least:
         problems.add(f"repeats={repeats} is too few for analysis={settings.analysis}. Give {least} or more.")

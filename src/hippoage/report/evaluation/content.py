@@ -28,9 +28,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Evaluation:
-    """`run` is None for a bare `model/` folder. `descriptions` has a sentence for each saliency method.
+    """Everything that the page of an evaluation shows.
 
-    `cautions` bear on everything else, so they head the warnings. `outlines` are drawn on the cortex.
+    Attributes:
+        run: The training run, which a bare ``model/`` folder lacks.
+        descriptions: A sentence on each saliency method.
+        outlines: The regions that are drawn on the cortex.
+        cautions: Warnings that bear on everything else, and so come first.
     """
 
     metrics: Mapping[str, Any]

@@ -28,6 +28,7 @@ _STAGE_HEADERS = {
 
 
 def add_learning(page: Page, evaluation: Evaluation) -> None:
+    """Add the table of the folds and, for a network, its learning curves."""
     page.section("Learning curves" if network_of(evaluation.bundle.folds[0].model) else "Folds")
     if evaluation.run is None:
         page.note("A model folder holds no history. Give the whole run folder to see it.")

@@ -36,6 +36,7 @@ _LOPSIDED = 1.25
 
 
 def add_saliency(page: Page, evaluation: Evaluation) -> None:
+    """Add the viewer, and each method's maps and peaks."""
     page.section("Saliency")
     if can_explain(evaluation.bundle):
         note_skipped(page, evaluation, "analyses of saliency")
@@ -64,6 +65,7 @@ def add_saliency(page: Page, evaluation: Evaluation) -> None:
 
 
 def add_checks(page: Page, evaluation: Evaluation) -> None:
+    """Add the verdict of each check, or a warning that none was run."""
     if not evaluation.methods:
         return
     page.section("Checks of the saliency")
