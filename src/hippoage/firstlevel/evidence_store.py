@@ -42,7 +42,7 @@ class StoredEvidence:
 
     folder: Path
     fingerprints: dict[str, str]
-    """Of the inputs behind each model, in the order of the array's rows."""
+    """A hash of the inputs behind each model, in the order of the array's rows."""
     lag_one: dict[str, float]
     options: dict[str, Any]
     warnings: list[str]

@@ -30,7 +30,7 @@ class EvidenceOptions(Conventions):
 
     @property
     def stored(self) -> dict[str, Any]:
-        """As a person's record has them. A run's own start time counts through its design."""
+        """The options as a person's record keeps them. A run's own start time counts through its design."""
         return asdict(self) | {"reference_bin": self.reference_bin or MIDDLE_BIN}
 
     @property

@@ -98,7 +98,7 @@ def read_confounds(
 
 
 def _as_fmriprep_writes(path: Path) -> ConfoundFile | None:
-    """Parsed directly, as the general reader costs more than a short run. That one judges the limits of a table."""
+    """A tidy table of usual size is parsed directly, as the general reader would cost more than a short run."""
     if path.stat().st_size > _DIRECT_BYTES:
         return None
     with suppress(ValueError):

@@ -1,4 +1,4 @@
-"""The MNI template, for grids that look like MNI's: it bounds the brain, and lies beneath maps."""
+"""The MNI template, which bounds the brain and is drawn beneath maps on grids that look like MNI's."""
 
 from __future__ import annotations
 

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class Launcher:
-    """`configs/launcher/slurm.yaml` explains each field."""
+    """Where a command runs: in this process, or as jobs. `configs/launcher/slurm.yaml` explains each field."""
 
     name: Literal["none", "local", "slurm"] = "none"
     jobs: Annotated[int, Field(ge=1)] | None = None

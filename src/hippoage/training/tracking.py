@@ -37,7 +37,7 @@ class Logger:
 
     @property
     def of_wandb(self) -> dict[str, Any]:
-        """The keys that were set."""
+        """The W&B keys that differ from their defaults."""
         return {
             key: one for key, one in vars(self).items() if key != "name" and one != getattr(Logger, key, one)
         }

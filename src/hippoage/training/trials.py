@@ -122,7 +122,7 @@ class Trials:
         return dict(self.study.best_trial.user_attrs["values"]) if complete else None
 
     def _is_lost(self, trial: Any) -> bool:
-        """The first release marked the trial itself."""
+        """Whether a trial's worker was killed. Release 0.1 noted that on the trial, and later ones on the study."""
         return bool(trial.user_attrs.get("lost")) or f"lost-{trial.number}" in self.study.user_attrs
 
     def _lock(self, number: int) -> Path:

@@ -10,6 +10,13 @@ from hippoage.io.grid import Grid
 
 @dataclass(frozen=True, kw_only=True)
 class AtlasSettings:
+    """An atlas by which results are summarised.
+
+    Attributes:
+        atlas: A label image in the maps' space.
+        atlas_names: The list that names its labels; None looks beside the image.
+    """
+
     atlas: Path | None = None
     atlas_names: Path | None = None
 

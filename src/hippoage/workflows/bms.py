@@ -178,7 +178,7 @@ def _not_estimable(plans: list[EvidencePlan]) -> pd.DataFrame:
 def _evidences(
     plans: list[EvidencePlan], folder: Path, options: EvidenceOptions, jobs: int | None
 ) -> dict[int, StoredEvidence | InputError]:
-    """By row of the table, for everyone with an estimable model."""
+    """The evidence, or the error, of everyone with an estimable model, by their row of the table."""
     found = {row: finished_evidence(plan, folder, options) for row, plan in enumerate(plans) if plan.designs}
     finished = {row: stored for row, stored in found.items() if stored is not None}
     waiting = [row for row in found if row not in finished]

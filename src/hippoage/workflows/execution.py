@@ -10,7 +10,7 @@ from hippoage.workflows.warnings import recording_warnings
 
 
 def workflow(command: str) -> ModuleType:
-    """It has `Settings` and `run`, and may have `preflight`, `jobs` and `SHARED_AMONG_RANKS`."""
+    """A command's module, which has `Settings` and `run`, and may have `preflight`, `jobs` and `SHARED_AMONG_RANKS`."""
     return importlib.import_module(f"hippoage.workflows.{command}")
 
 

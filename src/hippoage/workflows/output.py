@@ -68,7 +68,7 @@ class Output:
 
     Attributes:
         path: The folder.
-        warnings: Grows as they are logged.
+        warnings: The warnings logged so far. The list grows while the folder is open.
         details: What is put here is kept in ``run.json``.
     """
 
@@ -162,7 +162,7 @@ def open_output(
 
 
 def config_of(settings: Any) -> dict[str, Any]:
-    """Settings as plain values, with absolute paths. Leave to overwrite is for one command, and is not passed on."""
+    """Settings as plain values, with absolute paths. `overwrite` is reset, so that reusing them replaces nothing."""
     config: dict[str, Any] = plain(as_config(settings, absolute=True))
     return config | {"overwrite": False} if "overwrite" in config else config
 
@@ -181,7 +181,7 @@ def _config_text(settings: Any) -> str:
 
 
 def _is_unfinished(folder: Path, settings: Any) -> bool:
-    """Whether the record says so, or is that of this very command and was cut short, as by a power cut."""
+    """Whether the record says that it is unfinished, or is this very command's and was cut short by a power cut."""
     if (record := stored_record(folder / RECORD)) or not (folder / RECORD).is_file():
         return record.get("finished") is False
     is_ours = _RECORD_START.startswith((folder / RECORD).read_bytes()[: len(_RECORD_START)])
@@ -223,7 +223,7 @@ def _fingerprint(file: Path) -> str | None:
 
 
 def versions() -> dict[str, str]:
-    """Of hippoage, Python and the libraries that bear on a result."""
+    """The versions of hippoage, Python and the libraries that bear on a result."""
     found = {"hippoage": __version__, "python": platform.python_version()}
     for library in _LIBRARIES.split():
         with suppress(metadata.PackageNotFoundError):

@@ -91,7 +91,7 @@ def _recognised(folder: Path, names: set[str], finished_at: float) -> set[str]:
 
 
 def _is_our_figure(file: Path) -> bool:
-    """Each is a PNG and a PDF, and the PDF has no date, unlike one that a user saves."""
+    """We save each figure as a PNG and as a PDF without a date, whereas a PDF that a user saves has one."""
     pdf = file.with_suffix(".pdf")
     if file.parent.name != "figures" or file.suffix not in (".png", ".pdf") or not pdf.is_file():
         return False

@@ -1,4 +1,4 @@
-"""`hippoage sweep`."""
+"""`hippoage sweep`: search for training settings, with workers that share one study."""
 
 import logging
 from contextlib import closing
@@ -36,6 +36,16 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(OutputSettings, Recipe):
+    """The keys of ``hippoage sweep``, beside those of `Recipe`, which hold wherever they are not searched.
+
+    Attributes:
+        data: The cohort.
+        sweep: The settings to search, and how.
+        trials: The number of trials in the whole study, over all workers.
+        logger: Where the learning curves go.
+        launcher: Whether the workers run here or as cluster jobs.
+    """
+
     data: CohortSource
     sweep: Search
     trials: Annotated[int, Field(ge=1)] = 30
@@ -44,6 +54,7 @@ class Settings(OutputSettings, Recipe):
 
 
 def preflight(settings: Settings) -> Plan:
+    """Read the cohort, and raise all that is wrong with it or with the keys before any trial starts."""
     problems = Problems()
     if settings.early_stopping != "inner":
         problems.add("early_stopping=held_out would tune on the held-out folds. Give early_stopping=inner.")
@@ -67,7 +78,13 @@ def preflight(settings: Settings) -> Plan:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A row a trial, and the searched keys' values in the best one, if any has finished."""
+    """What `sweep` wrote.
+
+    Attributes:
+        output: The output folder.
+        trials: One row for each trial, as in ``trials.tsv``.
+        best: The searched keys' values in the best trial; None if none has finished.
+    """
 
     output: Path
     trials: pd.DataFrame
@@ -75,13 +92,14 @@ class Result:
 
 
 def jobs(settings: Settings) -> list[Settings]:
-    """What each worker does. Only this process may start the study anew."""
+    """The settings of each worker. An earlier study is removed here, so that no worker removes another's trials."""
     preflight(settings)
     _start_anew(settings)
     return [replace(settings, overwrite=False)] * (settings.launcher.jobs or 4)
 
 
 def run(settings: Settings) -> Result | None:
+    """Run trials until the study is full, and write its tables. Ranks other than the first return None."""
     whole, folder = ranks.first_then_all(lambda: preflight(settings)), settings.output / "study"
     ranks.on_first(lambda: _start_anew(settings))
     whole = continued(folder, whole)

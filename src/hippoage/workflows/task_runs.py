@@ -311,7 +311,7 @@ def _person_level(people: pd.DataFrame, units: list[list[int]]) -> pd.DataFrame:
 
 
 def _file_names(keys: pd.DataFrame) -> list[str]:
-    """Unchanged when other people join the table."""
+    """A folder name for each person, visit and task, which does not change when others join the table."""
     rows = keys.to_numpy().tolist()
     return distinct_names(
         ["_".join(str(cell) for cell in row if pd.notna(cell)) for row in rows], [*map(ascii, rows)]
