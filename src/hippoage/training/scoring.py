@@ -114,6 +114,12 @@ def assess(
             f"The model is not shown to be better than predicting the {name}: MAE {scored.mae:.3g} against "
             f"{blind.mean():.3g}{' years' * target.is_age}. Do not interpret its gaps or its saliency."
         )
+    # Coverage varies with the people who set the intervals as well as with those who test them.
+    if people and scored.coverage < min(0.8, 0.9 - 3 * np.sqrt(0.09 / people)):
+        cautions.append(
+            f"The 90% intervals hold the true {'age' if target.is_age else 'value'} of only {scored.coverage:.0%} of "
+            "these scans. Do not rely on them here."
+        )
     return asdict(scored), cautions + _gaps_in(table, scored, is_age=target.is_age)
 
 

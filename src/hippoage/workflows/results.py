@@ -21,4 +21,6 @@ _COLUMNS = {
 
 def show_metrics(title: str, metrics: Mapping[str, Any]) -> None:
     row = {label: metrics[key] for key, label in _COLUMNS.items() if key in metrics}
-    show_table(title, pd.DataFrame([row]).round(2))
+    # Two decimals would show the error of a target on a small scale as 0.
+    table = pd.DataFrame([row])
+    show_table(title, table if metrics.get("mae", 1) < 0.5 else table.round(2))

@@ -123,13 +123,7 @@ def _uses(baseline: Any) -> str:
 
 
 def _warn_of_coverage(page: Page, evaluation: Evaluation) -> None:
-    """Coverage varies with the people who set the intervals as well as with those who test them."""
-    coverage, n = evaluation.metrics["coverage"], evaluation.group.people.n_unrelated
-    if coverage < min(0.8, 0.9 - 3 * np.sqrt(0.09 / n)):
-        page.warning(
-            f"The 90% intervals hold the true age of only {coverage:.0%} of these scans. They are too narrow here."
-        )
-        return
+    """Of ages at which it is poor. Poor coverage over all ages is among the predictions' own cautions."""
     bands = evaluation.group.tables["errors_by_age"]
     poor = bands[bands["coverage"] < np.minimum(0.6, 0.9 - 4 * np.sqrt(0.09 / bands["n_people"]))]
     if len(poor := poor[poor["n_people"] >= 10]):
