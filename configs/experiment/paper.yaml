@@ -29,5 +29,6 @@ augment:
 folds: 5
 early_stopping: held_out
 scale_scans: false
+structural: false
 standardise: false
 crop: false

@@ -90,20 +90,6 @@ def test_the_light_network_has_no_side(width):
     torch.testing.assert_close(network(x), network(x.flip(2)), atol=1e-4, rtol=0)
 
 
-def test_the_light_network_shifts_a_fine_grid_in_training_only():
-    network, x, seen = (
-        BrainAgeCNN(1, (32, 32, 32), widths=(2,), light=True),
-        torch.zeros(40, 1, 32, 32, 32),
-        [],
-    )
-    x[:, 0, 9, 9, 9] = 1
-    network.blocks.register_forward_pre_hook(
-        lambda _, given: seen.append(given[0].nonzero()[:, 2:].unique().tolist())
-    )
-    network(x), network.eval()(x)
-    assert seen == [[8, 9, 10], [9]]
-
-
 def test_an_input_smaller_than_the_kernel_stays_in_float32():
     block = model().network.blocks[3]
     with torch.autocast("cpu", torch.bfloat16):

@@ -206,6 +206,7 @@ def _read_config(file: Path, dropped: set[str]) -> Any:
 
         tree["model"] = first_release_model(model)
         tree.setdefault("scale_scans", False)
+        tree.setdefault("structural", False)
         if isinstance(tree.get("pretrain"), dict):
             tree["pretrain"] = PLAIN_FINE_TUNING | tree["pretrain"]
         if isinstance(ridge := (tree.get("baseline") or {}).get("ridge"), dict):

@@ -113,6 +113,12 @@ class Volumes:
             values[position] = self.scan(row).reshape(len(self.channels), -1).take(voxels, axis=1)
         return values
 
+    def are_signed(self, rows: Rows, mask: Mask) -> bool:
+        """Whether any channel has more negative values than the trace that interpolation leaves in a map of tissue."""
+        values = self.matrix(rows, mask)
+        negative = values < -0.01 * np.abs(values).mean(axis=(0, 2), keepdims=True)
+        return bool(negative.mean(axis=(0, 2)).max() > 0.01)
+
 
 def cache_volumes(
     cohort: Cohort,

@@ -12,8 +12,6 @@ from hippoage.errors import InputError
 from hippoage.models.fused import fused_block
 
 _KERNELS = (3, 5, 3, 5, 3)
-# Voxels across the brain. With fewer, a shift of one would blur where things are.
-_FEWEST_TO_SHIFT = 32
 
 
 class Block(nn.Module):
@@ -72,8 +70,7 @@ class BrainAgeCNN(nn.Module):
         mirrored_kernels: Channels come in pairs whose kernels are each other's left-right mirror images, and stay so
             in training. The output layer starts with no side and is free to learn one. Otherwise chance decides
             which hemisphere the network leans on where both would do.
-        light: The first convolution has a stride of 2, and no kernel is of 5: about a tenth of the work. In
-            training, a fine grid is shifted by up to a voxel, so that what the stride steps over is learnt from too.
+        light: The first convolution has a stride of 2, and no kernel is of 5: about a tenth of the work.
 
     Raises:
         InputError: If rounding down would leave no cell.
@@ -93,7 +90,6 @@ class BrainAgeCNN(nn.Module):
         light: bool = False,
     ) -> None:
         super().__init__()
-        self.shifts = light and min(shape) >= _FEWEST_TO_SHIFT
         spare = [-size % 2 ** len(widths) if symmetric else 0 for size in shape]
         sides: Any = tuple(side for extra in reversed(spare) for side in (extra // 2, extra - extra // 2))
         self.pad = nn.ConstantPad3d(sides, 0.0) if symmetric else nn.Identity()
@@ -123,18 +119,19 @@ class BrainAgeCNN(nn.Module):
             for values, paired in [*((each.data, paired) for each, paired in self._tied()), (head, (1,))]:
                 mirrored = _mirrored(values, paired)
                 values.copy_(torch.where(values == mirrored, values, (values + mirrored) / math.sqrt(2)))
-        for weights in self.parameters() if light else ():
-            # Small weights learn as under a higher rate, which the shifts call for.
-            weights.data /= 3 if weights.ndim > 1 else 1
         self._tie()
 
+    def start_small(self) -> None:
+        """Divide fresh weights by 3. They then learn as under a higher rate, which augmented scans call for."""
+        for weights in self.parameters():
+            weights.data /= 3 if weights.ndim > 1 else 1
+
     def forward(self, x: Tensor) -> Tensor:
-        x = _shifted(x) if self.training and self.shifts else x
         return self.head(self.dropout(torch.flatten(self.blocks(self.pad(x)), 1)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy's parameters come without their hooks."""
-        super().__setstate__({"mirrored_kernels": False, "shifts": False} | state)
+        super().__setstate__({"mirrored_kernels": False} | state)
         self._tie()
 
     def _tied(self) -> list[tuple[Tensor, tuple[int, ...]]]:
@@ -150,17 +147,6 @@ class BrainAgeCNN(nn.Module):
         for parameter, paired in self._tied():
             if parameter.requires_grad:
                 parameter.register_hook(partial(_symmetric, paired=paired))
-
-
-def _shifted(x: Tensor) -> Tensor:
-    """Each scan moved by -1, 0 or 1 voxels along each axis, with zeros behind it."""
-    moved = torch.zeros_like(x)
-    for index, steps in enumerate(torch.randint(-1, 2, (len(x), 3)).tolist()):
-        to, of = (
-            [slice(max(0, sign * step), min(0, sign * step) or None) for step in steps] for sign in (1, -1)
-        )
-        moved[index, :, to[0], to[1], to[2]] = x[index, :, of[0], of[1], of[2]]
-    return moved
 
 
 def _mirrored(values: Tensor, paired: Sequence[int]) -> Tensor:

@@ -3,7 +3,7 @@
 import inspect
 import logging
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -19,9 +19,11 @@ from hippoage.data.datamodule import Batch, CohortDataModule
 from hippoage.errors import InputError
 from hippoage.models.age import AgeModel
 from hippoage.models.callbacks import RefreshNorms
+from hippoage.models.cnn import BrainAgeCNN
 from hippoage.models.networks import SIDELESS, Architecture, read_architecture
 from hippoage.models.optimizer import Optimizer
 from hippoage.models.storage import GridRecord, ModelRecord, empty_network, restore_preparation, store_model
+from hippoage.models.structural import LocalLoss, looks_structural, recording, shifted
 from hippoage.models.weights import Matches, load_weights, scans_behind
 from hippoage.phrasing import listing
 from hippoage.records import check_version, read_record
@@ -54,9 +56,13 @@ class BrainAgeModule(LightningModule):
         lr: A learning rate in place of the optimiser's own. ``Tuner.lr_find`` sets it.
         refresh_norms: Add the `RefreshNorms` callback, unless the trainer has one.
         fast: Use fused layers and channels-last memory, which compute the same function.
+        structural: Train the default or the light network as suits structural images: shift them by up to a voxel,
+            start from small weights, and ask each part of the brain for the target on its own. ``"auto"`` does so
+            if the images have no negative values, unless the target has three labels or more.
 
     Attributes:
         model: The network with its steps and its target's scale.
+        is_structural: Whether it is trained as for structural images.
         errors: The absolute error of each scan in the latest validation or test.
 
     Raises:
@@ -85,11 +91,15 @@ class BrainAgeModule(LightningModule):
         lr: float | None = None,
         refresh_norms: bool = True,
         fast: bool = True,
+        structural: bool | Literal["auto"] = "auto",
     ) -> None:
         super().__init__()
         given = {"network": network, "loss": loss, "optimizer": optimizer, "scheduler": scheduler}
         specs = {key: _describe(key, value) for key, value in given.items()}
-        self.save_hyperparameters(specs | {"lr": lr, "refresh_norms": refresh_norms, "fast": fast})
+        plain = {"lr": lr, "refresh_norms": refresh_norms, "fast": fast, "structural": structural}
+        self.save_hyperparameters(specs | plain)
+        self.is_structural = False
+        self._local_loss: LocalLoss | None = None
         self._objects = {key: value for key, value in given.items() if isinstance(value, nn.Module)}
         self.matches: Matches | None = None
         self.errors = np.zeros(0)
@@ -126,6 +136,7 @@ class BrainAgeModule(LightningModule):
         self.model = AgeModel(
             architecture, data.preparation, *scaling, labels=labels, bins=bins, network=network
         )
+        self._choose_structural(data)
         if architecture.weights:
             self.matches = load_weights(self.model.network, architecture.weights)
             log.info(f"model.weights: {self.matches}.")
@@ -183,6 +194,8 @@ class BrainAgeModule(LightningModule):
 
     def on_train_start(self) -> None:
         if data := self._datamodule():
+            if self.is_structural and not self._local_loss:
+                self._local_loss = LocalLoss.fit(data)
             self._fitted_on.update(*data.scans.volumes.subset(data.roles.fit).fingerprints)
 
     def on_test_start(self) -> None:
@@ -195,12 +208,14 @@ class BrainAgeModule(LightningModule):
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         if not hasattr(self, "loss"):
             self._build_loss()
-        outputs, target = self.model.outputs(batch["image"]), batch["target"]
+        image, target, local = batch["image"], batch["target"], self._local_loss
+        with recording(self.model.network if local else None) as cells:
+            outputs = self.model.outputs(shifted(image) if local else image)
         loss = self.loss(outputs, target).mean()
         errors, weights = self._errors_of(self.model.read_out(outputs.detach()), target)
         logged = {"train/loss": loss.detach(), "train/mae": (errors * weights).mean()}
         self.log_dict(logged, on_step=False, on_epoch=True, batch_size=len(target), sync_dist=True)
-        return loss / self._loss_unit()
+        return loss / self._loss_unit() + (local(cells, target) if local else 0)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         outputs, target = self.model.outputs(batch["image"]), batch["target"]
@@ -239,6 +254,7 @@ class BrainAgeModule(LightningModule):
             "steps": steps,
             "target": {"shares": self._shares, "range": self._range},
             "takes": self._takes,
+            "structural": self.is_structural,
             "fitted_on": sorted(self._fitted_on),
         }
 
@@ -256,6 +272,8 @@ class BrainAgeModule(LightningModule):
             GridRecord(**state["grid"]).grid(),
         )
         architecture = self._architecture().following(state["settled"])
+        self.is_structural = state.get("structural", False)
+        self._local_loss = self._local_loss if self.is_structural else None
         self._shares, self._range = state["target"]["shares"], state["target"]["range"]
         self._takes, self._fitted_on = state.get("takes", self._takes), set(state.get("fitted_on", ()))
         if not self.is_built:
@@ -293,6 +311,20 @@ class BrainAgeModule(LightningModule):
                     f"{listing(ours)}. Give a table with just these, in this order."
                 )
         data.trained_preparation = self.model.preparation
+
+    def _choose_structural(self, data: CohortDataModule) -> None:
+        choice, network = self.hparams["structural"], self.model.network
+        if choice not in (True, False, "auto"):
+            raise InputError(f'structural={choice}: give true, false or "auto".')
+        if self.model.architecture.own or not isinstance(network, BrainAgeCNN) or self.model.labels > 2:
+            if choice is True:
+                raise InputError(
+                    "structural=true applies to model=cnn and model=light, with a number or two labels as the target. "
+                    "Drop the key."
+                )
+        elif choice is True or (choice == "auto" and looks_structural(data)):
+            self.is_structural, self._local_loss = True, LocalLoss.fit(data)
+            network.start_small()
 
     def _architecture(self) -> Architecture:
         return read_architecture(self.hparams["network"] or {})

@@ -6,9 +6,7 @@ from hippoage.data.cache import Volumes
 from hippoage.io.mask import Mask
 from hippoage.io.template import fits_template, template_at
 
-_SAMPLE = 8
-# Interpolation leaves a trace of negative values even in a map of tissue.
-_NEGATIVE_TRACE = 0.002
+_SAMPLE = 16
 _FAINT = 0.1
 
 
@@ -27,10 +25,8 @@ def brain_mask(volumes: Volumes, seen: np.ndarray, mean: np.ndarray) -> Mask:
     if volumes.mask is not None:
         return volumes.mask
     sample = sorted(range(len(volumes)), key=volumes.fingerprints.__getitem__)[:_SAMPLE]
-    values = volumes.matrix(sample, Mask(volumes.grid, seen))
-    signed = -np.minimum(values, 0).sum((0, 2)) > _NEGATIVE_TRACE * np.abs(values).sum((0, 2))
     inside = seen
-    if not signed.any():
+    if not volumes.are_signed(sample, Mask(volumes.grid, seen)):
         floors = _FAINT * np.percentile(mean[:, seen], 98, axis=1)
         inside = seen & (mean > floors[:, None, None, None]).any(axis=0)
     if fits_template(Mask(volumes.grid, inside)):

@@ -98,9 +98,10 @@ def fit_network(
     for weights in learning:
         weights.requires_grad_()
     learnt = {"history": choice.history, "kept_epoch": choice.kept_epoch, "precision": trainer.precision}
-    return module.model.to(device).eval(), learnt | {
-        "details": {"weights": asdict(module.matches)} if module.matches else {}
-    }
+    details = {"structural": module.is_structural} | (
+        {"weights": asdict(module.matches)} if module.matches else {}
+    )
+    return module.model.to(device).eval(), learnt | {"details": details}
 
 
 def try_network(recipe: Recipe, data: CohortDataModule) -> None:
@@ -182,7 +183,9 @@ def _module(recipe: Recipe, data: CohortDataModule, start: Member | None) -> Bra
         data.box, recipe = start.model.preparation.box, recipe.with_network(weights=None)
         vars(data).pop("preparation", None)
     parts = recipe.network, recipe.loss, recipe.optimizer, recipe.scheduler
-    module = BrainAgeModule(*parts, refresh_norms=recipe.trainer.refresh_norms, fast=recipe.fast).build(data)
+    module = BrainAgeModule(
+        *parts, refresh_norms=recipe.trainer.refresh_norms, fast=recipe.fast, structural=recipe.structural
+    ).build(data)
     if start:
         # The last layer stays random if the pretrained one has another number of outputs.
         own, theirs = module.model.state_dict(), start.model.state_dict()

@@ -33,7 +33,7 @@ OWNED = (
 )
 _OF_NETWORKS = (
     *("trainer", "optimizer", "loss", "scheduler", "callbacks", "transforms", "augment", "pretrain"),
-    *("early_stopping", "standardise", "crop", "fast"),
+    *("early_stopping", "standardise", "crop", "fast", "structural"),
 )
 
 
@@ -153,6 +153,9 @@ class Stack:
     parts: dict[str, ModelSettings]
     name: Literal["stack"] = "stack"
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "parts", {name: read_model(part) for name, part in self.parts.items()})
+
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
@@ -187,6 +190,7 @@ class Recipe:
         standardise: Scale the target and each channel for a network.
         crop: Crop a network's input to the brain.
         fast: Use fused layers, channels-last memory and 16-bit training where the hardware has it.
+        structural: Train ``cnn`` or ``light`` as suits structural images. ``auto`` does so if they have no negative values.
     """
 
     model: ModelSettings = field(default_factory=Architecture)
@@ -214,6 +218,7 @@ class Recipe:
     standardise: bool = True
     crop: bool = True
     fast: bool = True
+    structural: bool | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", read_model(self.model))
@@ -247,9 +252,8 @@ class Recipe:
 
     def following(self, other: "Recipe") -> Any:
         """A copy with `other`'s values of the keys that earlier work may have settled."""
-        return replace(
-            self, **{key: getattr(other, key) for key in ("model", "calibration", "scale_scans", "pretrain")}
-        )
+        keys = "model", "calibration", "scale_scans", "structural", "pretrain"
+        return replace(self, **{key: getattr(other, key) for key in keys})
 
     def as_first_released(self, calibration: float | None) -> "Recipe":
         """With the choices that are left open made as the first release made them, and its `calibration`."""
@@ -258,6 +262,7 @@ class Recipe:
             recipe,
             calibration=calibration if self.calibration is None else self.calibration,
             scale_scans=self.scale_scans is True,
+            structural=self.structural is True,
             pretrain=replace(self.pretrain, **PLAIN_FINE_TUNING),
         )
 
@@ -283,6 +288,7 @@ class Recipe:
         for network in networks:
             network.check()
         owned = [f"trainer.{key}" for key in self.trainer.options if key in OWNED]
+        watched = [str(spec.get("monitor")) for spec in self.callbacks.values() if spec]
         faults = {
             f"{', '.join(keys)}: applies to networks only, and this model is none. Drop the key.": keys
             and not networks,
@@ -299,10 +305,15 @@ class Recipe:
             "experiment's choice.": self.scheduler and self.optimizer.schedule == "constant",
             "harmonise=combat cannot be used with split_by=site: ComBat knows nothing of a site that it was not fitted "
             "on. Drop one of the two.": self.harmonise == "combat" and self.split_by == "site",
-            "validation=0 leaves nobody for trainer.patience or scheduler=plateau to watch. Drop one of them.": (
+            "validation=0 leaves nobody for trainer.patience, scheduler=plateau or a callback's monitor to watch. "
+            "Drop one of them.": (
                 not self.validation
                 and self.early_stopping == "inner"
-                and (self.trainer.patience or "Plateau" in str(self.scheduler))
+                and (
+                    self.trainer.patience
+                    or "Plateau" in str(self.scheduler)
+                    or any(name.startswith("val/") for name in watched)
+                )
             ),
             "pretrain.compare and pretrain.freeze need pretrain.table or pretrain.run. Give one, or drop the key.": (
                 (self.pretrain.compare or self.pretrain.freeze)

@@ -137,6 +137,11 @@ def _training(run: Run, config: dict[str, Any]) -> Iterator[str]:
     used = [text.format(size) for key, text in _AUGMENTATIONS.items() if (size := config["augment"].get(key))]
     if used or transforms:
         yield f"Training scans were augmented by {'random ' * bool(used)}{listed([*used, *transforms])}."
+    if any(stage.get("structural") for stage in run.fold_summaries):
+        yield (
+            "As the images are structural, each cell of the blocks after the first was also trained to predict the "
+            "target alone (deep supervision), and scans of 32 voxels across or more were shifted by up to one voxel."
+        )
     if callbacks:
         yield f"Lightning also ran {listed(callbacks)}."
 
