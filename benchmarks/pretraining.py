@@ -18,7 +18,8 @@ from hippoage.models.devices import tune_for_training
 from hippoage.simulate import simulate_fc
 from hippoage.training import Pretraining, Recipe, Trainer, cross_validate
 
-IXI = Path(os.environ.get("HIPPOAGE_TEST_DATA", ""), "data/ixi/participants.tsv")
+DATA = Path(os.environ.get("HIPPOAGE_TEST_DATA", ""), "data")
+VOXEL_MM = {"ixi": 6.0, "abide_hippocampus_fc": 8.0}
 
 
 def simulated(folder: Path, seed: int, people: int) -> tuple[Path, Path]:
@@ -28,9 +29,9 @@ def simulated(folder: Path, seed: int, people: int) -> tuple[Path, Path]:
     return young, simulate_fc(folder / "ageing", n=sized(2 * people, 20), **keys)
 
 
-def ixi(folder: Path, seed: int, people: int, *, younger: bool = False) -> tuple[Path, Path]:
+def real(folder: Path, seed: int, people: int, *, name: str, younger: bool = False) -> tuple[Path, Path]:
     """Everybody else, or only those under 42 before older people."""
-    table = read_cohort(IXI).with_images()
+    table = read_cohort(DATA / name / "participants.tsv").with_images()
     later = table[table["age"] >= 42 * younger].sample(2 * people, random_state=seed)
     first = table[table["age"] < 42] if younger else table.drop(later.index)
     for name, part in (("first", first), ("later", later)):
@@ -41,8 +42,9 @@ def ixi(folder: Path, seed: int, people: int, *, younger: bool = False) -> tuple
 CASES = {
     "simulated": (simulated, 40, {}),
     "simulated_120": (simulated, 120, {}),
-    "ixi": (ixi, 40, {}),
-    "ixi_younger": (ixi, 40, {"younger": True}),
+    "ixi": (real, 40, {"name": "ixi"}),
+    "ixi_younger": (real, 40, {"name": "ixi", "younger": True}),
+    "abide": (real, 40, {"name": "abide_hippocampus_fc"}),
 }
 
 
@@ -50,7 +52,7 @@ def gain(name: str, seed: int, model: str) -> tuple[float, float]:
     make, people, keys = CASES[name]
     with tempfile.TemporaryDirectory() as folder:
         first, later = make(Path(folder), seed, people, **keys)
-        resample = 6.0 if make is ixi else False
+        resample = VOXEL_MM.get(keys.get("name"), False)
         recipe = Recipe(
             model=Architecture(name=model),
             trainer=Trainer(max_epochs=sized(20, 1)),
@@ -58,16 +60,21 @@ def gain(name: str, seed: int, model: str) -> tuple[float, float]:
             folds=2,
             seed=seed,
         )
-        found = cross_validate(CohortSource(table=later, resample=resample), recipe).metrics["pretraining"]
-    print(f"{name}, seed {seed}: {found['summary']}", flush=True)
+        metrics = cross_validate(CohortSource(table=later, resample=resample), recipe).metrics
+    kept = [round(stage["pretrained_share"], 2) for stage in metrics["stages"].values()][1:]
+    found, median = metrics["pretraining"], metrics["median_mae"]
+    print(
+        f"{name}, seed {seed}: {found['summary']} The median gives {median:.2f}; shares kept {kept}.",
+        flush=True,
+    )
     return found["scratch_mae"], found["mae"]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    usual = [name for name, case in CASES.items() if IXI.exists() or case[0] is simulated]
+    usual = [name for name, case in CASES.items() if DATA.is_dir() or case[0] is simulated]
     parser.add_argument("cases", nargs="*", default=usual[:1] if TINY else usual)
-    parser.add_argument("--model", default="light")
+    parser.add_argument("--model", default=sized("cnn", "light"))
     given = parser.parse_args()
     tune_for_training()
     for case in given.cases:

@@ -15,6 +15,7 @@ pretrain:
   validation: 0.2
   fit_output: false
   shrink: 1.0
+  keep: 0.0
 optimizer:
   name: adam
   lr: 2.0e-5

@@ -9,4 +9,5 @@ lr: null  # the peak learning rate of pretraining; null is optimizer.lr, which f
 fit_output: true  # before fine-tuning, scale and shift the output to fit the new cohort
 shrink: 0.3  # before fine-tuning, multiply kernels by this; batch norm undoes it, so they only learn faster
 freeze: 0  # how many of the first convolutions fine-tuning leaves as they are
+keep: null  # the share of the pretrained weights in the final ones; null goes by the cohorts' sizes if the network carries over, else 0
 compare: false  # also train each fold from scratch, and report whether pretraining helped

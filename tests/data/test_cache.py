@@ -110,7 +110,7 @@ def test_a_scan_on_another_scale_is_named(table, factor, caplog):
     )
     load(table)
     assert len(caplog.messages) == 1 and 'right values of "sub-003" are on another scale' in caplog.text
-    assert float(caplog.text.split("sub-003: ")[1].split()[0]) == pytest.approx(factor, rel=0.03)
+    assert float(caplog.text.split("the first is ")[1].split()[0]) == pytest.approx(factor, rel=0.03)
 
 
 @pytest.mark.parametrize("n", [6, 12, 30, 7000])

@@ -79,7 +79,10 @@ def test_a_cell_that_tells_the_target_costs_nothing_and_one_without_evidence_is_
 
 
 def test_training_goes_on_from_a_checkpoint_as_it_began(tmp_path):
-    data, quiet = tissue(tmp_path), {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    data, quiet = (
+        tissue(tmp_path),
+        {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False},
+    )
 
     def weights_after(module, epochs=1):
         torch.manual_seed(0)

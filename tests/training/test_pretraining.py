@@ -12,7 +12,8 @@ from hippoage.io.grid import Grid
 from hippoage.io.mask import Mask
 from hippoage.models import Architecture
 from hippoage.models.age import AgeModel
-from hippoage.models.transfer import fit_output, freeze_layers, shrink_kernels
+from hippoage.models.calibration import Skill
+from hippoage.models.transfer import fit_output, freeze_layers, share_to_keep, shrink_kernels
 from hippoage.training import open_run
 
 
@@ -64,3 +65,43 @@ def test_the_comparison_is_with_the_run_that_has_no_pretraining(cli, ageing, you
     before, after = (one.model.network.blocks for one in (run.bundle.pretrained, run.bundle.folds[0]))
     assert [torch.equal(before[k].conv.weight, after[k].conv.weight) for k in (0, 1)] == [True, False]
     assert "need pretrain.table" in cli(*keys, tuned[2], f"output={tmp_path / 'c'}").text
+
+
+@pytest.mark.parametrize(
+    ("before", "now", "share"),
+    [
+        (Skill(0.9, 7), Skill(0.87, 8), 100 / 140),
+        (Skill(0.7, 3), Skill(0.7, 10), 0),  # From young adults to all ages.
+        (Skill(0.9, 7), Skill(0.3, 3), 0),  # From all ages to children.
+        (None, Skill(0.1, 7), 0),  # It had learnt nothing.
+    ],
+)
+def test_pretrained_weights_are_kept_only_if_the_network_carries_over(before, now, share):
+    assert share_to_keep(before, now, n_before=200, n_now=40) == pytest.approx(share)
+
+
+def test_the_final_weights_lie_between_the_pretrained_and_the_fine_tuned(cli, ageing, young, tmp_path):
+    keys = (
+        "train",
+        f"data.table={ageing}",
+        "model=light",
+        "folds=2",
+        "trainer.max_epochs=1",
+        "pretrain.shrink=1",
+    )
+    assert cli(*keys, f"pretrain.table={young}", "pretrain.keep=0", f"output={tmp_path / 'a'}").code == 0
+    assert (
+        cli(*keys, f"pretrain.run={tmp_path / 'a'}", "pretrain.keep=0.75", f"output={tmp_path / 'b'}").code
+        == 0
+    )
+    tuned, blended = open_run(tmp_path / "a"), open_run(tmp_path / "b")
+    first, last, final = (
+        one.model.network.blocks[1].conv.weight
+        for one in (tuned.bundle.pretrained, tuned.bundle.folds[0], blended.bundle.folds[0])
+    )
+    assert (first - last).abs().max() > 1e-4 and blended.fold_summaries[0]["pretrained_share"] == 0.75
+    torch.testing.assert_close(final, 0.75 * first + 0.25 * last, atol=1e-6, rtol=0)
+    assert (tuned.bundle.pretrained.n_fit, blended.bundle.folds[0].n_fit) == (
+        tuned.metrics["stages"]["pretrain"]["n_fit"],
+        blended.fold_summaries[0]["n_fit"],
+    )

@@ -33,7 +33,7 @@ ENSEMBLE = -1
 class Member:
     """One fold's model, with what it knows of its training scans. Ages stand for the target, whichever that is.
 
-    `held_out` has the fingerprints of the scans that it was tested on. The first release kept no `median_age`.
+    `held_out` has the fingerprints of the scans that it was tested on. The first release kept no `median_age` or `n_fit`.
     """
 
     model: Any
@@ -43,6 +43,7 @@ class Member:
     age_range: tuple[float, float]
     held_out: frozenset[str] = frozenset()
     median_age: float | None = None
+    n_fit: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,7 @@ class _MemberRecord(ModelRecord):
     age_range: tuple[float, float]
     held_out: list[str]
     median_age: float | None = None
+    n_fit: int = 0
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hippoage.stats.metrics import pearson
 from hippoage.stats.normative import Block, expect
 
 _FEWEST_FOR_BIAS = 8
@@ -24,13 +25,30 @@ class Band:
 
 
 @dataclass(frozen=True)
+class Skill:
+    """Pearson's `r` of predictions with the target, and the standard deviation that the best line leaves unexplained."""
+
+    r: float
+    residual: float
+
+    @classmethod
+    def of(cls, values: np.ndarray, predicted: np.ndarray) -> "Skill":
+        r = float(np.nan_to_num(pearson(values, predicted)))
+        return cls(r, float(values.std() * math.sqrt(max(0.0, 1 - r**2))))
+
+
+@dataclass(frozen=True)
 class Calibration:
-    """`predicted = slope * age + intercept`, and the 90% interval: a `band`, else a half width. None is unknown."""
+    """`predicted = slope * age + intercept`, and the 90% interval: a `band`, else a half width. None is unknown.
+
+    Like the line, `skill` is known only if the predictions clearly rise with age.
+    """
 
     slope: float | None = None
     intercept: float | None = None
     half_width: float | None = None
     band: Band | None = None
+    skill: Skill | None = None
 
     def interval(self, predicted: np.ndarray) -> np.ndarray:
         """(2, scans): the lowest and highest age at which each prediction would be usual, or NaN.
@@ -48,7 +66,8 @@ def calibrate(age: np.ndarray, predicted: np.ndarray) -> Calibration:
     """From held-out predictions, one a person. There is a band only where they clearly rise with age."""
     slope, intercept = fit_bias(age, predicted)
     band = _fit_band(age, predicted) if slope and len(age) >= _FEWEST_FOR_BAND else None
-    return Calibration(slope, intercept, conformal_half_width(age, predicted), band)
+    skill = Skill.of(age, predicted) if slope else None
+    return Calibration(slope, intercept, conformal_half_width(age, predicted), band, skill)
 
 
 def _fit_band(age: np.ndarray, predicted: np.ndarray) -> Band:

@@ -144,6 +144,23 @@ class ChooseEpoch(Callback):
         vars(self).update({name: state_dict[name] for name in self.state_dict()})
 
 
+class BlendWeights(Callback):
+    """End with a weighted mean of the weights that training began and ended with (Wortsman et al. 2022).
+
+    Args:
+        model: The module's ``model``, as it is before training.
+        share: The share of its present weights.
+    """
+
+    def __init__(self, model: torch.nn.Module, share: float) -> None:
+        self.first, self.share = {name: value.clone() for name, value in model.state_dict().items()}, share
+
+    def on_train_end(self, trainer: pl.Trainer, module: Any) -> None:
+        for name, value in module.model.state_dict().items():
+            if value.is_floating_point():
+                value.lerp_(self.first[name].to(value), self.share)
+
+
 class SeedEpochs(Callback):
     """Seed torch from the datamodule at the start of each epoch, so that a resumed run draws the same dropout."""
 

@@ -26,11 +26,18 @@ from hippoage.errors import InputError
 from hippoage.io.progress import Progress
 from hippoage.models.age import AgeModel
 from hippoage.models.bundle import Member
-from hippoage.models.callbacks import ChooseEpoch, RefreshNorms, SaveEpochs, SeedEpochs, WholeCheckpoints
+from hippoage.models.callbacks import (
+    BlendWeights,
+    ChooseEpoch,
+    RefreshNorms,
+    SaveEpochs,
+    SeedEpochs,
+    WholeCheckpoints,
+)
 from hippoage.models.devices import choose_device, placement, quiet_lightning
 from hippoage.models.module import BrainAgeModule
 from hippoage.models.precision import fast_dtype
-from hippoage.models.transfer import fit_output, freeze_layers, shrink_kernels
+from hippoage.models.transfer import fit_output, freeze_layers, share_to_keep, shrink_kernels
 from hippoage.phrasing import counted, listing
 from hippoage.training.recipe import Pretraining, Recipe
 
@@ -83,8 +90,8 @@ def fit_network(
         torch.manual_seed(data.fold_seed)
         module = _module(recipe, data, start)
         learning = [weights for weights in module.parameters() if weights.requires_grad]
-        if start:
-            _adapt(module.model, recipe.pretrain, data)
+        if kept := _adapt(module.model, start, recipe.pretrain, data) if start else 0.0:
+            callbacks.insert(callbacks.index(choice) + 1, BlendWeights(module.model, kept))
         with tempfile.TemporaryDirectory() as scratch:
             trainer = _trainer(recipe, callbacks, epochs, watch.loggers(), watch.logs or scratch)
             if not len(data.roles.validation):
@@ -98,7 +105,7 @@ def fit_network(
     for weights in learning:
         weights.requires_grad_()
     learnt = {"history": choice.history, "kept_epoch": choice.kept_epoch, "precision": trainer.precision}
-    details = {"structural": module.is_structural} | (
+    details = {"structural": module.is_structural, "pretrained_share": kept} | (
         {"weights": asdict(module.matches)} if module.matches else {}
     )
     return module.model.to(device).eval(), learnt | {"details": details}
@@ -195,15 +202,19 @@ def _module(recipe: Recipe, data: CohortDataModule, start: Member | None) -> Bra
     return module
 
 
-def _adapt(model: AgeModel, settings: Pretraining, data: CohortDataModule) -> None:
-    """Ready pretrained weights for this fold, by its fitted scans alone. Every rank does the same."""
+def _adapt(model: AgeModel, start: Member, settings: Pretraining, data: CohortDataModule) -> float:
+    """Ready pretrained weights by this fold's fitted scans alone, on every rank, and say how much of them to keep."""
     freeze_layers(model.network, settings.freeze)
     shrink_kernels(model.network, settings.shrink)
+    skill = None
     if settings.fit_output:
         rows, rng = data.roles.fit, np.random.default_rng(data.fold_seed)
         batches = [rows[each] for each in draw_batches(data.scans.values[rows], 16, 2, rng, True)[:8]]
         inputs = (model.inputs(data.scans.volumes, each) for each in batches)
-        fit_output(model, inputs, data.scans.values[np.concatenate(batches)])
+        skill = fit_output(model, inputs, data.scans.values[np.concatenate(batches)])
+    if settings.keep is not None:
+        return settings.keep
+    return share_to_keep(start.calibration.skill, skill, n_before=start.n_fit, n_now=len(data.roles.fit))
 
 
 def _trainer(

@@ -100,6 +100,8 @@ class Pretraining(CohortSource):
         fit_output: Before fine-tuning, scale and shift the output to fit the new cohort.
         shrink: Before fine-tuning, multiply kernels by this. Batch norm undoes it, so they only learn faster.
         freeze: How many of the first convolutions fine-tuning leaves as they are.
+        keep: The share of the pretrained weights in the final ones. None goes by the cohorts' sizes if the pretrained
+            network does about as well on the new cohort as on its own, and is otherwise 0.
         compare: Also train each fold from scratch, and report whether pretraining helped.
     """
 
@@ -111,11 +113,12 @@ class Pretraining(CohortSource):
     fit_output: bool = True
     shrink: Annotated[float, Field(ge=0.05, le=1)] = 0.3
     freeze: Annotated[int, Field(ge=0)] = 0
+    keep: Annotated[float, Field(ge=0, le=1)] | None = None
     compare: bool = False
 
 
 # Fine-tuning as the first release did it.
-PLAIN_FINE_TUNING: dict[str, Any] = {"fit_output": False, "shrink": 1.0}
+PLAIN_FINE_TUNING: dict[str, Any] = {"fit_output": False, "shrink": 1.0, "keep": 0.0}
 
 
 def read_model(given: Any) -> Any:
@@ -315,8 +318,8 @@ class Recipe:
                     or any(name.startswith("val/") for name in watched)
                 )
             ),
-            "pretrain.compare and pretrain.freeze need pretrain.table or pretrain.run. Give one, or drop the key.": (
-                (self.pretrain.compare or self.pretrain.freeze)
+            "pretrain.compare, pretrain.freeze and pretrain.keep need pretrain.table or pretrain.run. Give one.": (
+                (self.pretrain.compare or self.pretrain.freeze or self.pretrain.keep)
                 and not (self.pretrain.table or self.pretrain.run)
             ),
             "pretrain.lr needs pretrain.table. Give it, or drop the key.": (

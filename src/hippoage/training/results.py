@@ -160,6 +160,7 @@ def _summary(stage: Stage, trained: Trained, errors: pd.Series) -> dict[str, obj
         "epochs": len(trained.history),
         "kept_epoch": trained.kept_epoch,
         "precision": trained.precision,
+        "pretrained_share": trained.details.get("pretrained_share", 0.0),
         "structural": trained.details.get("structural", False),
         "validation_mae": trained.validation_mae,
         "mae": float(errors.iloc[stage.roles.test].mean()),

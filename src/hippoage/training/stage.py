@@ -15,7 +15,7 @@ from hippoage.data.splits import Roles
 from hippoage.errors import InputError, RunError
 from hippoage.io.atomic import remove, write_json
 from hippoage.models.bundle import Bundle, Member, load_bundle, save_bundle
-from hippoage.models.calibration import Calibration, conformal_half_width, fit_bias
+from hippoage.models.calibration import Calibration, calibrate, conformal_half_width
 from hippoage.models.classical import LinearModel, Model, StackedModel, VoxelModel
 from hippoage.models.devices import choose_device
 from hippoage.models.drift import summarise_scans
@@ -102,6 +102,8 @@ def train_stage(stage: Stage, recipe: Recipe, start: Member | None, watch: "Watc
     model, calibration = _combined(models, weights), Calibration()
     if len(roles.validation) + len(roles.calibration):
         calibration = _calibrate(model, stage)
+    if details.get("pretrained_share"):
+        details["validation_mae"] = _validation_error(model, stage)
     if len(roles.fit) < len(roles.train) and any(isinstance(part, VoxelModel) for part in models.values()):
         details["validation_mae"] = _validation_error(model, stage)
         whole = _datamodule(replace(stage, roles=replace(roles, fit=scans.in_order(roles.train))), recipe)
@@ -134,6 +136,7 @@ def train_stage(stage: Stage, recipe: Recipe, start: Member | None, watch: "Watc
         age_range=(float(scans.values[roles.fit].min()), float(scans.values[roles.fit].max())),
         held_out=frozenset(mark for scan in scans.volumes.subset(roles.test).fingerprints for mark in scan),
         median_age=float(np.median(values)),
+        n_fit=len(roles.fit),
     )
     return Trained(member, predicted, **learnt, details=details, estimate=estimate)
 
@@ -232,5 +235,5 @@ def _calibrate(model: Model, stage: Stage) -> Calibration:
     calibration, validation = map(scans.one_a_person, (stage.roles.calibration, stage.roles.validation))
     rows, count = np.concatenate([calibration, validation]), len(calibration)
     values, predicted = scans.values[rows], model.predict(scans.volumes, rows)
-    slope, intercept = fit_bias(values, predicted)
-    return Calibration(slope, intercept, conformal_half_width(values[:count], predicted[:count]))
+    half_width = conformal_half_width(values[:count], predicted[:count])
+    return replace(calibrate(values, predicted), half_width=half_width, band=None)

@@ -79,6 +79,11 @@ def _pretraining(run: Run) -> Iterator[str]:
     }
     if any(done.values()):
         yield f"Before fine-tuning, {listed(step for step in done if done[step])}."
+    if any(shares := [stage.get("pretrained_share", 0) for stage in run.fold_summaries]):
+        yield (
+            "The final weights were a weighted mean of the fine-tuned and the pretrained ones, whose share in the "
+            f"folds was {listed(f'{share:.2f}' for share in shares)}."
+        )
     if gain := run.metrics.get("pretraining"):
         yield gain["summary"]
     if found := next(iter(run.metrics["stages"].values())).get("weights"):
