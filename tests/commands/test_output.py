@@ -125,3 +125,21 @@ def test_a_record_cannot_make_us_delete_outside_the_folder(tmp_path):
     (tmp_path / "out/maps").symlink_to(tmp_path / "precious")
     write(tmp_path / "out", {})
     assert held(tmp_path / "precious") == {"file": "kept"}
+
+
+def test_a_replacement_reaches_the_disk_before_its_record_says_that_it_is_finished(tmp_path, monkeypatch):
+    write(tmp_path, {"a.tsv": "1"})
+    finished_at_flush = {}
+
+    def fsync(descriptor):
+        assert (tmp_path / ".previous/a.tsv").exists()
+        finished_at_flush[os.fstat(descriptor).st_ino] = json.loads((tmp_path / "run.json").read_text())[
+            "finished"
+        ]
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    write(tmp_path, {"a.tsv": "2"}, overwrite=True)
+    assert [finished_at_flush[(tmp_path / name).stat().st_ino] for name in ("a.tsv", "run.json")] == [
+        False,
+        True,
+    ]

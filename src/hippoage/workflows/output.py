@@ -31,6 +31,7 @@ from hippoage.workflows.own_files import (
     PREVIOUS,
     RECORD,
     claimed,
+    flush_replacement,
     own_files,
     recover,
     remove_partial_files,
@@ -147,7 +148,9 @@ def open_output(
             add_to_journal(folder, sorted(set(kept) - read_journal(folder)))
             write_text(config_path, _config_text(settings))
             yield (output := Output(folder, warnings, {}))
-            record |= {"finished": True, "files": [] if part else own_files(folder, writes)}
+            written = [] if part else own_files(folder, writes)
+            flush_replacement(folder, [*written, config_path.name])
+            record |= {"finished": True, "files": written}
             record |= {"warnings": warnings, **output.details, "versions": versions()}
             write_json(record_path, record | {"inputs": {str(file): _fingerprint(file) for file in files}})
         except BaseException:
@@ -157,8 +160,8 @@ def open_output(
                 log.warning(f"The earlier result waits in {folder / PREVIOUS} until this one is finished.")
             raise
         if not part:
-            remove(folder / JOURNAL)
             recover(folder)
+            remove(folder / JOURNAL)
 
 
 def config_of(settings: Any) -> dict[str, Any]:

@@ -115,6 +115,13 @@ def set_aside(folder: Path, writes: Sequence[str], *, keep_unfinished: bool) -> 
     move_files(folder, folder / PREVIOUS, [*names, *own_files(folder, writes)])
 
 
+def flush_replacement(folder: Path, names: Sequence[str]) -> None:
+    """Force new files onto the disk if an earlier result waits, or a power cut could take both results."""
+    for name in names if (folder / PREVIOUS).exists() else ():
+        with suppress(OSError), (folder / name).open("ab") as file:
+            os.fsync(file.fileno())
+
+
 def recover(folder: Path) -> None:
     """Settle a replacement: drop ``.previous`` if the new result is whole, else put it back in place of the scraps."""
     previous = folder / PREVIOUS
@@ -122,10 +129,7 @@ def recover(folder: Path) -> None:
         return
     names = [file.relative_to(previous) for file in files_in(previous) if file != previous]
     if stored_record(folder / RECORD).get("finished"):
-        # Or a power cut could take the new result from memory just after the old one has left the disk.
-        for name in [*own_files(folder, []), RECORD]:
-            with suppress(OSError), (folder / name).open("ab") as file:
-                os.fsync(file.fileno())
+        flush_replacement(folder, [RECORD])
     elif names:
         if (folder / RECORD).exists():
             _discard(folder, stored_record(previous / RECORD).get("writes", []))
