@@ -3,7 +3,7 @@
 A fault strikes at one of the command's changes to the file system, in its output or its cache: the process is killed,
 the disk is full from then on, or the last file written is cut short and the process killed, as by a power cut. Half
 of the trials replace a finished result that holds a user's files. No such file, and no finished result, may be lost
-at any moment, and the rerun must equal an undisturbed run byte for byte. Timings, the record's warnings,
+at any moment, and the rerun must equal an undisturbed run byte for byte. Times, the record's warnings,
 a sweep's lost trials and Lightning's own logs, which have a folder for each attempt, are left aside.
 
     python benchmarks/faults.py [--trials N] [--seed S] [COMMAND ...]
@@ -122,6 +122,9 @@ def contents(folder):
         found[name] = content = file.read_bytes()
         if file.name == "run.json" and content.endswith(b"\n}\n"):
             found[name] = [json.loads(content).get(key) for key in ("finished", "files", "inputs")]
+        elif re.fullmatch(r"(ageing|young)/maps/.+/record\.json", name):
+            # The demo simulates its runs anew, and a record's key holds their times of modification.
+            found[name] = re.sub(rb'"key": "\w+"', b"", content)
         elif name == "trials.tsv" and content.endswith(b"\n"):
             kept = pd.read_csv(file, sep="\t").query("state != 'lost'").drop(columns="trial")
             found[name] = kept.to_csv(index=False, float_format="%.12g")
