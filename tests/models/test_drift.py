@@ -40,3 +40,15 @@ def test_real_scans_pass_until_their_t1_is_a_tenth_darker(shared):
     faults = judge(cache_volumes(read_cohort(shared / "data/ixi/participants.tsv")), 120)
     assert not any("scale" in text for text in faults(range(120, 181), [1, 1]))
     assert [len(rows) for text, rows in faults(range(120, 181), [1, 0.9]).items() if "t1" in text] == [61]
+
+
+def test_a_real_scan_that_lacks_its_top_is_named_and_whole_ones_are_not(shared):
+    volumes = cache_volumes(read_cohort(shared / "data/ixi/participants.tsv").subset(np.arange(40)))
+    steps = fit_preparation(volumes, range(20), crop=True, scale=True)
+    likeness, new = [summarise_scans(volumes, range(20), steps)], volumes.subset(range(20, 40))
+    assert not any("field of view" in text for text in unlike(new, likeness, steps))
+    cut = Scaled(new, [1, 1])
+    cut.factors = np.arange(steps.box[2].start, steps.box[2].stop) < 48
+    assert [len(rows) for text, rows in unlike(cut, likeness, steps).items() if "field of view" in text] == [
+        20
+    ]

@@ -7,33 +7,39 @@ import numpy as np
 
 from hippoage.data.cache import Rows, Volumes
 from hippoage.data.preparation import Preparation
+from hippoage.data.screening import field_of_view
 from hippoage.stats.metrics import pearson
 
 _FEWEST_FOR_MEDIAN = 5
 _LEAST_LIKENESS = 0.7
 _NEGLIGIBLE = 0.02
+# Losing the top 1% of a brain can move its age by ten years.
+_MOST_UNSEEN = 0.003
 
 
 @dataclass(frozen=True)
 class ScanSummary:
     """By channel, over the training scans: the extremes of the root mean square in the brain, the largest
-    absolute value, and the mean and SD of the correlation with the training mean."""
+    absolute value, the mean and SD of the correlation with the training mean, and the largest share of that mean
+    which lay beyond a scan's field of view. The first release did not keep the last."""
 
     smallest_rms: tuple[float, ...]
     largest_rms: tuple[float, ...]
     peak: tuple[float, ...]
     similarity: tuple[float, ...]
     similarity_sd: tuple[float, ...]
+    unseen: tuple[float, ...] = ()
 
 
 def summarise_scans(volumes: Volumes, rows: Rows, preparation: Preparation) -> ScanSummary:
-    rms, peak, similarity = _describe(volumes, rows, preparation)
+    rms, peak, similarity, unseen = _describe(volumes, rows, preparation)
     parts = (
         rms.min(axis=0),
         rms.max(axis=0),
         peak.max(axis=0),
         similarity.mean(axis=0),
         similarity.std(axis=0),
+        unseen.max(axis=0),
     )
     return ScanSummary(*(tuple(part.tolist()) for part in parts))
 
@@ -44,7 +50,7 @@ def unlike(volumes: Volumes, folds: Sequence[ScanSummary], preparation: Preparat
     `preparation` is that of the first of `folds`.
     """
     summary = folds[0]
-    rms, peak, similarity = _describe(volumes, range(len(volumes)), preparation)
+    rms, peak, similarity, unseen = _describe(volumes, range(len(volumes)), preparation)
     bounded = np.array(summary.peak) <= 1.001
     floor = np.array(summary.similarity) - np.maximum(5 * np.array(summary.similarity_sd), 0.1)
     faults = {
@@ -52,6 +58,9 @@ def unlike(volumes: Volumes, folds: Sequence[ScanSummary], preparation: Preparat
         **_off_scale(rms, volumes.channels, folds),
         "have another spatial pattern (another modality, swapped channels, or not in template space?)": (
             similarity < floor
+        ),
+        "end before the brain does, and the model takes what is missing for zeros (a shorter field of view?)": (
+            unseen > np.max([fold.unseen or _NEGLIGIBLE for fold in folds], axis=0) * 1.5 + _MOST_UNSEEN
         ),
     }
     return {text: np.flatnonzero(hit.any(axis=1)) for text, hit in faults.items() if hit.any()}
@@ -107,7 +116,7 @@ def _off_scale(
 
 
 def _describe(volumes: Volumes, rows: Rows | range, preparation: Preparation) -> np.ndarray:
-    """(3, scans, channels): root mean square, peak, and correlation with the training mean."""
+    """(4, scans, channels): root mean square, peak, correlation with the training mean, and its share unseen."""
     voxels = np.flatnonzero(preparation.mask.inside[preparation.box])
 
     def brain(volume: np.ndarray) -> np.ndarray:
@@ -117,9 +126,17 @@ def _describe(volumes: Volumes, rows: Rows | range, preparation: Preparation) ->
         centred = values - values.mean(axis=1, keepdims=True)
         return centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-300)
 
-    mean = unit(brain(preparation.mean))
-    scans = (brain(preparation.corrected(volumes).scan(row, preparation.box)) for row in rows)
-    described = [
-        (np.sqrt((s**2).mean(axis=1)), np.abs(s).max(axis=1), (unit(s) * mean).sum(axis=1)) for s in scans
-    ]
+    mean, mass, described = unit(brain(preparation.mean)), np.abs(brain(preparation.mean)), []
+    for row in rows:
+        scan = brain(preparation.corrected(volumes).scan(row, preparation.box))
+        beyond = brain(np.array([~field_of_view(image != 0) for image in volumes.scan(row, preparation.box)]))
+        unseen = (mass * beyond).sum(axis=1) / np.maximum(mass.sum(axis=1), 1e-300)
+        described.append(
+            (
+                np.sqrt((scan**2).mean(axis=1)),
+                np.abs(scan).max(axis=1),
+                (unit(scan) * mean).sum(axis=1),
+                unseen,
+            )
+        )
     return np.array(described).transpose(1, 0, 2)
