@@ -93,7 +93,8 @@ class LocalLoss:
             with torch.autocast(cells.device.type, enabled=False):
                 guesses = cells.permute(0, 2, 3, 4, 1).float() @ (signs * _GAIN / math.sqrt(channels))
             errors = guesses - wanted[:, None, None, None]
-            evidence = functional.adaptive_avg_pool3d(self.evidence.to(cells.device), errors.shape[1:])
+            x, y, z = errors.shape[1:]
+            evidence = functional.adaptive_avg_pool3d(self.evidence.to(cells.device), (x, y, z))
             weights = (evidence / _FULL_EVIDENCE).clamp(max=1)
             loss = loss + _WEIGHT * (weights * (errors - errors.mean(0)).square()).mean()
         return loss

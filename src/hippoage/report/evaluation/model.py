@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from hippoage.components import TARGET
+from hippoage.components import GIVEN, TARGET
 from hippoage.models.bundle import network_of
 from hippoage.models.optimizer import Optimizer
 from hippoage.phrasing import listed
@@ -121,10 +121,12 @@ def _training(run: Run, config: dict[str, Any]) -> Iterator[str]:
     patience = f", with a patience of {trainer['patience']}" if trainer["patience"] else ""
     precision = listed(dict.fromkeys(stage["precision"] for stage in run.fold_summaries))
     usual = "balanced cross-entropy" if run.bundle.target.labels else "the mean absolute error"
+    # A function of the user's need not take the config's rates.
+    own = optimizer.get(TARGET, "").startswith(GIVEN)
+    rates = "" if own else f"{rate} {optimizer['lr']:g}, weight decay {optimizer['weight_decay']:g}, "
     yield (
         f"Training minimised {_component(config['loss']) if config.get('loss') else usual} with "
-        f"{_last_name(optimizer.get(TARGET, name))} ({rate} {optimizer['lr']:g}, weight decay "
-        f"{optimizer['weight_decay']:g}, batches of {trainer['batch_size']}, precision {precision}, seed "
+        f"{_last_name(optimizer.get(TARGET, name))} ({rates}batches of {trainer['batch_size']}, precision {precision}, seed "
         f"{config['seed']}) for at most {trainer['max_epochs']} epochs{patience}."
     )
     options = {
