@@ -42,6 +42,11 @@ def assemble(plan: Plan, trained: dict[str, Trained]) -> Run:
     cautions = [*_design_cautions(plan, bundle), *(f"The model: {flag}." for flag in flags), *cautions]
     for caution in cautions:
         log.warning(caution)
+    if any(trained[stage.name].details.get("structural") for stage in folds):
+        log.info(
+            "The network was trained as suits structural images, with a further loss for each part of the brain. "
+            "structural=false trains it on your loss alone."
+        )
     errors = pd.Series(np.abs(predicted - scans.values) if predicted.ndim == 1 else np.nan, predictions.index)
     metrics |= {
         "optimistic": recipe.early_stopping == "held_out",
