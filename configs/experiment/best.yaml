@@ -1,14 +1,7 @@
 # @package _global_
-# For structural images, what did best in short trials: a light network on everybody, with mirrored
-# scans and a longer schedule, averaged with ridge. Mirroring is wrong for a signal that differs between the sides.
+# For structural images: the light network, fitted on everybody in the training part, for longer.
 defaults:
-  - override /model: stack
-model:
-  parts:
-    network:
-      name: light
+  - override /model: light
 trainer:
-  max_epochs: 30
-augment:
-  flip: true
+  max_epochs: 32
 validation: 0
