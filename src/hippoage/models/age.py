@@ -63,10 +63,14 @@ class AgeModel(nn.Module):
         """From shallow to deep; none if nobody named them."""
         return saliency_layers(self.architecture, self.network)
 
+    @property
+    def _layout(self) -> torch.memory_format:
+        """Not kept as an attribute: a pickled memory format may not load in another process."""
+        return torch.channels_last_3d if self.fast and self._channels_last else torch.contiguous_format
+
     def set_fast(self, fast: bool) -> "AgeModel":
         """Switch between channels-last memory with fused blocks, and plain PyTorch. The function is the same."""
         self.fast = fast
-        self._layout = torch.channels_last_3d if fast and self._channels_last else torch.contiguous_format
         for layer in self.modules():
             if isinstance(layer, Block):
                 layer.fast = fast
