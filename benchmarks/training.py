@@ -21,7 +21,7 @@ from hippoage.models.precision import fast_dtype
 from hippoage.simulate import simulate_fc
 from hippoage.training.tracking import Tracker
 
-PEOPLE, BATCH = sized((178, 8), (18, 1))
+PEOPLE, BATCH = sized((178, 8), (18, 2))
 LAYERS = list(zip((2, 16, 16, 32, 32), (16, 16, 32, 32, 64), (3, 5, 3, 5, 3), strict=True))
 
 
