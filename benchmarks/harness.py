@@ -77,7 +77,9 @@ def record(name: str, value: float, unit: str, *, target: str = "", method: str 
     if results := os.environ.get("HIPPOAGE_BENCH_RESULTS"):
         with Path(results).open("a") as file:
             print(
-                json.dumps({"name": name, "value": float(value), "unit": unit, "target": target, "method": method}),
+                json.dumps(
+                    {"name": name, "value": float(value), "unit": unit, "target": target, "method": method}
+                ),
                 file=file,
             )
 

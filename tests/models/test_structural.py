@@ -11,8 +11,9 @@ from scipy import stats
 from hippoage.data import CohortDataModule, read_cohort
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
-from hippoage.models import Architecture, BrainAgeModule
+from hippoage.models import Architecture, BrainAgeModule, ChooseEpoch
 from hippoage.models.structural import LocalLoss, looks_structural, shifted
+from hippoage.training import Recipe, Trainer, cross_validate
 
 SMALL = Architecture(name="light", widths=(4, 4, 4, 4))
 
@@ -96,3 +97,14 @@ def test_training_goes_on_from_a_checkpoint_as_it_began(tmp_path):
     expected = weights_after(first)
     torch.testing.assert_close(weights_after(loaded), expected)
     assert not torch.allclose(weights_after(plain), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(("structural", "kept"), [("auto", 2), (False, 1)])
+def test_an_epoch_that_is_ahead_by_luck_is_not_kept(structural, kept, tmp_path, monkeypatch):
+    """The second epoch's errors are worse by 1.4 standard errors."""
+    errors, keeps = {1: np.full(4, 5.0), 2: np.array([4.0, 6, 6, 8])}, ChooseEpoch.keeps
+    monkeypatch.setattr(ChooseEpoch, "keeps", lambda self, epoch, _: keeps(self, epoch, errors[epoch]))
+    tissue(tmp_path)
+    recipe = Recipe(model=SMALL, trainer=Trainer(max_epochs=2), folds=2, structural=structural)
+    stages = cross_validate(tmp_path / "participants.tsv", recipe).fold_summaries
+    assert [(one["kept_epoch"], one["structural"]) for one in stages] == [(kept, bool(structural))] * 2

@@ -43,6 +43,8 @@ from hippoage.training.recipe import Pretraining, Recipe
 
 History = list[dict[str, float]]
 _FINAL_NORM_BATCHES = 32
+# Structural training improves to its end, and among 20 epochs one is often two standard errors ahead by luck.
+_STRUCTURAL_LEEWAY = 3.0
 # Loading, validation and checkpoints, as a multiple of the training steps alone.
 _BESIDE_STEPS = 1.3
 log = logging.getLogger(__name__)
@@ -78,7 +80,7 @@ def fit_network(
         )
     device = choose_device(recipe.trainer.accelerator)
     annealed = recipe.optimizer.schedule == "one_cycle" and "constant" not in str(recipe.scheduler)
-    choice = ChooseEpoch(leeway=0.5 * annealed, patience=patience)
+    choice = ChooseEpoch(patience=patience)
     callbacks: list[Callback] = [_KeepSignals(), SeedEpochs(), choice, _Report(watch, choice)]
     callbacks += [RefreshNorms(_FINAL_NORM_BATCHES)] * recipe.trainer.refresh_norms
     resume = None
@@ -89,6 +91,7 @@ def fit_network(
     with torch.random.fork_rng(devices=[device] * (device.type == "cuda")), quiet_lightning():
         torch.manual_seed(data.fold_seed)
         module = _module(recipe, data, start)
+        choice.leeway = annealed * (_STRUCTURAL_LEEWAY if module.is_structural else choice.leeway)
         learning = [weights for weights in module.parameters() if weights.requires_grad]
         if kept := _adapt(module.model, start, recipe.pretrain, data) if start else 0.0:
             callbacks.insert(callbacks.index(choice) + 1, BlendWeights(module.model, kept))
