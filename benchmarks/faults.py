@@ -20,8 +20,9 @@ import shutil
 import signal
 import sys
 import tempfile
+import threading
 import traceback
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 
 # Each trial is a fork of this process, which is safe only if it has no pools of threads.
@@ -68,10 +69,21 @@ FAULTS = ("kill", "full disk", "truncation")
 OUT, CACHE = Path("out"), Path("cache")
 
 
+def truncate_last(written, cut):
+    """Cut short the last of these files that is still there. Another thread may be in the act of renaming one."""
+    for file in written[::-1]:
+        with suppress(FileNotFoundError, IsADirectoryError), file.open("r+b") as opened:
+            Path("cut", file.name).touch()
+            opened.truncate(int(cut * opened.seek(0, os.SEEK_END)))
+            return
+
+
 def run(words, fault=None, at=0, cut=0.0):
     """Run a command in a fork. Gives the exit code, and the number of changes that it made if it was not killed."""
     if not (child := os.fork()):
         changes, written, code = 0, [], 70
+        # While one thread meets its fault, the others wait at their next change.
+        turn = threading.RLock()
 
         def watch(event, arguments):
             nonlocal changes
@@ -86,19 +98,18 @@ def run(words, fault=None, at=0, cut=0.0):
             path = Path(os.fsdecode(arguments[0]))
             if event == "os.mkdir" and path.exists():
                 return
-            changes += 1
-            if fault == "full disk" and changes > at and takes_room:
-                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
-            if fault in ("kill", "truncation") and changes == at + 1:
-                last = next(filter(Path.is_file, reversed(written)), None)
-                if fault == "truncation" and last:
-                    Path("cut", last.name).touch()
-                    os.truncate(last, int(cut * last.stat().st_size))
-                os.kill(os.getpid(), signal.SIGKILL)
-            if event == "os.rename" and written and written[-1] == path:
-                written.append(Path(arguments[1]))
-            elif writes and "lock" not in path.name:
-                written.append(path)
+            with turn:
+                changes += 1
+                if fault == "full disk" and changes > at and takes_room:
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
+                if fault in ("kill", "truncation") and changes == at + 1:
+                    if fault == "truncation":
+                        truncate_last(written, cut)
+                    os.kill(os.getpid(), signal.SIGKILL)
+                if event == "os.rename" and written and written[-1] == path:
+                    written.append(Path(arguments[1]))
+                elif writes and "lock" not in path.name:
+                    written.append(path)
 
         with Path("printed.txt").open("w") as printed, redirect_stdout(printed), redirect_stderr(printed):
             sys.addaudithook(watch)
