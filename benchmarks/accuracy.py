@@ -24,6 +24,7 @@ CASES = {
     "ridge": ("model=ridge", ""),
     "plain_ridge": ("model=ridge model.fwhm_mm=0", ""),
     "gp": ("model=gp", ""),
+    "texture": ("model=texture", ""),
 }
 
 

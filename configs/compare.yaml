@@ -12,7 +12,7 @@ defaults:
   - training
   - _self_
 
-methods: null  # any of median, mean (for labels, chance), confounds, ridge, gp, fade, rann, signature, cnn and stack; null is all but gp and stack
+methods: null  # any of median, mean (for labels, chance), confounds, ridge, gp, texture, fade, rann, signature, cnn and stack; null is all but gp, texture and stack
 runs: []  # outputs of `train`, each of which stands in for its method; with no data.table and no methods, they are compared with one another
 tests: safe  # safe allows for shared training sets and the luck of training; published (or experiment=paper) takes the models as fixed
 bootstrap: 2000  # draws of families for the intervals

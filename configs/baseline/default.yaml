@@ -5,6 +5,9 @@ ridge:
 gp:
   variance: 0.8  # the share of the variance that the principal components keep
   fwhm_mm: 4.0  # Gaussian smoothing
+texture:
+  filters: 32  # random filters of 3x3x3 voxels
+  cell_mm: 9.0  # the spacing of the cells in which histograms and responses are averaged
 fade:
   young_share: 0.25  # the youngest share of the training people, who make the reference
   min_young: 20  # the fewest people in the reference, if the training part has that many

@@ -1,7 +1,14 @@
 # @package _global_
-# For structural images: the light network, fitted on everybody in the training part, for longer.
+# For structural images: the mean of light networks and of ridge on texture, fitted on everybody in the training part.
+# It has no saliency maps.
 defaults:
-  - override /model: light
-trainer:
-  max_epochs: 32
+  - override /model: null
+model:
+  name: stack
+  parts:
+    network:
+      name: light
+    texture:
+      _target_: hippoage.baselines.TextureRidge
+ensemble: 3
 validation: 0

@@ -151,7 +151,7 @@ def compare(
 
     Args:
         table: The cohort; None with ``runs=[...]`` compares those runs with one another.
-        methods: Their names, such as ``["ridge", "cnn"]``; None is all but ``gp`` and ``stack``.
+        methods: Their names, such as ``["ridge", "cnn"]``; None is all but ``gp``, ``texture`` and ``stack``.
         output: The folder to write.
         **keys: Those of `train`, ``runs``, and ``baseline``, which names estimators of your own: ``{"svr": SVR()}``.
 

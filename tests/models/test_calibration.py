@@ -93,3 +93,15 @@ def test_a_later_epoch_is_kept_unless_it_is_clearly_worse():
         False,
     ]
     assert (lenient.kept_epoch, strict.kept_epoch, strict.best_epoch) == (2, 1, 1)
+
+
+def test_intervals_cover_a_decade_in_which_errors_swell():
+    rng, new, covered = np.random.default_rng(0), np.linspace(20, 80, 600), []
+
+    def draw(age):
+        return 10 + 0.8 * age + rng.standard_t(8, len(age)) * (5 + 3 * np.exp(-(((age - 45) / 6) ** 2) / 2))
+
+    for age in rng.uniform(20, 80, (60, 145)):
+        lower, upper = calibrate(age, draw(age)).interval(draw(new))
+        covered.append((lower <= new) & (new <= upper))
+    assert np.mean(covered) < 0.93 and np.reshape(covered, (-1, 6, 100)).mean(axis=(0, 2)).min() > 0.87

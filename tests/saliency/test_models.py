@@ -47,7 +47,7 @@ def test_keys_that_a_model_cannot_take_are_refused_and_defaults_are_dropped(stud
     other = with_models(study, lambda steps: VoxelModel(steps, "forest", (ScikitModel(None),)))[0]
     assert settings_for(other, SaliencySettings()).methods == ()
     with pytest.raises(
-        InputError, match=r"saliency\.fwhm_mm: does not apply\. Saliency is made for networks"
+        InputError, match=r"saliency\.fwhm_mm: does not apply\. Saliency is made for one network"
     ):
         settings_for(other, SaliencySettings(fwhm_mm=8))
     with pytest.raises(InputError, match="a linear model has no layers for .gradcam"):

@@ -9,6 +9,7 @@ from hippoage.baselines.gaussian_process import GaussianProcess
 from hippoage.baselines.rann.age import RannAge
 from hippoage.baselines.ridge import Ridge
 from hippoage.baselines.signature.age import SignatureAge
+from hippoage.baselines.texture import TextureRidge
 from hippoage.data.scans import Sample
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "Ridge",
     "Sample",
     "SignatureAge",
+    "TextureRidge",
     "compare_errors",
     "cross_validate",
 ]

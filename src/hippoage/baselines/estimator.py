@@ -1,21 +1,24 @@
 """What an estimator is, and the steps that the classical ones share."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from types import SimpleNamespace
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hippoage.connectivity.smoothing import Smoother
 from hippoage.data.scans import Sample
+from hippoage.data.splits import split
 from hippoage.data.visits import first_scans
 from hippoage.errors import InputError
 from hippoage.io.grid import Grid
 from hippoage.models.classical import Floats, LinearModel, Predictor
 
 Rows = NDArray[np.integer]
+_MIN_INNER_SITES = 3
 
 
 class FoldData(Protocol):
@@ -77,6 +80,25 @@ def mean_model(train: Sample, flag: str | None = None) -> LinearModel:
     """The training mean for everybody; ``flag`` says why a method had to fall back on it."""
     weights = np.zeros((len(train.channels), train.mask.n_voxels))
     return LinearModel(weights, train.target.mean(), flags=(flag,) if flag else ())
+
+
+def inner_tests(train: Sample, most: int, new_sites: bool, seed: int) -> list[NDArray[np.intp]]:
+    """The held-out positions of at `most` so many folds inside a training part; none if it has too few families.
+
+    They are of whole sites if the held-out sites are new: mixed ones reward knowing the site.
+    """
+    counts: dict[Literal["site", "family"], int] = {}
+    sites = train.table["site"].dropna().unique() if "site" in train.table else []
+    if len(sites) >= _MIN_INNER_SITES and new_sites:
+        counts["site"] = len(sites)
+    counts["family"] = len(np.unique(train.groups))
+    table = train.table.assign(age=train.target)
+    for by, count in counts.items():
+        with suppress(InputError):
+            folds = split(table, train.groups, folds=min(most, count), seed=seed, by=by)
+            # Relatives at other sites are held out too.
+            return [np.setdiff1d(np.arange(len(train)), fold.train) for fold in folds]
+    return []
 
 
 def centred_maps(

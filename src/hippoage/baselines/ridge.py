@@ -7,18 +7,14 @@ on the penalty, so one run serves them all, and the inner folds share each pass 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from hippoage.baselines.estimator import FoldData, LinearEstimator, centred_maps, mean_model
-from hippoage.data.scans import Sample
-from hippoage.data.splits import split
-from hippoage.errors import InputError
+from hippoage.baselines.estimator import FoldData, LinearEstimator, centred_maps, inner_tests, mean_model
 from hippoage.models.classical import LinearModel
 
 Array = NDArray[np.float64]
@@ -30,7 +26,6 @@ WIDTHS_MM = (0.0, 6.0, 12.0, 20.0)
 _SHARPNESS = 10
 # Up to here it is quicker to form the (people, people) products once than to pass over the data each step.
 _MAX_GRAM_ROWS = 3000
-_MIN_INNER_SITES = 3
 
 
 @dataclass(frozen=True)
@@ -63,7 +58,9 @@ class Ridge(LinearEstimator):
 
     def fit(self, data: FoldData) -> LinearModel:
         train, unit = data.train, data.train.target.std()
-        inner = [] if self.penalty else self._inner_tests(train, data.split_by == "site", data.seed)
+        inner = (
+            [] if self.penalty else inner_tests(train, self.inner_folds, data.split_by == "site", data.seed)
+        )
         penalties = PENALTIES if inner else np.array([self.penalty or 1.0])
         # Narrower than a voxel, smoothing changes next to nothing.
         useful = [width for width in WIDTHS_MM if not 0 < width < train.mask.grid.voxel_mm.min()]
@@ -91,33 +88,18 @@ class Ridge(LinearEstimator):
             flags=tuple(flag for flag, raised in flags.items() if raised),
         )
 
-    def _inner_tests(self, train: Sample, new_sites: bool, seed: int) -> list[NDArray[np.intp]]:
-        """Inner folds are of whole sites if the held-out sites are new: mixed ones reward knowing the site."""
-        counts: dict[Literal["site", "family"], int] = {}
-        sites = train.table["site"].dropna().unique() if "site" in train.table else []
-        if len(sites) >= _MIN_INNER_SITES and new_sites:
-            counts["site"] = len(sites)
-        counts["family"] = len(np.unique(train.groups))
-        table = train.table.assign(age=train.target)
-        for by, count in counts.items():
-            with suppress(InputError):
-                folds = split(table, train.groups, folds=min(self.inner_folds, count), seed=seed, by=by)
-                # Relatives at other sites are held out too.
-                return [np.setdiff1d(np.arange(len(train)), fold.train) for fold in folds]
-        return []
-
 
 def fit_ridge(
     data: NDArray[np.float32],
     age: Array,
-    inner_tests: Sequence[NDArray[np.intp]],
+    held_out: Sequence[NDArray[np.intp]],
     penalties: Array = PENALTIES,
 ) -> RidgeFit:
     """Fit centred (scans, features) data, at the penalty with the least squared error in the inner folds."""
     unit = float(np.einsum("nv,nv->n", data, data).mean(dtype=np.float64))
-    member = np.ones((len(inner_tests) + 1, len(age)), bool)
-    for used, held_out in zip(member[1:], inner_tests, strict=True):
-        used[held_out] = False
+    member = np.ones((len(held_out) + 1, len(age)), bool)
+    for used, rows in zip(member[1:], held_out, strict=True):
+        used[rows] = False
     small = len(age) <= _MAX_GRAM_ROWS
     tolerance, most_steps = (1e-4, 600) if small else (1e-2, 120)
     for systems in _lanczos(_kernel(data, unit, small), age, member, most_steps):

@@ -173,9 +173,10 @@ def load_bundle(folder: Path | str) -> Bundle:
 
 
 def network_of(model: Model) -> AgeModel | None:
-    """The model itself if it is a network, or the network in a stack."""
-    parts = model.parts.values() if isinstance(model, StackedModel) else [model]
-    return next((part for part in parts if isinstance(part, AgeModel)), None)
+    """The model itself if it is a network, or the first network in a stack or an ensemble."""
+    if isinstance(model, StackedModel):
+        return next(filter(None, map(network_of, model.parts.values())), None)
+    return model if isinstance(model, AgeModel) else None
 
 
 def bundle_folder(folder: Path) -> Path:

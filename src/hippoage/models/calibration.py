@@ -11,6 +11,10 @@ from hippoage.stats.normative import Block, expect
 _FEWEST_FOR_BIAS = 8
 _FEWEST_FOR_BAND = 19
 _KNOTS = 25
+# How many are nearest in age: a share of the people, and at least a number.
+_NEIGHBOURS, _FEWEST_NEIGHBOURS = 0.2, 29
+# So few may all be lucky, so the band keeps at least this share of the width that everybody's errors give.
+_NARROWEST = 0.9
 # A band reaches this share of the known ages' range beyond each end.
 _MARGIN = 0.1
 
@@ -62,16 +66,16 @@ class Calibration:
         return predicted + np.array([[-1], [1]]) * (np.nan if self.half_width is None else self.half_width)
 
 
-def calibrate(age: np.ndarray, predicted: np.ndarray) -> Calibration:
-    """From held-out predictions, one a person. There is a band only where they clearly rise with age."""
+def calibrate(age: np.ndarray, predicted: np.ndarray, *, band: bool = True) -> Calibration:
+    """From held-out predictions, one a person. There is a `band` only where they clearly rise with age."""
     slope, intercept = fit_bias(age, predicted)
-    band = _fit_band(age, predicted) if slope and len(age) >= _FEWEST_FOR_BAND else None
+    edges = _fit_band(age, predicted) if band and slope and len(age) >= _FEWEST_FOR_BAND else None
     skill = Skill.of(age, predicted) if slope else None
-    return Calibration(slope, intercept, conformal_half_width(age, predicted), band, skill)
+    return Calibration(slope, intercept, conformal_half_width(age, predicted), edges, skill)
 
 
 def _fit_band(age: np.ndarray, predicted: np.ndarray) -> Band:
-    """A curve of mean and spread over age, and the conformal multiple of that spread."""
+    """A curve of mean and spread over age, and at each age the conformal multiple of that spread."""
     count, margin = len(age), _MARGIN * np.ptp(age)
     start = max(0.0, age.min() - margin) if age.min() >= 0 else age.min() - margin
     knots = np.linspace(start, age.max() + margin, _KNOTS)
@@ -87,10 +91,21 @@ def _fit_band(age: np.ndarray, predicted: np.ndarray) -> Band:
     mean, sd = found.mean, found.sd
     # Each error as it would be had the curve been fitted without it.
     kept = np.clip(1 - (found.error / sd)[:count] ** 2, 0.1, 1)
-    multiple = conformal_half_width(np.zeros(count), (predicted - mean[:count]) / (sd[:count] * kept)) or 0.0
-    low, high = (mean - multiple * sd)[count:], (mean + multiple * sd)[count:]
+    multiple = _multiples(age, np.abs(predicted - mean[:count]) / (sd[:count] * kept), knots)
+    low, high = mean[count:] - multiple * sd[count:], mean[count:] + multiple * sd[count:]
     edges = knots, np.minimum.accumulate(low[::-1])[::-1], np.maximum.accumulate(high)
     return Band(*(tuple(edge.tolist()) for edge in edges))
+
+
+def _multiples(age: np.ndarray, errors: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """At each knot, the size that holds 90% of the `errors` of the people nearest in age.
+
+    The curve of the spread is smooth, and would alone be too narrow where errors swell over a decade or so.
+    """
+    count = max(_FEWEST_NEIGHBOURS, round(_NEIGHBOURS * len(age)))
+    nearest = np.argsort(np.abs(age - knots[:, None]), axis=1, kind="stable")[:, :count]
+    overall, *local = (conformal_half_width(0 * each, each) or 0.0 for each in (errors, *errors[nearest]))
+    return np.maximum(_NARROWEST * overall, local)
 
 
 def fit_bias(age: np.ndarray, predicted: np.ndarray) -> tuple[float, float] | tuple[None, None]:

@@ -1,8 +1,8 @@
 """One model as a record of plain values and a dict of tensors, as bundles and checkpoints hold it. Nothing is pickled."""
 
 import logging
-from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal
+from dataclasses import dataclass, field, fields
+from typing import Annotated, Any, Literal, cast
 
 import numpy as np
 import torch
@@ -26,9 +26,11 @@ from hippoage.models.classical import (
     VoxelModel,
 )
 from hippoage.models.networks import Architecture
+from hippoage.models.texture import TextureModel
 
 Tensors = dict[str, Tensor]
-_OF_KERNEL = ("axes", "centre", "points", "weights")
+# Predictors that are arrays and an offset.
+_OF_ARRAYS: dict[str, Any] = {"kernel": KernelModel, "texture": TextureModel}
 log = logging.getLogger(__name__)
 
 
@@ -48,7 +50,7 @@ class GridRecord:
 
 @dataclass(frozen=True)
 class _PredictorRecord:
-    kind: Literal["linear", "kernel", "scikit", "object", "unsaved"]
+    kind: Literal["linear", "kernel", "texture", "scikit", "object", "unsaved"]
     offset: float = 0.0
     reason: str = ""
 
@@ -87,8 +89,8 @@ def store_model(model: Model, *, weights: bool = True) -> tuple[ModelRecord, Ten
         own = {"estimator": model.name, "predictors": records, "shares": model.shares}
         for index, (one, value) in enumerate(zip(model.predictors, values, strict=True)):
             arrays[f"predictor_{index}"] = value
-            if isinstance(one, KernelModel):
-                arrays |= {f"predictor_{index}_{name}": getattr(one, name) for name in _OF_KERNEL}
+            if type(one) in _OF_ARRAYS.values():
+                arrays |= {f"predictor_{index}_{name}": getattr(one, name) for name in _arrays_of(type(one))}
     elif isinstance(model, StackedModel):
         stored = {name: store_model(part) for name, part in model.parts.items()}
         own = {"parts": {name: record for name, (record, _) in stored.items()}, "weights": model.weights}
@@ -172,11 +174,16 @@ def _tensor(value: Any) -> Tensor:
     return torch.tensor(np.ascontiguousarray(value))
 
 
+def _arrays_of(kind: Any) -> list[str]:
+    return [one.name for one in fields(kind) if one.name != "offset"]
+
+
 def _store_predictor(predictor: Predictor, estimator: str) -> tuple[_PredictorRecord, np.ndarray]:
     if type(predictor) is LinearModel:
         return _PredictorRecord("linear", float(predictor.offset)), predictor.weights
-    if isinstance(predictor, KernelModel):
-        return _PredictorRecord("kernel", float(predictor.offset)), np.zeros(0)
+    if isinstance(predictor, KernelModel | TextureModel):
+        is_kernel = isinstance(predictor, KernelModel)
+        return _PredictorRecord("kernel" if is_kernel else "texture", float(predictor.offset)), np.zeros(0)
     if isinstance(predictor, Unsaved):
         return _PredictorRecord("unsaved", reason=predictor.reason), np.zeros(0)
     import skops.io
@@ -201,10 +208,9 @@ def _store_predictor(predictor: Predictor, estimator: str) -> tuple[_PredictorRe
 
 def _restore_predictor(record: _PredictorRecord, tensors: Tensors, key: str, estimator: str) -> Predictor:
     values = tensors[key].numpy()
-    if record.kind == "kernel":
-        return KernelModel(
-            **{name: tensors[f"{key}_{name}"].numpy() for name in _OF_KERNEL}, offset=record.offset
-        )
+    if kind := _OF_ARRAYS.get(record.kind):
+        arrays = {name: tensors[f"{key}_{name}"].numpy() for name in _arrays_of(kind)}
+        return cast(Predictor, kind(**arrays, offset=record.offset))
     if record.kind == "linear":
         return LinearModel(values, record.offset)
     if record.kind == "unsaved":

@@ -29,6 +29,7 @@ _METHODS = {
     "ridge": "ridge is ridge regression on all voxels, with its penalty and smoothing chosen in folds inside the "
     "training part.",
     "gp": "gp is Gaussian process regression on principal components, after brainageR.",
+    "texture": "texture is ridge regression on local histograms and the local responses of random filters.",
     "fade": "fade regresses {target} on FADE and the two terms of SAME, against the youngest training people. This "
     "is an adaptation: each map loses its own mean and stands in for the t map.",
     "rann": "rann regresses {target} on the expression of patterns derived in the youngest training people.",

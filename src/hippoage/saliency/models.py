@@ -16,13 +16,13 @@ from hippoage.saliency.settings import SaliencySettings
 from hippoage.settings import changed_keys
 
 NO_MAPS = (
-    "Saliency is made for networks, and for linear models of a number such as ridge. This model is neither."
+    "Saliency is made for one network, or a linear model of a number such as ridge. This model is neither."
 )
 _OF_LAYERS = ("layercam", "layercam_centred", "gradcam")
 
 
 def can_explain(bundle: Bundle) -> bool:
-    """Whether saliency can be made for these models. A stack and most of scikit-learn's have no gradient."""
+    """Whether saliency can be made for these models. A stack, an ensemble and most of scikit-learn's have no gradient."""
     return bundle.is_network or all(_linear(member.model) for member in bundle.folds)
 
 

@@ -69,6 +69,7 @@ class Plan:
                 self._roles(fold),
                 trainer.max_epochs,
                 trainer.patience,
+                recipe.ensemble,
             )
             for fold in self.folds
         ]

@@ -33,7 +33,7 @@ OWNED = (
 )
 _OF_NETWORKS = (
     *("trainer", "optimizer", "loss", "scheduler", "callbacks", "transforms", "augment", "pretrain"),
-    *("early_stopping", "standardise", "crop", "fast", "structural"),
+    *("early_stopping", "standardise", "crop", "fast", "structural", "ensemble"),
 )
 
 
@@ -194,6 +194,7 @@ class Recipe:
         crop: Crop a network's input to the brain.
         fast: Use fused layers, channels-last memory and 16-bit training where the hardware has it.
         structural: Train ``cnn`` or ``light`` as suits structural images. ``auto`` does so if they have no negative values.
+        ensemble: Train so many networks in each fold, from different random draws, and predict with their mean.
     """
 
     model: ModelSettings = field(default_factory=Architecture)
@@ -222,6 +223,7 @@ class Recipe:
     crop: bool = True
     fast: bool = True
     structural: bool | Literal["auto"] = "auto"
+    ensemble: Count = 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", read_model(self.model))

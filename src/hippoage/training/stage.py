@@ -36,7 +36,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """`number` is 0 for pretraining and 1 + the index for a fold; it keeps their random draws apart."""
+    """`number` is 0 for pretraining and 1 + the index for a fold; it keeps their random draws apart.
+
+    `networks` is the size of its ensemble.
+    """
 
     name: str
     number: int
@@ -44,10 +47,11 @@ class Stage:
     roles: Roles
     max_epochs: int
     patience: int | None
+    networks: int = 1
 
     @property
     def scans_to_see(self) -> int:
-        return self.max_epochs * len(self.roles.fit)
+        return self.networks * self.max_epochs * len(self.roles.fit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +83,6 @@ def train_stage(stage: Stage, recipe: Recipe, start: Member | None, watch: "Watc
     An estimator that is no network needs nobody to choose an epoch. So once it is calibrated, it is fitted again on the
     whole training part, and its interval errs on the wide side.
     """
-    # Lightning takes seconds to import, which predicting must not pay.
-    from hippoage.training import engine
-
     scans, roles, learnt = stage.scans, stage.roles, dict[str, Any]()
     if not stage.number and recipe.pretrain.lr is not None:
         recipe = replace(recipe, optimizer=replace(recipe.optimizer, lr=recipe.pretrain.lr))
@@ -89,9 +90,7 @@ def train_stage(stage: Stage, recipe: Recipe, start: Member | None, watch: "Watc
     data, models = _datamodule(stage, recipe), dict[str, Model]()
     for name, part in recipe.parts.items():
         if isinstance(part, Architecture):
-            models[name], learnt = engine.fit_network(
-                recipe, data, start, watch, stage.max_epochs, stage.patience
-            )
+            models[name], learnt = _fit_networks(stage, recipe, data, start, watch)
         elif stage.number:
             models[name] = fit_estimator(part, data)
     details, weights = learnt.pop("details", {}), tuple[float, ...]([1.0])
@@ -102,7 +101,7 @@ def train_stage(stage: Stage, recipe: Recipe, start: Member | None, watch: "Watc
     model, calibration = _combined(models, weights), Calibration()
     if len(roles.validation) + len(roles.calibration):
         calibration = _calibrate(model, stage)
-    if details.get("pretrained_share"):
+    if details.get("pretrained_share") or stage.networks > 1:
         details["validation_mae"] = _validation_error(model, stage)
     if len(roles.fit) < len(roles.train) and any(isinstance(part, VoxelModel) for part in models.values()):
         details["validation_mae"] = _validation_error(model, stage)
@@ -141,6 +140,24 @@ def train_stage(stage: Stage, recipe: Recipe, start: Member | None, watch: "Watc
     return Trained(member, predicted, **learnt, details=details, estimate=estimate)
 
 
+def _fit_networks(
+    stage: Stage, recipe: Recipe, data: "CohortDataModule", start: Member | None, watch: "Watch"
+) -> tuple[Model, dict[str, Any]]:
+    """One network, or the mean of several that differ in their random draws; and how the first one's training went."""
+    # Lightning takes seconds to import, which predicting must not pay.
+    from hippoage.training.engine import Watch, fit_network
+
+    first, learnt = fit_network(recipe, data, start, watch, stage.max_epochs, stage.patience)
+    networks: dict[str, Model] = {"network-1": first}
+    for number in range(2, stage.networks + 1):
+        name, seed = f"network-{number}", int(np.random.default_rng([recipe.seed, number]).integers(2**31))
+        folder = watch.checkpoints and watch.checkpoints / name
+        its = Watch(watch.progress, checkpoints=folder, logs=watch.logs, loggers=watch.loggers)
+        data = _datamodule(stage, replace(recipe, seed=seed))
+        networks[name], _ = fit_network(recipe, data, start, its, stage.max_epochs, stage.patience)
+    return _combined(networks, (1 / stage.networks,) * stage.networks), learnt
+
+
 def try_recipe(recipe: Recipe, scans: Scans) -> None:
     """Build all that the recipe names, so that its faults are told before training starts."""
     from hippoage.training import engine
@@ -159,7 +176,7 @@ def save_trained(trained: Trained, stage: Stage, folder: Path) -> None:
     save_bundle(Bundle(volumes.grid, volumes.channels, (trained.member,)), folder / "model")
     fields = ("predicted", "history", "kept_epoch", "precision", "details")
     write_json(folder / _RESULT, {name: getattr(trained, name) for name in fields})
-    for checkpoint in folder.glob("*.ckpt"):
+    for checkpoint in list(folder.rglob("*.ckpt")):
         if checkpoint.stem in ("last", "previous"):
             remove(checkpoint)
 
@@ -236,4 +253,4 @@ def _calibrate(model: Model, stage: Stage) -> Calibration:
     rows, count = np.concatenate([calibration, validation]), len(calibration)
     values, predicted = scans.values[rows], model.predict(scans.volumes, rows)
     half_width = conformal_half_width(values[:count], predicted[:count])
-    return replace(calibrate(values, predicted), half_width=half_width, band=None)
+    return replace(calibrate(values, predicted, band=False), half_width=half_width)

@@ -30,7 +30,7 @@ _PLAN_START = b'{\n  "format_version"'
 _LOCK = re.compile(r"(plan|pretrain|journal|study|(fold|trial)-\d+(-scratch)?)\.lock")
 _WORK = re.compile(
     r"journal\.log|(pretrain|fold-\d+(-scratch)?)"
-    r"(/((last|previous)\.ckpt|result\.json|model(/(manifest\.json|fold-0\.safetensors))?))?"
+    r"(/(network-\d+|(network-\d+/)?(last|previous)\.ckpt|result\.json|model(/(manifest\.json|fold-0\.safetensors))?))?"
 )
 
 

@@ -20,6 +20,7 @@ from hippoage.baselines import (
     RannAge,
     Ridge,
     SignatureAge,
+    TextureRidge,
 )
 from hippoage.baselines.comparison import Comparison, compare_methods
 from hippoage.baselines.confounds import predict_other_target
@@ -33,6 +34,7 @@ from hippoage.errors import InputError, Problems
 from hippoage.io.images import write_volume
 from hippoage.io.progress import show_table
 from hippoage.io.tables import write_table
+from hippoage.models.bundle import network_of
 from hippoage.models.classical import VoxelModel
 from hippoage.models.devices import tune_for_training
 from hippoage.report.compare import BLIND, Setup, findings, write_compare_report
@@ -60,6 +62,7 @@ class Baselines:
 
     ridge: Ridge = field(default_factory=Ridge)
     gp: GaussianProcess = field(default_factory=GaussianProcess)
+    texture: TextureRidge = field(default_factory=TextureRidge)
     fade: FadeAge = field(default_factory=FadeAge)
     rann: RannAge = field(default_factory=RannAge)
     signature: SignatureAge = field(default_factory=SignatureAge)
@@ -133,7 +136,7 @@ def run(settings: Settings) -> Any:
     known = [*BLIND, *settings.baseline.estimators, "cnn", "stack"]
     if unknown := [name for name in settings.methods or () if name not in known]:
         raise InputError(f"methods: there is no {unknown[0]}. Choose from {', '.join(map(repr, known))}.")
-    usual = [name for name in known if name not in ("gp", "stack")]
+    usual = [name for name in known if name not in ("gp", "texture", "stack")]
     given = ranks.first_then_all(lambda: _read(settings, settings.methods or usual))
     methods = given.methods
     plan, trained = given.plan, _train(settings, given.plans.get("cnn"))
@@ -274,7 +277,7 @@ def _kind(earlier: Run, baselines: Baselines) -> str:
     """The method that a run stands in for."""
     model = earlier.bundle.folds[0].model
     if not isinstance(model, VoxelModel):
-        return "cnn" if earlier.bundle.is_network else "stack"
+        return "cnn" if all(map(network_of, getattr(model, "parts", {"": model}).values())) else "stack"
     names = {type(one).__name__: name for name, one in baselines.estimators.items()}
     return names.get(model.name.rpartition(".")[2], model.name.rpartition(".")[2].lower())
 

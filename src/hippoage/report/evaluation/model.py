@@ -28,12 +28,8 @@ _AUGMENTATIONS = {
 def describe_model(evaluation: Evaluation) -> Iterator[str]:
     """Sentences for the methods section, on the model, its training and its predictions."""
     model, run = evaluation.bundle.folds[0].model, evaluation.run
-    parts = [
-        _network(part) if network_of(part) else f"{_last_name(part.name)} on the brain's voxels"
-        for part in getattr(model, "parts", {"": model}).values()
-    ]
     subject = "Age" if evaluation.bundle.target.is_age else f"The column {evaluation.target}"
-    yield f"{subject} was predicted by {'a weighted mean of ' * (len(parts) > 1)}{listed(parts)}."
+    yield f"{subject} was predicted by {_model(model)}."
     if run is not None:
         yield from _pretraining(run)
         if controls := run.metrics.get("controls"):
@@ -45,6 +41,14 @@ def describe_model(evaluation: Evaluation) -> Iterator[str]:
         yield from _training(run, run.config) if len(run.history) else ()
         yield from _validation(run, run.config)
     yield from _prediction(evaluation)
+
+
+def _model(model: Any) -> str:
+    if not (parts := list(getattr(model, "parts", {}).values())):
+        return _network(model) if network_of(model) else f"{_last_name(model.name)} on the brain's voxels"
+    if all(map(network_of, parts)):
+        return f"the mean of {len(parts)} trainings of {_network(parts[0])}"
+    return f"a weighted mean of {listed(map(_model, parts))}"
 
 
 def _network(model: Any) -> str:
