@@ -10,5 +10,6 @@ model:
       name: light
     texture:
       _target_: hippoage.baselines.TextureRidge
+      filters: 96
 ensemble: 3
 validation: 0

@@ -8,12 +8,19 @@ import pytorch_lightning as pl
 import torch
 from scipy import stats
 
+import hippoage
+from hippoage.baselines.texture import fit_weighted
 from hippoage.data import CohortDataModule, read_cohort
 from hippoage.data.source import CohortSource
 from hippoage.errors import InputError
 from hippoage.models import Architecture, BrainAgeModule, ChooseEpoch
 from hippoage.models.structural import LocalLoss, looks_structural, shifted
-from hippoage.training import Recipe, Trainer, cross_validate
+from hippoage.saliency import SaliencySettings
+from hippoage.saliency.cams import layercam_centred
+from hippoage.saliency.mapper import Batch
+from hippoage.saliency.years import layercam_years
+from hippoage.training import Recipe, Trainer, cross_validate, open_run, predict
+from hippoage.training.explanation import explain
 
 SMALL = Architecture(name="light", widths=(4, 4, 4, 4))
 
@@ -108,3 +115,56 @@ def test_an_epoch_that_is_ahead_by_luck_is_not_kept(structural, kept, tmp_path, 
     recipe = Recipe(model=SMALL, trainer=Trainer(max_epochs=2), folds=2, structural=structural)
     stages = cross_validate(tmp_path / "participants.tsv", recipe).fold_summaries
     assert [(one["kept_epoch"], one["structural"]) for one in stages] == [(kept, bool(structural))] * 2
+
+
+@pytest.fixture(scope="module")
+def local_run(tmp_path_factory):
+    """Too short a training for the network's own output to learn much."""
+    tissue(folder := tmp_path_factory.mktemp("tissue"))
+    model = Architecture(widths=(4,) * 5)
+    hippoage.train(
+        folder / "participants.tsv", folder / "run", model=model, trainer={"max_epochs": 1}, folds=2
+    )
+    return open_run(folder / "run")
+
+
+def test_the_local_output_learns_from_the_training_part_alone_and_is_stored(local_run):
+    table, rows = (
+        local_run.folder.parent / "participants.tsv",
+        np.flatnonzero(local_run.predictions["fold"] == 0),
+    )
+    found = predict(local_run.folder, table)
+    np.testing.assert_allclose(
+        found.table["predicted_age"], local_run.predictions["predicted_age"], atol=1e-3
+    )
+    model, age = found.bundle.folds[0].model, found.table["age"].to_numpy()
+    share = float(model.local_output.share)
+    assert share == pytest.approx(local_run.fold_summaries[0]["local_share"]) and share > 0.5
+
+    def with_share(value):
+        model.local_output.share.fill_(value)
+        return model.predict(found.volumes, rows)
+
+    own, local = with_share(0), with_share(1)
+    np.testing.assert_allclose(with_share(share), own + share * (local - own), atol=1e-3)
+    assert np.abs(local - age[rows]).mean() < np.abs(own - age[rows]).mean() / 2
+    train = np.setdiff1d(np.arange(30), rows)
+    with torch.no_grad():
+        cells = model.first_block(model.inputs(found.volumes, np.arange(30))).numpy()
+    weights, offsets = fit_weighted(cells[train], age[train], np.logspace(-1.5, 3, 10))
+    at_each_penalty = np.tensordot(weights, cells[rows], ((1, 2, 3, 4),) * 2) + offsets[:, None]
+    assert np.abs(at_each_penalty - local).max(axis=1).min() < 0.01
+
+
+def test_signed_maps_hold_all_of_a_local_output_although_deeper_layers_miss_it(local_run):
+    found = predict(local_run.folder, local_run.folder.parent / "participants.tsv")
+    rows, model = np.flatnonzero(found.fold == 0)[:4], found.bundle.folds[0].model
+    model.local_output.share.fill_(1)
+    explainer = explain(
+        local_run.folder, found, SaliencySettings(methods=("layercam_years", "layercam_centred"))
+    )
+    batch = Batch(explainer.mappers[0], model.inputs(found.volumes, rows), [])
+    maps = layercam_years(batch)
+    years = model.predict(found.volumes, rows) - maps["baseline"].numpy()
+    assert np.abs(years).max() > 10 and maps["remainder"].abs().max() < 0.01
+    np.testing.assert_allclose(layercam_centred(batch)["signed"].sum((1, 2, 3)), years, atol=0.5)

@@ -24,9 +24,17 @@ _MIN_INNER_SITES = 3
 class FoldData(Protocol):
     """What estimators read of the `CohortDataModule` that they are given."""
 
-    train: Sample
-    seed: int
-    split_by: str
+    @property
+    def train(self) -> Sample:
+        """The scans to fit."""
+
+    @property
+    def seed(self) -> int:
+        """For any random draws."""
+
+    @property
+    def split_by(self) -> str:
+        """``site`` if the held-out scans are of other sites, else ``family``."""
 
 
 class Estimator(Protocol):

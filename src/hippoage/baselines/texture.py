@@ -46,14 +46,8 @@ class TextureRidge:
         np.sqrt(np.add(cells, floors, out=cells), out=cells)
         if not np.ptp(target) or not np.ptp(cells, axis=0).any():
             return mean_model(train, "nothing varies in the training part: predicts the mean")
-        errors = np.zeros(len(_PENALTIES))
-        for rows in inner_tests(train, _INNER_FOLDS, data.split_by == "site", data.seed):
-            used = ~np.isin(np.arange(len(train)), rows)
-            weights, offsets = fit_weighted(cells[used], target[used], _PENALTIES)
-            predicted = np.tensordot(cells[rows], weights, ((1, 2, 3, 4),) * 2) + offsets
-            errors += ((predicted - target[rows, None]) ** 2).sum(axis=0)
-        weights, offsets = fit_weighted(cells, target, _PENALTIES[[errors.argmin()]])
-        return TextureModel(**vars(texture), floors=floors, weights=weights[0], offset=float(offsets[0]))
+        weights, offset = fit_cells(cells, data)
+        return TextureModel(**vars(texture), floors=floors, weights=weights, offset=offset)
 
     def _texture(self, train: Sample, rng: np.random.Generator) -> Texture:
         """Filters that are random among whitened patches of the training scans, and respond to a third of them."""
@@ -77,6 +71,18 @@ class TextureRidge:
             np.linspace(low, low + _or_one(high - low), _BINS, axis=1),
             np.maximum(1, np.round(self.cell_mm / train.mask.grid.voxel_mm)).astype(int),
         )
+
+
+def fit_cells(cells: Floats, data: FoldData) -> tuple[Floats, float]:
+    """As `fit_weighted` for the scans of ``data.train``, at the penalty with the least error in the inner folds."""
+    target, errors = data.train.target, np.zeros(len(_PENALTIES))
+    for rows in inner_tests(data.train, _INNER_FOLDS, data.split_by == "site", data.seed):
+        used = ~np.isin(np.arange(len(target)), rows)
+        weights, offsets = fit_weighted(cells[used], target[used], _PENALTIES)
+        predicted = np.tensordot(cells[rows], weights, ((1, 2, 3, 4),) * 2) + offsets
+        errors += ((predicted - target[rows, None]) ** 2).sum(axis=0)
+    weights, offsets = fit_weighted(cells, target, _PENALTIES[[errors.argmin()]])
+    return weights[0], float(offsets[0])
 
 
 def fit_weighted(cells: Floats, target: Floats, penalties: Floats) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from hippoage.data import ranks
 from hippoage.data.cache import Rows, Volumes
 from hippoage.data.preparation import Preparation
-from hippoage.models.cnn import Block
+from hippoage.models.cnn import Block, BrainAgeCNN, LocalOutput
 from hippoage.models.networks import Architecture, build_network, saliency_layers, try_network
 from hippoage.models.precision import full_float32, guard_precision
 
@@ -64,6 +64,11 @@ class AgeModel(nn.Module):
         return saliency_layers(self.architecture, self.network)
 
     @property
+    def local_output(self) -> LocalOutput | None:
+        """The second output that training on structural images may have added."""
+        return self.network.local if isinstance(self.network, BrainAgeCNN) else None
+
+    @property
     def _layout(self) -> torch.memory_format:
         """Not kept as an attribute: a pickled memory format may not load in another process."""
         return torch.channels_last_3d if self.fast and self._channels_last else torch.contiguous_format
@@ -77,6 +82,11 @@ class AgeModel(nn.Module):
             elif isinstance(layer, nn.Conv3d):
                 layer.weight.data = layer.weight.data.contiguous(memory_format=self._layout)
         return self
+
+    def first_block(self, inputs: Tensor) -> Tensor:
+        """The output of the first block of ``cnn`` or ``light``, which is what a local output reads."""
+        assert isinstance(self.network, BrainAgeCNN)
+        return self.network.blocks[0](self.network.pad(inputs.contiguous(memory_format=self._layout)))
 
     def outputs(self, inputs: Tensor) -> Tensor:
         """What a loss is given: (batch,) in the target's units, or (batch, labels or bins) of logits."""

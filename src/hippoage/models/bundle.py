@@ -174,9 +174,13 @@ def load_bundle(folder: Path | str) -> Bundle:
 
 def network_of(model: Model) -> AgeModel | None:
     """The model itself if it is a network, or the first network in a stack or an ensemble."""
+    return next(iter(networks_of(model)), None)
+
+
+def networks_of(model: Model) -> list[AgeModel]:
     if isinstance(model, StackedModel):
-        return next(filter(None, map(network_of, model.parts.values())), None)
-    return model if isinstance(model, AgeModel) else None
+        return [one for part in model.parts.values() for one in networks_of(part)]
+    return [model] if isinstance(model, AgeModel) else []
 
 
 def bundle_folder(folder: Path) -> Path:

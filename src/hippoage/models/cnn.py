@@ -54,6 +54,28 @@ class Block(nn.Module):
         return fused_block(x, self.conv, self.norm, self.pool)
 
 
+class LocalOutput(nn.Module):
+    """A weighted sum of the first block's output, which has a `share` in the network's. It is fitted after training."""
+
+    weights: Tensor
+    offset: Tensor
+    share: Tensor
+
+    def __init__(self, weights: Tensor, offset: float | Tensor, share: float | Tensor) -> None:
+        super().__init__()
+        for name, value in {"weights": weights, "offset": offset, "share": share}.items():
+            self.register_buffer(name, torch.as_tensor(value, dtype=torch.float32))
+
+    def by_cell(self, first: Tensor) -> Tensor:
+        """(batch, x, y, z): what each cell adds to the network's output."""
+        return self.share * (first * self.weights).sum(1)
+
+    def forward(self, first: Tensor, output: Tensor) -> Tensor:
+        return (
+            (1 - self.share) * output + self.share * self.offset + self.by_cell(first).sum((1, 2, 3))[:, None]
+        )
+
+
 class BrainAgeCNN(nn.Module):
     """Five blocks, then flatten, dropout and one linear output: (batch, channels, *shape) to (batch, 1).
 
@@ -112,6 +134,7 @@ class BrainAgeCNN(nn.Module):
             shape = [rounded(size / 2) for size in shape]
         self.dropout = nn.Dropout(dropout)
         self.head = nn.Linear(widths[-1] * cells, 1)
+        self.local: LocalOutput | None = None
         self.saliency_layers = tuple(f"blocks.{index}.relu" for index in range(len(widths)))
         self.mirrored_kernels = mirrored_kernels
         if mirrored_kernels:
@@ -127,7 +150,11 @@ class BrainAgeCNN(nn.Module):
             weights.data /= 3 if weights.ndim > 1 else 1
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.head(self.dropout(torch.flatten(self.blocks(self.pad(x)), 1)))
+        x = first = self.blocks[0](self.pad(x))
+        for block in list(self.blocks)[1:]:
+            x = block(x)
+        output = self.head(self.dropout(torch.flatten(x, 1)))
+        return self.local(first, output) if self.local else output
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy's parameters come without their hooks."""

@@ -25,12 +25,14 @@ from hippoage.models.classical import (
     Unsaved,
     VoxelModel,
 )
+from hippoage.models.cnn import LocalOutput
 from hippoage.models.networks import Architecture
 from hippoage.models.texture import TextureModel
 
 Tensors = dict[str, Tensor]
 # Predictors that are arrays and an offset.
 _OF_ARRAYS: dict[str, Any] = {"kernel": KernelModel, "texture": TextureModel}
+_LOCAL = "network.local."
 log = logging.getLogger(__name__)
 
 
@@ -133,6 +135,10 @@ def restore_model(
     if architecture is None:
         raise ValueError("it names no network")
     model = empty_network(record, tensors, grid, architecture)
+    if local := {
+        name.removeprefix(_LOCAL): value for name, value in tensors.items() if name.startswith(_LOCAL)
+    }:
+        model.network.local = LocalOutput(local["weights"], local["offset"], local["share"])
     model.load_state_dict({name: value for name, value in tensors.items() if name.startswith("network.")})
     return model.eval()
 

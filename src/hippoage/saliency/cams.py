@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hippoage.saliency.layers import read_activations, read_layers
+from hippoage.saliency.local_output import unseen_years
 from hippoage.saliency.mapper import MAIN, Batch, Mapper
 
 
@@ -50,7 +51,8 @@ def layercam_centred(batch: Batch) -> dict[str, Tensor]:
         evidence = each.over_channels(each.gradient * (each.values - each.pick(centre.activation)))
         unsigned.append(place.upsample(evidence.abs() / place.voxels))
         signed.append(place.upsample((evidence - centre.evidence) / (place.voxels * len(cells))))
-    return {MAIN: sum(unsigned[1:], unsigned[0]), "signed": sum(signed[1:], signed[0])}
+    unseen = unseen_years(mapper, batch.inputs, [(name, 1 / len(cells)) for name in mapper.layers])
+    return {MAIN: sum(unsigned[1:], unsigned[0]), "signed": sum(signed[1:], signed[0]) + unseen}
 
 
 def _fit_centres(mapper: Mapper) -> list[_Centre]:

@@ -22,6 +22,7 @@ from torch import Tensor, nn
 from hippoage.models.age import AgeModel
 from hippoage.models.cnn import Block
 from hippoage.saliency.layers import differentiating
+from hippoage.saliency.local_output import unseen_years
 from hippoage.saliency.mapper import MAIN, Batch, Mapper
 from hippoage.saliency.upsampling import Cells, along_axes, locate_cells
 
@@ -38,7 +39,7 @@ class _Origin:
 
     layers: list[nn.Module]
     cells: list[Cells]
-    weights: list[float]
+    weights: dict[str, float]
     activations: list[Tensor]
     evidence: Tensor | float
     baseline: Tensor
@@ -82,7 +83,7 @@ def _fit_origin(mapper: Mapper) -> _Origin:
     origin = _Origin(
         layers,
         [cells[index] for index in used],
-        list(weights[used] / weights[used].sum()),
+        {list(pooled)[index]: weights[index] / weights[used].sum() for index in used},
         means,
         0.0,
         baseline,
@@ -102,13 +103,13 @@ def _evidence(mapper: Mapper, origin: _Origin, inputs: Tensor) -> tuple[Tensor, 
         with torch.no_grad():
             predicted, activations, calls = _run(model, origin.layers, inputs)
         changes = [each - mean for each, mean in zip(activations, origin.activations, strict=True)]
-        evidence = -origin.evidence
+        evidence = unseen_years(mapper, inputs, origin.weights.items()) - origin.evidence
         for step in range(steps):
             start = torch.add(activations[0], changes[0], alpha=(step + 0.5) / steps - 1).requires_grad_()
             output, read, _ = _run(model, origin.layers, inputs, (calls, start))
             gradients = torch.autograd.grad(output.sum(), read, materialize_grads=True)
             for cells, weight, gradient, change in zip(
-                origin.cells, origin.weights, gradients, changes, strict=True
+                origin.cells, origin.weights.values(), gradients, changes, strict=True
             ):
                 evidence = evidence + cells.upsample(
                     (gradient * change).sum(1) * (weight / cells.voxels / steps)

@@ -44,8 +44,8 @@ def assemble(plan: Plan, trained: dict[str, Trained]) -> Run:
         log.warning(caution)
     if any(trained[stage.name].details.get("structural") for stage in folds):
         log.info(
-            "The network was trained as suits structural images, with a further loss for each part of the brain. "
-            "structural=false trains it on your loss alone."
+            "The network was trained as suits structural images, with further losses and outputs for parts of the "
+            "brain. structural=false trains it on your loss alone."
         )
     errors = pd.Series(np.abs(predicted - scans.values) if predicted.ndim == 1 else np.nan, predictions.index)
     metrics |= {
@@ -167,6 +167,7 @@ def _summary(stage: Stage, trained: Trained, errors: pd.Series) -> dict[str, obj
         "precision": trained.precision,
         "pretrained_share": trained.details.get("pretrained_share", 0.0),
         "structural": trained.details.get("structural", False),
+        "local_share": trained.details.get("local_share", 0.0),
         "validation_mae": trained.validation_mae,
         "mae": float(errors.iloc[stage.roles.test].mean()),
         **{name: value for name, value in trained.details.items() if name.endswith("weights")},

@@ -14,13 +14,14 @@ from hippoage.data.scans import Scans
 from hippoage.data.splits import Roles
 from hippoage.errors import InputError, RunError
 from hippoage.io.atomic import remove, write_json
-from hippoage.models.bundle import Bundle, Member, load_bundle, save_bundle
+from hippoage.models.bundle import Bundle, Member, load_bundle, networks_of, save_bundle
 from hippoage.models.calibration import Calibration, calibrate, conformal_half_width
 from hippoage.models.classical import LinearModel, Model, StackedModel, VoxelModel
 from hippoage.models.devices import choose_device
 from hippoage.models.drift import summarise_scans
 from hippoage.models.networks import Architecture
 from hippoage.training.estimators import fit_estimator, make_estimator, stack_weights
+from hippoage.training.local_output import add_local_output, fit_local_output
 from hippoage.training.recipe import Recipe
 
 if TYPE_CHECKING:
@@ -80,8 +81,8 @@ class Trained:
 def train_stage(stage: Stage, recipe: Recipe, start: Member | None, watch: "Watch") -> Trained:
     """Fit, calibrate, and predict the held-out rows.
 
-    An estimator that is no network needs nobody to choose an epoch. So once it is calibrated, it is fitted again on the
-    whole training part, and its interval errs on the wide side.
+    An estimator that is no network needs nobody to choose an epoch, nor does a network's local output. So once calibrated,
+    these are fitted again on the whole training part, and the interval errs on the wide side.
     """
     scans, roles, learnt = stage.scans, stage.roles, dict[str, Any]()
     if not stage.number and recipe.pretrain.lr is not None:
@@ -101,14 +102,19 @@ def train_stage(stage: Stage, recipe: Recipe, start: Member | None, watch: "Watc
     model, calibration = _combined(models, weights), Calibration()
     if len(roles.validation) + len(roles.calibration):
         calibration = _calibrate(model, stage)
-    if details.get("pretrained_share") or stage.networks > 1:
+    local = [one for one in networks_of(model) if one.local_output]
+    refitted = len(roles.fit) < len(roles.train) and (
+        local or any(isinstance(part, VoxelModel) for part in models.values())
+    )
+    if refitted or local or details.get("pretrained_share") or stage.networks > 1:
         details["validation_mae"] = _validation_error(model, stage)
-    if len(roles.fit) < len(roles.train) and any(isinstance(part, VoxelModel) for part in models.values()):
-        details["validation_mae"] = _validation_error(model, stage)
+    if refitted:
         whole = _datamodule(replace(stage, roles=replace(roles, fit=scans.in_order(roles.train))), recipe)
         models |= {
             name: fit_estimator(part, whole) for name, part in recipe.parts.items() if isinstance(part, dict)
         }
+        for one in local:
+            fit_local_output(one, whole)
         model = _combined(models, weights)
     predicted = model.predict(scans.volumes, roles.test)
     if not np.isfinite(predicted).all():
@@ -147,15 +153,28 @@ def _fit_networks(
     # Lightning takes seconds to import, which predicting must not pay.
     from hippoage.training.engine import Watch, fit_network
 
-    first, learnt = fit_network(recipe, data, start, watch, stage.max_epochs, stage.patience)
-    networks: dict[str, Model] = {"network-1": first}
-    for number in range(2, stage.networks + 1):
-        name, seed = f"network-{number}", int(np.random.default_rng([recipe.seed, number]).integers(2**31))
-        folder = watch.checkpoints and watch.checkpoints / name
-        its = Watch(watch.progress, checkpoints=folder, logs=watch.logs, loggers=watch.loggers)
-        data = _datamodule(stage, replace(recipe, seed=seed))
-        networks[name], _ = fit_network(recipe, data, start, its, stage.max_epochs, stage.patience)
-    return _combined(networks, (1 / stage.networks,) * stage.networks), learnt
+    networks, told = dict[str, Model](), []
+    for number in range(1, stage.networks + 1):
+        name, its = f"network-{number}", watch
+        if number > 1:
+            seed = int(np.random.default_rng([recipe.seed, number]).integers(2**31))
+            data, folder = (
+                _datamodule(stage, replace(recipe, seed=seed)),
+                watch.checkpoints and watch.checkpoints / name,
+            )
+            its = Watch(watch.progress, checkpoints=folder, logs=watch.logs, loggers=watch.loggers)
+        model, learnt = fit_network(recipe, data, start, its, stage.max_epochs, stage.patience)
+        details = learnt["details"]
+        if (
+            stage.number
+            and details["structural"]
+            and not (model.labels or model.bins or "weights" in details)
+        ):
+            # What a larger cohort has taught is not to be outweighed by an output fitted to a few people.
+            details["local_share"] = add_local_output(model, data, most=1 - details["pretrained_share"])
+        networks[name] = model
+        told.append(learnt)
+    return _combined(networks, (1 / stage.networks,) * stage.networks), told[0]
 
 
 def try_recipe(recipe: Recipe, scans: Scans) -> None:

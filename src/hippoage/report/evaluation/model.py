@@ -153,6 +153,11 @@ def _training(run: Run, config: dict[str, Any]) -> Iterator[str]:
             "As the images are structural, each cell of the blocks after the first was also trained to predict the "
             "target alone (deep supervision), and scans of 32 voxels across or more were shifted by up to one voxel."
         )
+    if any(shares := [stage.get("local_share", 0) for stage in run.fold_summaries]):
+        yield (
+            "A second output was then fitted to the first block's cells by ridge regression, on the whole training part. "
+            f"Its share in the folds' predictions was {listed(f'{share:.2f}' for share in shares)}."
+        )
     if callbacks:
         yield f"Lightning also ran {listed(callbacks)}."
 
