@@ -151,7 +151,9 @@ def test_the_local_output_learns_from_the_training_part_alone_and_is_stored(loca
     train = np.setdiff1d(np.arange(30), rows)
     with torch.no_grad():
         cells = model.first_block(model.inputs(found.volumes, np.arange(30))).numpy()
-    weights, offsets = fit_weighted(cells[train], age[train], np.logspace(-1.5, 3, 10))
+    weights, offsets = fit_weighted(
+        cells[train], age[train], np.logspace(-1.5, 3, 10), lambda one: one[[1, 0, 3, 2], ::-1]
+    )
     at_each_penalty = np.tensordot(weights, cells[rows], ((1, 2, 3, 4),) * 2) + offsets[:, None]
     assert np.abs(at_each_penalty - local).max(axis=1).min() < 0.01
 

@@ -4,6 +4,7 @@ The filters are random, as in Saxe et al. (2011), and the features are weighted 
 the adaptive ridge. Nothing is trained by gradient descent, so its errors differ from a network's, and the two stack well.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -21,6 +22,7 @@ _PENALTIES = np.logspace(-1.5, 3, 10)
 _INNER_FOLDS = 5
 _SCANS_FOR_FILTERS, _PATCHES_A_SCAN = 40, 1000
 _BINS = 8
+Mirror = Callable[[Floats], Floats] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,23 +75,26 @@ class TextureRidge:
         )
 
 
-def fit_cells(cells: Floats, data: FoldData) -> tuple[Floats, float]:
+def fit_cells(cells: Floats, data: FoldData, mirror: Mirror = None) -> tuple[Floats, float]:
     """As `fit_weighted` for the scans of ``data.train``, at the penalty with the least error in the inner folds."""
     target, errors = data.train.target, np.zeros(len(_PENALTIES))
     for rows in inner_tests(data.train, _INNER_FOLDS, data.split_by == "site", data.seed):
         used = ~np.isin(np.arange(len(target)), rows)
-        weights, offsets = fit_weighted(cells[used], target[used], _PENALTIES)
+        weights, offsets = fit_weighted(cells[used], target[used], _PENALTIES, mirror)
         predicted = np.tensordot(cells[rows], weights, ((1, 2, 3, 4),) * 2) + offsets
         errors += ((predicted - target[rows, None]) ** 2).sum(axis=0)
-    weights, offsets = fit_weighted(cells, target, _PENALTIES[[errors.argmin()]])
+    weights, offsets = fit_weighted(cells, target, _PENALTIES[[errors.argmin()]], mirror)
     return weights[0], float(offsets[0])
 
 
-def fit_weighted(cells: Floats, target: Floats, penalties: Floats) -> tuple[Floats, Floats]:
+def fit_weighted(
+    cells: Floats, target: Floats, penalties: Floats, mirror: Mirror = None
+) -> tuple[Floats, Floats]:
     """The weights and the offset at each penalty, for (scans, measures, x, y, z) `cells`, which are overwritten.
 
     Before the penalty applies, each feature is scaled by its squared correlation with the target, smoothed over
-    neighbouring cells. A feature that tells nothing then hardly disturbs the fit.
+    neighbouring cells. A feature that tells nothing then hardly disturbs the fit. With `mirror`, a function that swaps the
+    sides of one scan's cells, a feature and its mirror image get the same scale.
     """
     from scipy.ndimage import gaussian_filter
     from sklearn.linear_model import Ridge
@@ -100,6 +105,7 @@ def fit_weighted(cells: Floats, target: Floats, penalties: Floats) -> tuple[Floa
     usual = _or_one(np.sqrt(np.square(spread).mean(axis=(1, 2, 3), keepdims=True)))
     r = np.tensordot(wanted, cells, 1) / len(cells) / np.maximum(spread, 0.01 * usual)
     scale = gaussian_filter(r**2, (0, 1, 1, 1), mode="constant") / (spread + 0.2 * usual)
+    scale += mirror(scale) if mirror else 0
     scale /= np.linalg.norm(scale * spread) or 1
     cells *= scale
     ridge = Ridge(penalties, fit_intercept=False, copy_X=False)

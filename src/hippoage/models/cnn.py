@@ -140,8 +140,8 @@ class BrainAgeCNN(nn.Module):
         if mirrored_kernels:
             head = self.head.weight.data.view(1, widths[-1], *shape)
             for values, paired in [*((each.data, paired) for each, paired in self._tied()), (head, (1,))]:
-                mirrored = _mirrored(values, paired)
-                values.copy_(torch.where(values == mirrored, values, (values + mirrored) / math.sqrt(2)))
+                other = mirrored(values, paired)
+                values.copy_(torch.where(values == other, values, (values + other) / math.sqrt(2)))
         self._tie()
 
     def start_small(self) -> None:
@@ -176,7 +176,7 @@ class BrainAgeCNN(nn.Module):
                 parameter.register_hook(partial(_symmetric, paired=paired))
 
 
-def _mirrored(values: Tensor, paired: Sequence[int]) -> Tensor:
+def mirrored(values: Tensor, paired: Sequence[int]) -> Tensor:
     """Left for right, and each channel for its partner along the `paired` axes. An odd one out is its own."""
     for axis in paired:
         count = values.shape[axis]
@@ -187,4 +187,4 @@ def _mirrored(values: Tensor, paired: Sequence[int]) -> Tensor:
 
 
 def _symmetric(gradient: Tensor, paired: Sequence[int]) -> Tensor:
-    return (gradient + _mirrored(gradient, paired)) / 2
+    return (gradient + mirrored(gradient, paired)) / 2

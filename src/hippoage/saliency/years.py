@@ -65,7 +65,9 @@ def layercam_years(batch: Batch) -> dict[str, Tensor]:
 def _fit_origin(mapper: Mapper) -> _Origin:
     # A block with a stride is read before its pooling, as its pooled cells would be too large to tell regions apart.
     blocks: dict[Any, Any] = {
-        block.relu: block for block in mapper.model.modules() if isinstance(block, Block) and max(block.conv.stride) == 1
+        block.relu: block
+        for block in mapper.model.modules()
+        if isinstance(block, Block) and max(block.conv.stride) == 1
     }
     pooled = {name: blocks.get(layer, layer) for name, layer in mapper.layers.items()}
     cells = locate_cells(mapper.model, mapper.mean_input, pooled)

@@ -13,7 +13,7 @@ from torch.nn import functional
 
 from hippoage.baselines.texture import fit_cells
 from hippoage.models.age import AgeModel
-from hippoage.models.cnn import BrainAgeCNN, LocalOutput
+from hippoage.models.cnn import BrainAgeCNN, LocalOutput, mirrored
 from hippoage.models.precision import full_float32
 from hippoage.training.estimators import stack_weights
 
@@ -48,7 +48,11 @@ def fit_local_output(model: AgeModel, data: "CohortDataModule") -> LocalOutput:
         for row in data.roles.fit:
             first = model.first_block(model.inputs(data.scans.volumes, [row])).cpu()
             cells.append(pooled(first)[0].numpy())
-    weights, offset = fit_cells(np.stack(cells), data)
+
+    def mirror(values: np.ndarray) -> np.ndarray:
+        return mirrored(torch.from_numpy(values)[None], (1,))[0].numpy()
+
+    weights, offset = fit_cells(np.stack(cells), data, mirror if network.mirrored_kernels else None)
     # Pooling is linear, so its transpose turns the cells' weights into weights of the block's own output.
     (spread,) = torch.func.vjp(pooled, first)[1](torch.tensor(weights[None], dtype=torch.float32))
     scale, origin, share = model.age_scale, model.age_offset, network.local.share if network.local else 1.0
