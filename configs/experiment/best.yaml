@@ -1,15 +1,7 @@
 # @package _global_
-# For structural images: the mean of light networks and of ridge on texture, fitted on everybody in the training part.
+# For structural images: the mean of three light networks, and ridge on texture, fitted on the whole training part.
 # It has no saliency maps.
 defaults:
-  - override /model: null
-model:
-  name: stack
-  parts:
-    network:
-      name: light
-    texture:
-      _target_: hippoage.baselines.TextureRidge
-      filters: 96
+  - override /model: light_texture
 ensemble: 3
 validation: 0

@@ -32,7 +32,7 @@ class Net(nn.Sequential):
     [
         name if name in QUICK else pytest.param(name, marks=pytest.mark.slow)
         for name in groups("train")["model"]
-        if name not in ("ridge", "gp", "texture", "fade", "rann", "signature", "stack")
+        if name not in ("ridge", "gp", "texture", "light_texture", "fade", "rann", "signature", "stack")
     ],
 )
 def test_every_network_trains_saves_loads_and_explains(cli, small_cohort, name, tmp_path, monkeypatch):

@@ -37,6 +37,13 @@ def test_a_run_of_format_2_predicts_what_it_did(table):
     pd.testing.assert_frame_equal(predict(run, table).table[columns], run.predictions[columns], atol=1e-2)
 
 
+def test_a_bundle_with_an_ensemble_local_outputs_and_texture_predicts_what_it_did(table):
+    """Made by `experiment=best ensemble=2 structural=true`, with few channels and filters."""
+    expected = pd.read_csv(FIXTURES / "bundle_v2_best" / "predicted.tsv", sep="\t")
+    found = predict(FIXTURES / "bundle_v2_best" / "model", table).table
+    pd.testing.assert_frame_equal(found[expected.columns], expected, atol=1e-2)
+
+
 def test_checkpoints_of_format_2_are_taken_up(cli, table, tmp_path):
     shutil.copytree(FIXTURES / "checkpoints_v2", tmp_path / "run" / "checkpoints")
     assert BrainAgeModule.load_from_checkpoint(tmp_path / "run/checkpoints/fold-1/last.ckpt").is_built
