@@ -27,7 +27,7 @@ harmonise: none  # none, or combat: remove site effects, as fitted on each train
 standardise: true  # scale the target and each channel for a network, by the training part
 crop: true  # crop a network's input to the training part's brain
 fast: true  # fused layers, channels-last and 16-bit training where the hardware has it; false is plain PyTorch
-structural: auto  # true, false, or auto for images with no negative values: cnn and light then shift them by a voxel, and ask each part of the brain for the target
+structural: auto  # true, false, or auto for images with no negative values: cnn and light then shift them by a voxel, ask each part of the brain for the target, and get a second output from their first block
 ensemble: 1  # networks to train in each fold and average; the mean of several has no saliency maps
 augment:  # all off
   shift_voxels: 0  # the largest random shift along each axis
