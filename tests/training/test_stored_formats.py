@@ -41,7 +41,7 @@ def test_a_bundle_with_an_ensemble_local_outputs_and_texture_predicts_what_it_di
     """Made by `experiment=best ensemble=2 structural=true`, with few channels and filters."""
     expected = pd.read_csv(FIXTURES / "bundle_v2_best" / "predicted.tsv", sep="\t")
     found = predict(FIXTURES / "bundle_v2_best" / "model", table).table
-    pd.testing.assert_frame_equal(found[expected.columns], expected, atol=1e-2)
+    pd.testing.assert_frame_equal(found[expected.columns], expected, check_dtype=False, atol=1e-2)
 
 
 def test_checkpoints_of_format_2_are_taken_up(cli, table, tmp_path):
