@@ -19,8 +19,21 @@ def free_port():
         return str(probe.getsockname()[1])
 
 
-def assert_like_one_process(folder, trained):
-    shared, alone = open_run(folder), open_run(trained)
+@pytest.fixture(scope="module")
+def steady(words):
+    """A training that ends near the same error from any random draws. The quick one's ranges from 4 to 13 years."""
+    return [*words, "model.widths=[32,32,32,32,32]", "optimizer.lr=0.003", "trainer.max_epochs=5"]
+
+
+@pytest.fixture(scope="module")
+def one_process(cli, steady, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("one_process")
+    assert cli(*steady, f"output={folder}").code == 0
+    return folder
+
+
+def assert_like_one_process(folder, one_process):
+    shared, alone = open_run(folder), open_run(one_process)
     columns = ["participant_id", "fold", "age"]
     pd.testing.assert_frame_equal(shared.predictions[columns], alone.predictions[columns])
     assert shared.metrics["n"] == 81
@@ -40,20 +53,22 @@ def run_together(commands, environments):
 
 
 @pytest.mark.slow
-def test_two_ranks_count_each_person_of_an_odd_cohort_once(cli, words, trained, tmp_path):
-    assert cli(*words, "trainer.devices=2", "trainer.accelerator=cpu", f"output={tmp_path / 'run'}").code == 0
-    assert_like_one_process(tmp_path / "run", trained)
+def test_two_ranks_count_each_person_of_an_odd_cohort_once(cli, steady, one_process, tmp_path):
+    assert (
+        cli(*steady, "trainer.devices=2", "trainer.accelerator=cpu", f"output={tmp_path / 'run'}").code == 0
+    )
+    assert_like_one_process(tmp_path / "run", one_process)
 
 
 @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
-def test_two_gpus_train_like_one_process(cli, words, trained, tmp_path):
-    assert cli(*words, "trainer.devices=2", "trainer.accelerator=gpu", f"output={tmp_path}").code == 0
-    assert_like_one_process(tmp_path, trained)
+def test_two_gpus_train_like_one_process(cli, steady, one_process, tmp_path):
+    assert cli(*steady, "trainer.devices=2", "trainer.accelerator=gpu", f"output={tmp_path}").code == 0
+    assert_like_one_process(tmp_path, one_process)
     assert open_run(tmp_path).metrics["stages"]["fold-0"]["precision"].endswith("mixed")
 
 
 @pytest.mark.slow
-def test_two_nodes_through_torchrun(words, trained, tmp_path):
+def test_two_nodes_through_torchrun(steady, one_process, tmp_path):
     torchrun = [
         sys.executable,
         "-m",
@@ -62,18 +77,25 @@ def test_two_nodes_through_torchrun(words, trained, tmp_path):
         "--master-addr=127.0.0.1",
         f"--master-port={free_port()}",
     ]
-    train = ["-m", "hippoage", *words, "trainer.num_nodes=2", "trainer.accelerator=cpu", f"output={tmp_path}"]
+    train = [
+        "-m",
+        "hippoage",
+        *steady,
+        "trainer.num_nodes=2",
+        "trainer.accelerator=cpu",
+        f"output={tmp_path}",
+    ]
     run_together([[*torchrun, f"--node-rank={node}", *train] for node in (0, 1)], [{}, {}])
-    assert_like_one_process(tmp_path, trained)
+    assert_like_one_process(tmp_path, one_process)
 
 
 @pytest.mark.slow
-def test_two_tasks_with_slurms_variables(words, trained, tmp_path):
+def test_two_tasks_with_slurms_variables(steady, one_process, tmp_path):
     command = [
         sys.executable,
         "-m",
         "hippoage",
-        *words,
+        *steady,
         "trainer.devices=2",
         "trainer.accelerator=cpu",
         f"output={tmp_path}",
@@ -85,7 +107,7 @@ def test_two_tasks_with_slurms_variables(words, trained, tmp_path):
         "MASTER_PORT": free_port(),
     }
     run_together([command] * 2, [step | {"SLURM_PROCID": task, "SLURM_LOCALID": task} for task in "01"])
-    assert_like_one_process(tmp_path, trained)
+    assert_like_one_process(tmp_path, one_process)
 
 
 @pytest.mark.slow
@@ -129,7 +151,9 @@ def test_multirun_gives_each_setting_a_folder_and_lets_folds_share_one():
 
 
 @pytest.mark.slow
-def test_multirun_with_two_ranks(cli, words, trained, tmp_path):
-    result = cli(*words, "--multirun", "trainer.devices=1,2", "trainer.accelerator=cpu", f"output={tmp_path}")
+def test_multirun_with_two_ranks(cli, steady, tmp_path):
+    result = cli(
+        *steady, "--multirun", "trainer.devices=1,2", "trainer.accelerator=cpu", f"output={tmp_path}"
+    )
     assert result.code == 0, result.text
     assert_like_one_process(tmp_path / "1", tmp_path / "0")
