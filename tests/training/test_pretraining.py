@@ -3,6 +3,7 @@
 import copy
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -78,6 +79,19 @@ def test_the_comparison_is_with_the_run_that_has_no_pretraining(cli, ageing, you
 )
 def test_pretrained_weights_are_kept_only_if_the_network_carries_over(before, now, share):
     assert share_to_keep(before, now, n_before=200, n_now=40) == pytest.approx(share)
+
+
+def test_no_weights_are_kept_for_ages_that_pretraining_never_saw(
+    cli, ageing, small_cohort, quick, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("hippoage.training.engine.share_to_keep", lambda *_, **__: 0.5)
+    table = small_cohort(tmp_path / "first", 41, seed=1, prefix="first-")
+    people = pd.read_csv(table, sep="\t")
+    for name, ages, least, most in [("younger", people.age / 5, 0, 0), ("alike", people.age, 0.35, 0.5)]:
+        people.assign(age=ages).to_csv(table, sep="\t", index=False)
+        keys = f"data.table={ageing}", f"pretrain.table={table}", *quick, "trainer.max_epochs=1"
+        assert cli("train", *keys, f"output={tmp_path / name}").code == 0
+        assert least <= open_run(tmp_path / name).fold_summaries[0]["pretrained_share"] <= most
 
 
 def test_the_final_weights_lie_between_the_pretrained_and_the_fine_tuned(cli, ageing, young, tmp_path):

@@ -217,7 +217,10 @@ def _adapt(model: AgeModel, start: Member, settings: Pretraining, data: CohortDa
         skill = fit_output(model, inputs, data.scans.values[np.concatenate(batches)])
     if settings.keep is not None:
         return settings.keep
-    return share_to_keep(start.calibration.skill, skill, n_before=start.n_fit, n_now=len(data.roles.fit))
+    # Weights that never saw these ages can rank them, which is no reason to hold on to them.
+    values, (low, high) = data.scans.values[data.roles.fit], start.age_range
+    seen = float(np.mean((low <= values) & (values <= high)))
+    return seen * share_to_keep(start.calibration.skill, skill, n_before=start.n_fit, n_now=len(values))
 
 
 def _trainer(

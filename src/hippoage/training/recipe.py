@@ -101,7 +101,7 @@ class Pretraining(CohortSource):
         shrink: Before fine-tuning, multiply kernels by this. Batch norm undoes it, so they only learn faster.
         freeze: How many of the first convolutions fine-tuning leaves as they are.
         keep: The share of the pretrained weights in the final ones. None goes by the cohorts' sizes if the pretrained
-            network does about as well on the new cohort as on its own, and is otherwise 0.
+            network does about as well on the new cohort as on its own and has seen its ages, and is otherwise 0.
         compare: Also train each fold from scratch, and report whether pretraining helped.
     """
 
