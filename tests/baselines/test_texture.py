@@ -72,6 +72,7 @@ def test_the_fit_is_kernel_ridge_on_features_scaled_by_their_evidence():
         np.testing.assert_allclose(ours, peer.predict(features[40:]) + age[:40].mean(), atol=0.01)
 
 
+@pytest.mark.slow
 def test_it_finds_roughness_that_ridge_cannot_in_any_unit_and_is_stored(tmp_path):
     table = folds_of_tissue(tmp_path / "data")
     run = hippoage.train(table, tmp_path / "run", model="texture", folds=2)

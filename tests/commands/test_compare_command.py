@@ -47,6 +47,7 @@ def edited(table, folder, change):
     return folder / "edited.tsv"
 
 
+@pytest.mark.slow
 def test_every_method_beats_the_median_when_strong_connections_weaken_and_the_page_draws(
     cli, table, tmp_path
 ):

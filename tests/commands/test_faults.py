@@ -9,15 +9,13 @@ import pytest
 SCRIPT = Path(__file__).parents[2] / "benchmarks" / "faults.py"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [
         "simulate check connectivity --trials 4",
-        pytest.param("glm bms fade rann signature stats --trials 1", marks=pytest.mark.slow),
-        pytest.param(
-            "train ridge validate predict evaluate compare compare_runs sweep --trials 1",
-            marks=pytest.mark.slow,
-        ),
+        "glm bms fade rann signature stats --trials 1",
+        "train ridge validate predict evaluate compare compare_runs sweep --trials 1",
     ],
 )
 def test_a_rerun_after_faults_equals_an_undisturbed_run_and_nothing_is_lost(words):

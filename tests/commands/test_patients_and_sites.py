@@ -56,6 +56,7 @@ def test_only_controls_are_learnt_from_and_everybody_has_one_model(run):
     assert run.metrics["mae"] == pytest.approx(table["gap"][~ill].abs().mean())
 
 
+@pytest.mark.slow
 def test_the_report_recovers_the_planted_years_and_where_they_lie(run, tmp_path):
     result = hippoage.evaluate(
         run, output=tmp_path, saliency={"checks": False, "methods": ["layercam_years"]}
@@ -71,6 +72,7 @@ def test_the_report_recovers_the_planted_years_and_where_they_lie(run, tmp_path)
     assert difference[3:8, 4:10, 3:8].mean() > 3 * difference.mean()
 
 
+@pytest.mark.slow
 def test_a_new_scanner_is_warned_of_and_adapted_to(run, far, tmp_path, caplog):
     with pytest.raises(InputError, match="data.resample=true"):
         hippoage.predict(run, far, tmp_path / "refused")
@@ -161,6 +163,7 @@ def test_resampling_reaches_what_a_network_is_pretrained_on(table, far):
     assert scans.volumes.grid.matches(grid) and not problems.found
 
 
+@pytest.mark.slow
 def test_a_covariate_that_is_named_like_a_result_is_still_the_users(run, table, tmp_path):
     rows = pd.read_csv(table, sep="\t")
     own, rows["z"] = table.with_name("z.tsv"), np.random.default_rng(0).normal(size=len(rows))

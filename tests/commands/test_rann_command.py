@@ -38,6 +38,7 @@ def rewritten(table, folder, change):
     return folder / "maps.tsv"
 
 
+@pytest.mark.slow
 def test_the_command_recovers_the_simulated_networks(cli, table, tmp_path):
     result = cli("rann", f"data.table={table}", "bootstraps=50", "draws=99", "folds=2", f"output={tmp_path}")
     assert result.code == 0, result.text
@@ -199,6 +200,7 @@ def test_bad_arrays_are_explained(cli, arrays, tmp_path, change, message):
     assert (result.code, message in result.text) == (2, True), result.text
 
 
+@pytest.mark.slow
 def test_real_tasks_are_recognised_in_held_out_people(cli, shared, tmp_path):
     betas = shared / "data/hcp_task_betas/betas.npz"
     result = cli("rann", f"arrays={betas}", "bootstraps=10", "draws=99", f"output={tmp_path}")

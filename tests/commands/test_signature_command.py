@@ -132,6 +132,7 @@ def test_the_simulated_signature_is_found_and_halves_share_nobody(tmp_path):
     assert sorted(zip(fair.model, fair.target, strict=True)) == [("half_a", "half_b"), ("half_b", "half_a")]
 
 
+@pytest.mark.slow
 def test_the_longitudinal_form_scales_maps_and_models_slopes(cli, tmp_path):
     table, maps = make("a", 0)
     rng = np.random.default_rng(0)
@@ -185,6 +186,7 @@ def test_of_two_scans_at_one_age_the_earlier_session_is_the_baseline(tmp_path):
     np.testing.assert_allclose(cohort.people.outcome, table.memory[1::2])
 
 
+@pytest.mark.slow
 def test_visits_join_in_any_spelling_and_codes_are_no_scores(first, tmp_path):
     rng = np.random.default_rng(0)
     visits = make("a", 0)[0].merge(pd.DataFrame({"years": range(3)}), how="cross")

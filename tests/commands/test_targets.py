@@ -47,6 +47,7 @@ def test_age_is_a_confound_of_another_target_and_the_target_is_none_of_itself():
     assert predict_other_target(table, Target("sex", ("F", "M")), np.arange(60.0) % 2, folds)[0] == ("age",)
 
 
+@pytest.mark.slow
 def test_labels_are_scored_reported_and_compared(table, tmp_path):
     run = hippoage.train(table, tmp_path / "run", target="stage", **KEYS)
     result = hippoage.evaluate(run, saliency=NO_MAPS)
@@ -72,6 +73,7 @@ def test_a_label_of_pure_noise_gets_a_plain_verdict(table, tmp_path):
     assert any("not shown to tell the labels apart" in text for text in run.warnings)
 
 
+@pytest.mark.slow
 def test_a_negative_score_is_reported_in_its_own_units_and_against_controls(table, tmp_path):
     run = hippoage.train(
         table, tmp_path / "run", target="score", controls={"column": "dx", "value": "HC"}, **KEYS

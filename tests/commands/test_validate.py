@@ -27,6 +27,7 @@ def test_the_curve_falls_over_nested_parts_and_the_same_held_out_people(table, t
     assert set(small.train) < set(larger.train) < set(whole.train) and list(small.test) == list(whole.test)
 
 
+@pytest.mark.slow
 def test_no_shuffle_does_as_well_as_a_real_effect(table, tmp_path):
     result = hippoage.validate(table, "permutation", tmp_path, repeats=19, **KEYS)
     assert result.summary["p"] == pytest.approx(1 / 20)
@@ -42,6 +43,7 @@ def test_shuffles_keep_twins_alike_and_stay_within_a_site(table):
     assert (site[order] == site).all() and (order[::2] // 2 == order[1::2] // 2).all()
 
 
+@pytest.mark.slow
 def test_seeds_take_a_runs_config_and_go_on_where_they_stopped(table, tmp_path, caplog):
     keys = {"config": hippoage.train(table, tmp_path / "run", **KEYS).folder / "config.yaml"}
     first = hippoage.validate(table, "seeds", tmp_path / "out", repeats=2, **keys).repeats

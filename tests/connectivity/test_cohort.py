@@ -202,6 +202,7 @@ def test_a_rerun_repairs_a_truncated_file(study, name, share):
     assert path.read_bytes() == whole
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_cohort_and_names_nobody(study, command):
     rows = []
     for i in range(7):

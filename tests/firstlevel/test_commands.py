@@ -249,6 +249,7 @@ def test_a_damaged_run_costs_nobody_elses_work(study, readings):
     assert "is truncated" in study.run("bms", code=2)
 
 
+@pytest.mark.slow
 def test_parallel_people_give_the_same_maps_and_groups_leave_out_the_inestimable(study):
     study.add("1", age=20).add("2", age=70).add("3", EVENTS.query("trial_type == 'a'"), age=75).add(
         "4", age=50

@@ -59,6 +59,7 @@ def test_the_effect_equals_statsmodels_and_is_the_planted_one_times_the_slope():
     assert score["effect"] == pytest.approx(peer.params["severity"], rel=0.02) and score["p"] < 1e-6
 
 
+@pytest.mark.slow
 def test_groups_unlike_in_age_and_site_give_no_false_effect(caplog):
     found = [effects(clinic(seed=seed, unlike=1.5, bend=8))["group_effects"].iloc[0] for seed in range(30)]
     assert sum(row["p"] < 0.05 for row in found) <= 4 and abs(np.mean([row["effect"] for row in found])) < 0.2

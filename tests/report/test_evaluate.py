@@ -137,6 +137,7 @@ def test_a_bare_model_on_a_few_new_people_says_what_it_could_not_do(study, cli, 
     assert "5 new scans" in page and "imulated" not in page
 
 
+@pytest.mark.slow
 def test_the_example_method_gets_checks_a_share_and_statistics_without_a_file_a_scan(
     study, cli, tmp_path, monkeypatch
 ):

@@ -18,6 +18,7 @@ def table(small_cohort, tmp_path_factory):
     return small_cohort(tmp_path_factory.mktemp("cohort"), 30)
 
 
+@pytest.mark.slow
 def test_it_is_the_mean_of_the_usual_network_and_others_and_outlasts_an_interruption(
     cli, table, quick, tmp_path
 ):
@@ -44,6 +45,7 @@ def test_it_is_the_mean_of_the_usual_network_and_others_and_outlasts_an_interrup
     assert not (tmp_path / "cut" / "checkpoints").exists()
 
 
+@pytest.mark.slow
 def test_the_best_recipe_predicts_from_its_folder_and_is_described(cli, table, tmp_path):
     keys = "experiment=best", "ensemble=2", "folds=2", "trainer.max_epochs=1"
     assert cli("train", f"data.table={table}", *keys, f"output={tmp_path}").code == 0

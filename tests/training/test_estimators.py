@@ -65,6 +65,7 @@ def test_python_and_the_command_give_the_same_run(read, frame, young, trained, t
     }
 
 
+@pytest.mark.slow
 def test_compare_gives_the_numbers_of_train_and_takes_its_runs(ageing):
     run = hippoage.train(ageing, model="ridge", folds=2)
     fresh = hippoage.compare(
@@ -123,6 +124,7 @@ def test_smoothing_equals_nilearns(ageing):
     np.testing.assert_allclose(data.train.matrix()[0, 0], theirs, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_combat_is_stored_with_the_model_and_refuses_a_new_site(frame, tmp_path):
     frame["site"] = np.resize(["A", "B", "B"], len(frame))
     for row in frame.index[frame["site"] == "A"]:
@@ -159,6 +161,7 @@ def test_labels_are_scored_as_scikit_learn_scores_them(frame, keys):
     assert run.metrics["auc"] > 0.75
 
 
+@pytest.mark.slow
 def test_ridge_on_ixi_predicts_new_people_as_it_did_in_memory(shared):
     table = shared / "data/ixi/participants.tsv"
     run = hippoage.train(table, "run", model="ridge", folds=2, data={"where": 'sex == "F"'})

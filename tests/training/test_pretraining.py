@@ -54,6 +54,7 @@ def test_freezing_everything_leaves_the_output_and_more_is_refused(model):
         freeze_layers(model.network, 5)
 
 
+@pytest.mark.slow
 def test_the_comparison_is_with_the_run_that_has_no_pretraining(cli, ageing, young, tmp_path):
     keys = "train", f"data.table={ageing}", "model=light", "folds=2", "trainer.max_epochs=1"
     tuned = f"pretrain.table={young}", "pretrain.freeze=1", "pretrain.compare=true"
@@ -81,6 +82,7 @@ def test_pretrained_weights_are_kept_only_if_the_network_carries_over(before, no
     assert share_to_keep(before, now, n_before=200, n_now=40) == pytest.approx(share)
 
 
+@pytest.mark.slow
 def test_no_weights_are_kept_for_ages_that_pretraining_never_saw(
     cli, ageing, small_cohort, quick, tmp_path, monkeypatch
 ):
@@ -94,6 +96,7 @@ def test_no_weights_are_kept_for_ages_that_pretraining_never_saw(
         assert least <= open_run(tmp_path / name).fold_summaries[0]["pretrained_share"] <= most
 
 
+@pytest.mark.slow
 def test_the_final_weights_lie_between_the_pretrained_and_the_fine_tuned(cli, ageing, young, tmp_path):
     keys = (
         "train",

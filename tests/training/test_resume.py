@@ -96,6 +96,7 @@ def test_a_killed_run_ends_as_an_uninterrupted_one(
     assert_same_run(tmp_path, trained)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["last.ckpt", "result.json", "metrics.json"])
 def test_a_full_disk_stops_the_run_and_loses_nothing(cli, words, trained, name, tmp_path, monkeypatch):
     def write(path, content, **_):
@@ -166,6 +167,7 @@ def test_truncated_work_is_made_again(cli, words, trained, interrupted, names, s
     assert_same_run(folder, trained)
 
 
+@pytest.mark.slow
 def test_a_moved_run_resumes_and_then_follows_its_images(
     cli, words, ageing, trained, interrupted, read, tmp_path
 ):

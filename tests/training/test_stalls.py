@@ -155,6 +155,7 @@ def test_in_an_allocation_we_start_the_ranks_that_nobody_else_did(allocation, mo
     assert processes.on_ranks(Hardware(accelerator="cpu", devices=2), dict) == "started"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("allocation", ["srun --pty"], indirect=True)
 def test_in_an_allocation_lightning_does_not_wait_for_other_tasks(allocation, cli, words, trained, tmp_path):
     assert cli(*words, f"output={tmp_path}").code == 0

@@ -74,6 +74,7 @@ def test_a_study_resumes_prunes_and_refuses_another_space(cli, sweep, read, tmp_
     assert refused.code == 2 and "sweep.space" in refused.text
 
 
+@pytest.mark.slow
 def test_a_moved_study_with_a_torn_journal_goes_on(cli, sweep, read, tmp_path):
     words = [*sweep(RATES, pruner="none"), "trainer.max_epochs=1"]
     assert cli(*words, "trials=2").code == 0
@@ -88,6 +89,7 @@ def test_a_moved_study_with_a_torn_journal_goes_on(cli, sweep, read, tmp_path):
     assert all(json.loads(line) for line in journal.read_text().splitlines())
 
 
+@pytest.mark.slow
 def test_a_locked_test_set_is_kept_from_the_search_and_from_best_yaml(cli, sweep, read, tmp_path):
     assert cli(*sweep(RATES, locked_test=0.25), "trials=1").code == 0
     used, locked = (

@@ -40,6 +40,7 @@ def test_wandb_works_offline_inside_the_output_and_names_nobody(cli, words, tmp_
     assert not [name for name in os.environ if name.startswith("WANDB_") and name.endswith("DIR")]
 
 
+@pytest.mark.slow
 def test_a_tracking_failure_loses_nothing(cli, words, trained, tmp_path, monkeypatch):
     def refuse(**_):
         raise ConnectionError("no network")

@@ -138,6 +138,7 @@ def test_a_nan_loss_stops_the_run(cli, ageing, quick, tmp_path):
     assert result.code == 1 and "NaN" in result.text and not (tmp_path / "predictions.tsv").exists()
 
 
+@pytest.mark.slow
 def test_a_finished_run_survives_unless_a_new_one_finishes(cli, words, trained, tmp_path):
     folder = shutil.copytree(trained, tmp_path / "run")
     before = (folder / "predictions.tsv").read_bytes()
